@@ -1,0 +1,1 @@
+"""The mathematics: numpy alone, with no I/O and no clock."""

@@ -1,0 +1,41 @@
+"""Names for the array types, and the few operations on stacks of them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each node's matrix by its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def dots(a: Array, b: Array) -> Array:
+    """Return the inner product of each node's two vectors."""
+    return np.einsum("...i,...i->...", a, b)
+
+
+def solve(matrices: Array, vectors: Array) -> Array:
+    """Solve each node's linear system. A singular one gives NaN, which ends a run as diverged."""
+    try:
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0].astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        return np.full_like(vectors, np.nan)
+
+
+def fold(symmetric: Array) -> Array:
+    """Keep the upper triangle of each matrix, which halves it on the wire."""
+    rows, columns = np.triu_indices(symmetric.shape[-1])
+    return symmetric[..., rows, columns]
+
+
+def unfold(triangle: Array) -> Array:
+    """Rebuild one symmetric matrix from its upper triangle."""
+    size = int(np.sqrt(2 * len(triangle)))
+    matrix = np.empty((size, size))
+    rows, columns = np.triu_indices(size)
+    matrix[rows, columns] = matrix[columns, rows] = triangle
+    return matrix

@@ -1,0 +1,27 @@
+"""Failures that reach the user as one message: the thing, the cause and the way out."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class EdgeoptError(Exception):
+    """The work could not be done. Exit status 1."""
+
+
+class InputError(EdgeoptError):
+    """A file, key or argument is wrong. Exit status 2."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest choice, or else lists the choices."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    if nearest := get_close_matches(word.casefold(), by_folded, n=1):
+        return f'Did you mean "{by_folded[nearest[0]]}"?'
+    return f"Choose from: {listed(by_folded.values(), most=20)}."
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Join names with commas, cutting a long list short."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
