@@ -1,0 +1,47 @@
+"""What the readers are asked for, and what they return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from edgeopt.core.arrays import Array
+
+# Rows are dense, and several methods keep a features × features matrix on each node.
+MAX_FEATURES = 2000
+
+Mark = Literal[".", ","]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A job's [data] section, as far as it concerns reading."""
+
+    target: str | None = None
+    features: Sequence[str] | None = None  # None: every named numeric column but the target and split_by
+    exclude: Sequence[str] = ()
+    missing: Sequence[float | str] = ()
+    split_by: str | None = None
+    labels: bool = False  # the target holds classes, not quantities
+    decimal: Mark | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The usable rows of one file."""
+
+    path: Path
+    rows: Array
+    targets: Array  # with labels, indices into Dataset.classes
+    groups: list[str] | None  # each row's split_by value
+    skipped: int  # rows with a missing value in a used column, and a last line that was cut short
+
+
+@dataclass(frozen=True)
+class Dataset:
+    features: list[str]
+    target: str | None
+    classes: list[int | float | str] | None
+    tables: list[Table]
+    left_out: dict[str, str]  # column -> why
+    warnings: list[str]

@@ -1,0 +1,70 @@
+"""Warnings about data that reads well but is probably not what the user meant."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.data.assemble import Label, Raw
+from edgeopt.data.dataset import Table
+from edgeopt.data.numbers import is_number
+from edgeopt.errors import listed
+
+_USUAL_CODES = (
+    -99,
+    -99.9,
+    -99.99,
+    -127,
+    -200,
+    -999,
+    -999.9,
+    -9999,
+    -99999,
+    999.9,
+    9999,
+    9999.9,
+    99999,
+    65535,
+)
+
+
+def counters(features: Sequence[str], raws: Sequence[Raw]) -> Iterator[str]:
+    for column, name in enumerate(features):
+        if all(_counts(raw.rows[:, column]) for raw in raws):
+            yield f'"{name}" looks like a row counter or a clock. If it is, add it to data.exclude.'
+
+
+def _counts(values: Array) -> bool:
+    steps = np.diff(values)
+    if len(steps) < 9 or not (steps > 0).all():
+        return False
+    usual = np.median(steps)
+    return bool(usual == round(usual) and np.mean(steps == usual) >= 0.9)
+
+
+def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[Table]) -> Iterator[str]:
+    """Look in the features, and in the target if it is named."""
+    suspects: dict[float, list[str]] = {}
+    for column, name in enumerate([*features, target] if target else features):
+        parts = [table.rows[:, column] if column < len(features) else table.targets for table in tables]
+        values = np.concatenate(parts)
+        for code in {float(values.min()), float(values.max())}.intersection(_USUAL_CODES):
+            rest = values[values != code]
+            # A code stands far from the real readings.
+            if (rest / code < 0.5).all():
+                suspects.setdefault(code, []).append(f'"{name}"')
+    for code, names in suspects.items():
+        yield f"{code:g} in {listed(names)} may mark a missing value. If it does, add it to data.missing."
+
+
+def odd_classes(classes: Sequence[Label]) -> Iterator[str]:
+    words = [label for label in classes if isinstance(label, str) and not is_number(label)]
+    if 0 < len(words) < len(classes):
+        yield (
+            f'The target holds numbers and also "{words[0]}", which counts as a class. '
+            "If it marks a missing value, add it to data.missing."
+        )
+    seen: dict[str, str] = {}
+    for word in words:
+        if (other := seen.setdefault(word.casefold().rstrip("."), word)) != word:
+            yield f'"{other}" and "{word}" count as two classes. If they are one, spell them alike.'

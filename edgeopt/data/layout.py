@@ -1,0 +1,178 @@
+"""Find a table's separator and header from its first lines.
+
+Each separator is tried, and the one that gives the most convincing table wins. The names that the job
+asks for are the strongest evidence, both for the separator and for which line is the header.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+from edgeopt.data.names import fold
+from edgeopt.data.numbers import Missing, is_number
+from edgeopt.data.records import GAPS, SPACES, Record, filled, split
+
+_SEPARATORS = ("\t", ";", ",", "|", SPACES, GAPS)  # the first wins a tie
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|.*[°%µμ²³].*|deg ?[CF]?|pp[mb]|[hk]?Pa|lu?x|m/s|[mk]?[CFKVAWgms]")
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 100_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    width: int  # of a usual row
+    header: list[str] | None
+    header_line: int
+    start: int  # the number of lines above the first row
+    units_line: int | None
+    row_names: bool  # the rows have one field more than the header, as R writes them
+
+
+def find_layout(lines: Sequence[str], wanted: Collection[str], missing: Missing) -> Layout:
+    sample = list(_sample(lines))
+    separators: Sequence[str] = _SEPARATORS
+    if len(sample) > 1 and (declared := _DECLARED.fullmatch(sample[0][1])):
+        separators, sample = [declared[1]], sample[1:]
+    trials = (_Trial(sample, separator, wanted, missing) for separator in separators)
+    return max(trials, key=_Trial.score).layout()
+
+
+def _sample(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """Yield the first lines that say anything. Comments may run to pages, so they are not counted."""
+    count = size = 0
+    for number, line in enumerate(lines, 1):
+        if line.strip(" \t,;") and not line.startswith("```"):
+            yield number, line
+            count += not line.startswith("# ")
+            size += len(line)
+        if count >= _SAMPLE_LINES or (count >= 20 and size > _SAMPLE_CHARACTERS):
+            return
+
+
+class _Trial:
+    """The sample as one separator splits it."""
+
+    def __init__(
+        self, sample: list[tuple[int, str]], separator: str, wanted: Collection[str], missing: Missing
+    ) -> None:
+        self.separator = separator
+        self.wanted = {fold(name) for name in wanted}
+        self.is_word, self.is_number, self.fold = cache(missing.is_word), cache(is_number), cache(fold)
+        self.comments = {number for number, line in sample if line.startswith("#")}
+        # numpy.savetxt writes its header as a comment.
+        self.records = [(number, split(line.removeprefix("# "), separator)) for number, line in sample]
+        self.plain = [record for record in self.records if record[0] not in self.comments] or self.records
+        self.width = self._usual_width()
+        self.body = [record for record in self.plain if len(record[1]) == self.width]
+        self.numeric = [column for column in range(self.width) if self._is_numeric(column)]
+        self.header = self._named_header() or self._likely_header()
+
+    def score(self) -> tuple[float, ...]:
+        names = self.header[1] if self.header else []
+        cells = [cell for _, fields in self.body for cell in fields if cell.strip()]
+        return (
+            len(self._asked_for(names)) if any(map(self.is_word, names)) else 0,
+            bool(self.numeric),
+            self.width > 1,
+            filled(names) <= self.width <= len(names),
+            len(self.body) > 0.9 * len(self.plain),
+            sum(map(self.is_number, cells)) / max(len(cells), 1),
+        )
+
+    def layout(self) -> Layout:
+        if self.header is None:
+            start = self._first_headerless_line() - 1
+            return Layout(self.separator, self.width, None, 0, start, None, False)
+        line, names = self.header
+        below = [record for record in self.plain if record[0] > line]
+        units = None
+        for number, fields in below[:2]:  # some loggers give units on one line and statistics on the next
+            if not self._is_units(fields):
+                break
+            units = number
+        longer = [filled(fields) > filled(names) for _, fields in below]
+        row_names = self.width == len(names) + 1 and sum(longer) > len(longer) / 2
+        return Layout(self.separator, self.width, names, line, units or line, units, row_names)
+
+    def _usual_width(self) -> int:
+        """Weigh by cells, so that export details such as "Rows,3" do not outvote a short table."""
+        rows = [fields for _, fields in self.plain]
+        cells: Counter[int] = Counter()
+        for fields in [fields for fields in rows if any(map(self.is_number, fields))] or rows:
+            cells[len(fields)] += len(fields)
+        return max(cells, key=cells.__getitem__)
+
+    def _is_numeric(self, column: int) -> bool:
+        cells = [fields[column] for _, fields in self.body[len(self.body) // 2 :]]
+        return sum(map(self.is_number, cells)) >= max(1, sum(map(self.is_word, cells)))
+
+    def _asked_for(self, fields: list[str]) -> set[str]:
+        return self.wanted.intersection(map(self.fold, fields))
+
+    def _fits(self, fields: list[str]) -> bool:
+        return filled(fields) <= self.width <= len(fields) + 1
+
+    def _words(self, fields: list[str]) -> int:
+        return len(set(filter(self.is_word, fields)))
+
+    def _named_header(self) -> Record | None:
+        """Return the line that holds the names which the job asks for."""
+
+        def rank(record: Record) -> tuple[int, ...]:
+            fields = record[1]
+            asked = len(self._asked_for(fields))
+            return asked, self._fits(fields), record[0] not in self.comments, self._words(fields)
+
+        named = [
+            record for record in self.records if not all(map(self.is_number, self._asked_for(record[1])))
+        ]
+        if self.body and self._names_are_numbers(self.body[0][1]):
+            named.insert(0, self.body[0])
+        best = max(named, key=rank, default=None)
+        # A title may be the very word that names the target.
+        return best if best is None or self._fits(best[1]) else self._likely_header() or best
+
+    def _names_are_numbers(self, fields: list[str]) -> bool:
+        """Tell years or wavelengths in a header from a first row that holds a column's number by chance."""
+        asked = self._asked_for(fields)
+        if asked != self.wanted:
+            return False
+        positions = {str(column + 1) for column in range(self.width)}
+        return len(asked) > 2 or (not asked <= positions and len(asked) + self._words(fields) > 1)
+
+    def _likely_header(self) -> Record | None:
+        """Return the wordiest line above the first row of numbers."""
+        above = []
+        for record in self.plain:
+            fields = record[1]
+            if len(fields) == self.width and self._is_row(fields):
+                break
+            if self._fits(fields) and self._is_names(fields):
+                above.append(record)
+        return max(above, key=lambda record: self._words(record[1]), default=None)
+
+    def _is_row(self, fields: list[str]) -> bool:
+        return sum(self.is_number(fields[column]) for column in self.numeric) > len(self.numeric) / 2
+
+    def _is_names(self, fields: list[str]) -> bool:
+        over_numbers = [fields[column] for column in self.numeric if column < len(fields)] or fields
+        return sum(map(self.is_word, over_numbers)) > sum(map(self.is_number, over_numbers))
+
+    def _is_units(self, fields: list[str]) -> bool:
+        """Ask for more than one odd word, which may as well be a fault in the first row."""
+        if any(self.is_number(cell) or re.match(r"\d\d", cell) for cell in fields):
+            return False
+        over_numbers = [fields[column].strip() for column in self.numeric if column < len(fields)]
+        words = set(filter(self.is_word, over_numbers))
+        return len(words) > 1 or any(map(_UNIT.fullmatch, words))
+
+    def _first_headerless_line(self) -> int:
+        """Pass over a title, but not over a faulty row."""
+        for number, fields in self.plain:
+            if len(fields) == self.width or self.is_number(fields[0]):
+                return number
+        return 1

@@ -1,0 +1,66 @@
+"""Decide whether a column's decimal mark is a point or a comma.
+
+"12,5" and "1,234.5" show their mark. "1,234" does not, and a wrong guess is out by a factor of 1,000.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from edgeopt.data.cells import Cells
+from edgeopt.data.dataset import Mark
+from edgeopt.data.numbers import readings, tidy
+from edgeopt.errors import InputError
+
+
+class Marks:
+    def __init__(self, columns: Sequence[Cells], separator: str, declared: Mark | None) -> None:
+        self._columns = columns
+        self._separator = separator
+        self._declared = declared
+
+    def of(self, column: Cells) -> Mark:
+        if self._declared:
+            return self._declared
+        shown = _shown(column)
+        if shown == "." and "," not in tidy(column.text):
+            return shown
+        for cell, values in _marked(column):
+            if len(set(values.values())) == 2:
+                written: Mark = "," if "," in tidy(cell) else "."
+                return written if written == shown else self._from_file(column, cell, written, shown)
+        return shown or "."
+
+    def _from_file(self, column: Cells, cell: str, written: Mark, shown: Mark | None) -> Mark:
+        """Settle a cell such as "1,234" by the rest of the file."""
+        marks = self._in_file | ({shown} if shown else set())
+        # Between commas, a comma in some other column may as well be part of a list.
+        doubtful = marks == {","} and written == "." and self._separator == "," and not shown
+        if len(marks) == 1 and not doubtful:
+            return marks.pop()
+        # Semicolons are the habit of the countries that write a thousand as 1.000.
+        if not marks and written == "." and self._separator != ";":
+            return "."
+        values = readings(cell)
+        raise InputError(
+            f"{column.where(cell)} could be {values['.']:g} or {values[',']:g}. "
+            'Set data.decimal to "." for the first, or to "," for the second.'
+        )
+
+    @cached_property
+    def _in_file(self) -> set[Mark]:
+        return {mark for column in self._columns if column.is_numeric() and (mark := _shown(column))}
+
+
+def _shown(column: Cells) -> Mark | None:
+    """Return the mark of the first cell that can be read in only one way."""
+    return next((next(iter(values)) for _, values in _marked(column) if len(values) == 1), None)
+
+
+def _marked(column: Cells) -> Iterator[tuple[str, dict[Mark, float]]]:
+    text = tidy(column.text)
+    if "." in text or "," in text:
+        seen = set()
+        for cell in column.split():
+            if cell not in seen and cell not in column.missing:
+                seen.add(cell)
+                yield cell, readings(cell)

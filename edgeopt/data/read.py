@@ -1,0 +1,116 @@
+"""Read files for training, and one file for prediction."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.data import hints
+from edgeopt.data.assemble import Raw, complete_rows, find_classes, to_table
+from edgeopt.data.choose import Choice, choose_columns, choose_indices, to_indices
+from edgeopt.data.dataset import Columns, Dataset, Mark
+from edgeopt.data.delimited import Sheet
+from edgeopt.data.labels import read_labels
+from edgeopt.data.libsvm import Sparse, is_libsvm
+from edgeopt.data.source import Source
+from edgeopt.errors import InputError, listed
+
+
+def read_training(paths: Sequence[Path], columns: Columns) -> Dataset:
+    """Read a table from each file, all with the same features and classes."""
+    if not paths:
+        raise InputError("data.path names no file. Give at least one.")
+    files = [_open(path, columns) for path in paths]
+    sheets = [file for file in files if isinstance(file, Sheet)]
+    sparse = [file for file in files if isinstance(file, Sparse)]
+    if sheets and sparse:
+        raise InputError(
+            f"{sparse[0].path} is in LIBSVM format, but {sheets[0].path} is a table. Use one format for all."
+        )
+    if sparse:
+        choice = choose_indices(sparse, columns)
+        return _dataset([_raw_sparse(file, choice, columns) for file in sparse], choice, None, columns)
+    target = _target(sheets, columns)
+    choice = choose_columns(sheets, columns)
+    return _dataset([_raw_sheet(sheet, choice, target, columns) for sheet in sheets], choice, target, columns)
+
+
+def read_features(
+    path: Path, features: Sequence[str], missing: Sequence[float | str] = (), decimal: Mark | None = None
+) -> Array:
+    """Return a row for each data row of the file, in the order of `features`; NaN is missing."""
+    file = _open(path, Columns(features=features, missing=missing, decimal=decimal))
+    key = "a feature of the model"
+    if isinstance(file, Sparse):
+        rows = file.dense(to_indices(file, features, key))
+    else:
+        rows = _numbers(file, features, key)
+    if file.source.cut_short:
+        return np.vstack([rows, np.full((file.source.cut_short, len(features)), np.nan)])
+    return rows
+
+
+def _open(path: Path, columns: Columns) -> Sheet | Sparse:
+    source = Source(path)
+    wanted = [name for name in (columns.target, columns.split_by, *(columns.features or ())) if name]
+    file = Sparse(source, columns) if is_libsvm(source) else Sheet(source, wanted, columns)
+    if not file.size:
+        raise InputError(f"{path} has no rows of data. Export or copy it again.")
+    source.lines = []  # the columns have all that is still needed
+    return file
+
+
+def _target(sheets: Sequence[Sheet], columns: Columns) -> str:
+    if columns.target is None:
+        names = listed(filter(None, sheets[0].header.names), most=20)
+        raise InputError(
+            f"{sheets[0].path} is a table, so data.target must name one of its columns: {names}."
+        )
+    for sheet in sheets:
+        sheet.header.find(columns.target, "data.target")
+        if columns.split_by is not None:
+            sheet.header.find(columns.split_by, "data.split_by")
+    return columns.target
+
+
+def _numbers(sheet: Sheet, features: Sequence[str], key: str, way_out: str = "") -> Array:
+    rows = np.empty((sheet.size, len(features)))
+    for position, name in enumerate(features):
+        cells = sheet.column(name, key)
+        rows[:, position] = cells.numbers(sheet.marks.of(cells), way_out)
+    return rows
+
+
+def _raw_sheet(sheet: Sheet, choice: Choice, target: str, columns: Columns) -> Raw:
+    way_out = "If the column is text, add it to data.exclude."
+    rows = _numbers(sheet, choice.features, "data.features", way_out)
+    groups = None if columns.split_by is None else sheet.column(columns.split_by, "data.split_by").words()
+    cells = sheet.column(target, "data.target")
+    mark = sheet.marks.of(cells)
+    if columns.labels:
+        return Raw(sheet.source, rows, read_labels(cells, mark), groups)
+    way_out = 'If the column holds classes, set model.loss to "logistic" or "softmax".'
+    return Raw(sheet.source, rows, cells.numbers(mark, way_out), groups)
+
+
+def _raw_sparse(file: Sparse, choice: Choice, columns: Columns) -> Raw:
+    rows = file.dense([int(name) for name in choice.features])
+    file.check_marks(file.labels)
+    targets = read_labels(file.labels, file.mark) if columns.labels else file.labels.numbers(file.mark)
+    return Raw(file.source, rows, targets, None)
+
+
+def _dataset(raws: Sequence[Raw], choice: Choice, target: str | None, columns: Columns) -> Dataset:
+    names = [*choice.features, target or "label", columns.split_by or ""]
+    keeps = [complete_rows(raw, names) for raw in raws]
+    classes = find_classes(raws, keeps) if columns.labels else None
+    tables = [to_table(raw, keep, classes) for raw, keep in zip(raws, keeps, strict=True)]
+    warnings = [
+        *(warning for raw in raws for warning in raw.source.warnings),
+        *choice.warnings,
+        *(hints.counters(choice.features, raws) if columns.features is None else ()),
+        *hints.missing_codes(choice.features, None if columns.labels else target or "label", tables),
+        *hints.odd_classes(classes or ()),
+    ]
+    return Dataset(choice.features, target, classes, tables, choice.left_out, warnings)

@@ -1,0 +1,71 @@
+"""Split lines into fields."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from edgeopt.errors import InputError
+
+SPACES = " "  # any run of spaces and tabs
+GAPS = "  "  # two spaces or more: aligned columns whose cells hold single spaces
+_GAP = re.compile(r"\s{2,}|\t")
+
+Record = tuple[int, list[str]]  # the line on which it starts, from 1, and its fields
+
+
+def split(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader(_prepare([line], separator), _dialect(separator)), [])
+    except csv.Error:  # a field beyond csv's size limit, so this is not the separator
+        return [line]
+
+
+def records(path: Path, lines: Sequence[str], start: int, separator: str) -> Iterator[Record]:
+    """Yield the records after line `start`. A quoted field may span lines."""
+    reader = csv.reader(_prepare(lines[start:], separator), _dialect(separator))
+    done = start
+    try:
+        for fields in reader:
+            end = start + reader.line_num
+            # A stray quote would swallow the rows after it without a word.
+            if end > done + 1 and not well_quoted(lines[done:end], separator):
+                raise csv.Error
+            yield done + 1, fields
+            done = end
+    except csv.Error:
+        raise InputError(
+            f'{path}, line {done + 1}: a quote (") is not closed, or a field is too long. Mend the line.'
+        ) from None
+
+
+def well_quoted(lines: Sequence[str], separator: str) -> bool:
+    try:
+        list(csv.reader(_prepare(lines, separator), _dialect(separator), strict=True))
+    except csv.Error:
+        return False
+    return True
+
+
+def filled(fields: Sequence[str]) -> int:
+    """Count the fields up to the last one that is not blank."""
+    count = len(fields)
+    while count and not fields[count - 1].strip():
+        count -= 1
+    return count
+
+
+def _prepare(lines: Iterable[str], separator: str) -> Iterator[str]:
+    if separator == SPACES:
+        return (" ".join(line.split()) + "\n" for line in lines)
+    if separator == GAPS:
+        return (_GAP.sub("\t", line.strip()) + "\n" for line in lines)
+    return (line + "\n" for line in lines)
+
+
+def _dialect(separator: str) -> type[csv.Dialect]:
+    class Dialect(csv.excel):
+        delimiter = "\t" if separator == GAPS else separator
+        skipinitialspace = separator != SPACES
+
+    return Dialect
