@@ -40,8 +40,7 @@ class Sheet:
         self.marks = Marks(self.columns, self.layout.separator, columns.decimal)
         if self.layout.row_names:
             self._check_row_names()
-        if self.layout.units_line:
-            source.warn(self.layout.units_line, "taken for a row of units, and passed over.")
+        self._warn_of_guesses(lines)
 
     def column(self, name: str, key: str) -> Cells:
         return self.columns[self.header.find(name, key)]
@@ -114,6 +113,20 @@ class Sheet:
                 part.append(_join(cells))
         return ["\n".join(part) for part in parts], lines
 
+    def _warn_of_guesses(self, lines: Sequence[int]) -> None:
+        source, layout = self.source, self.layout
+        if layout.units_line:
+            source.warn(layout.units_line, "taken for a row of units, and passed over.")
+        if layout.rows_above:
+            source.warn(
+                layout.rows_above[0], "looks like data, but is above the header, and was passed over."
+            )
+        if layout.header is None and lines and _are_positions(source.lines[lines[0] - 1]):
+            source.warn(lines[0], "read as a row. If it is a header, give the columns names with letters.")
+        hashed = [line for line in lines if source.lines[line - 1].startswith("#")]
+        if 0 < len(hashed) < len(lines):
+            source.warn(hashed[0], 'read as a row. If it is a comment, put a space after the "#".')
+
     def _check_row_names(self) -> None:
         """If the extra field were the last one, every name would sit over the wrong column."""
         first = self.columns[0]
@@ -131,6 +144,12 @@ class Sheet:
             )
         if not quoted:
             self.source.warn(line, "the header is a field short, so the first field is taken for a row name.")
+
+
+def _are_positions(text: str) -> bool:
+    """pandas writes 0, 1, 2, ... over columns that have no names."""
+    cells = re.findall(r"[^\s,;|\"]+", text)
+    return any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
 
 
 def _join(cells: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """Warnings about data that reads well but is probably not what the user meant."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.data.assemble import Label, Raw
 from edgeopt.data.dataset import Table
+from edgeopt.data.names import fold
 from edgeopt.data.numbers import is_number
 from edgeopt.errors import listed
 
@@ -26,11 +28,19 @@ _USUAL_CODES = (
     99999,
     65535,
 )
+_CLOCKS = ("date", "datetime", "timestamp")  # a spreadsheet may have turned these into numbers
+# Western words hardly ever have three accented letters in a row.
+_GARBLED = re.compile("[\xa1-\xff]{3}|\ufffd")
+
+
+def garbled(texts: Sequence[Label]) -> Iterator[str]:
+    if text := next(filter(_GARBLED.search, map(str, texts)), None):
+        yield f'"{text}" looks like another code page read as Windows-1252. Save the file as UTF-8.'
 
 
 def counters(features: Sequence[str], raws: Sequence[Raw]) -> Iterator[str]:
     for column, name in enumerate(features):
-        if all(_counts(raw.rows[:, column]) for raw in raws):
+        if fold(name) in _CLOCKS or all(_counts(raw.rows[:, column]) for raw in raws):
             yield f'"{name}" looks like a row counter or a clock. If it is, add it to data.exclude.'
 
 
@@ -66,5 +76,5 @@ def odd_classes(classes: Sequence[Label]) -> Iterator[str]:
         )
     seen: dict[str, str] = {}
     for word in words:
-        if (other := seen.setdefault(word.casefold().rstrip("."), word)) != word:
+        if (other := seen.setdefault(fold(word).rstrip("."), word)) != word:
             yield f'"{other}" and "{word}" count as two classes. If they are one, spell them alike.'

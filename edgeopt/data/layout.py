@@ -6,19 +6,20 @@ asks for are the strongest evidence, both for the separator and for which line i
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 from edgeopt.data.names import fold
 from edgeopt.data.numbers import Missing, is_number
 from edgeopt.data.records import GAPS, SPACES, Record, filled, split
+from edgeopt.data.sample import first_lines
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES, GAPS)  # the first wins a tie
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[°%µμ²³].*|deg ?[CF]?|pp[mb]|[hk]?Pa|lu?x|m/s|[mk]?[CFKVAWgms]")
-_SAMPLE_LINES = 200
-_SAMPLE_CHARACTERS = 100_000
+_FROM_R = re.compile(r'"\d+".*[,;\s](-?[\d.]+|NA)([,;\s]|$)')  # a quoted row name, and a bare number
+_QUOTED_TEXT = re.compile(r'(?<=[,;\s])"[^"]*"')
 
 
 @dataclass(frozen=True)
@@ -30,27 +31,16 @@ class Layout:
     start: int  # the number of lines above the first row
     units_line: int | None
     row_names: bool  # the rows have one field more than the header, as R writes them
+    rows_above: Sequence[int] = ()  # lines above the header that look like data
 
 
 def find_layout(lines: Sequence[str], wanted: Collection[str], missing: Missing) -> Layout:
-    sample = list(_sample(lines))
+    sample = list(first_lines(lines)) or [(1, "")]
     separators: Sequence[str] = _SEPARATORS
     if len(sample) > 1 and (declared := _DECLARED.fullmatch(sample[0][1])):
         separators, sample = [declared[1]], sample[1:]
     trials = (_Trial(sample, separator, wanted, missing) for separator in separators)
     return max(trials, key=_Trial.score).layout()
-
-
-def _sample(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
-    """Yield the first lines that say anything. Comments may run to pages, so they are not counted."""
-    count = size = 0
-    for number, line in enumerate(lines, 1):
-        if line.strip(" \t,;") and not line.startswith("```"):
-            yield number, line
-            count += not line.startswith("# ")
-            size += len(line)
-        if count >= _SAMPLE_LINES or (count >= 20 and size > _SAMPLE_CHARACTERS):
-            return
 
 
 class _Trial:
@@ -62,6 +52,7 @@ class _Trial:
         self.separator = separator
         self.wanted = {fold(name) for name in wanted}
         self.is_word, self.is_number, self.fold = cache(missing.is_word), cache(is_number), cache(fold)
+        self.texts = dict(sample)
         self.comments = {number for number, line in sample if line.startswith("#")}
         # numpy.savetxt writes its header as a comment.
         self.records = [(number, split(line.removeprefix("# "), separator)) for number, line in sample]
@@ -74,13 +65,27 @@ class _Trial:
     def score(self) -> tuple[float, ...]:
         names = self.header[1] if self.header else []
         cells = [cell for _, fields in self.body for cell in fields if cell.strip()]
+        asked = len(self._asked_for(names)) if any(map(self.is_word, names)) else 0
+        regular = self._regular_share()
+        fits = bool(names) and (regular > 0.5 or self._is_from_r(self.body[-1:]))
         return (
-            len(self._asked_for(names)) if any(map(self.is_word, names)) else 0,
+            asked,
             bool(self.numeric),
+            asked and fits,  # so that "1,5" under one name is one number
             self.width > 1,
-            filled(names) <= self.width <= len(names),
-            len(self.body) > 0.9 * len(self.plain),
+            fits,
+            regular > 0.9,
             sum(map(self.is_number, cells)) / max(len(cells), 1),
+        )
+
+    def _regular_share(self) -> float:
+        """Return the share of rows that match the header, whatever separators end them."""
+        if self.header is None:
+            return len(self.body) / len(self.plain)
+        line, names = self.header
+        rows = [fields for number, fields in self.plain if number > line]
+        return sum(filled(names) <= len(row) and filled(row) <= len(names) for row in rows) / max(
+            len(rows), 1
         )
 
     def layout(self) -> Layout:
@@ -94,9 +99,21 @@ class _Trial:
             if not self._is_units(fields):
                 break
             units = number
-        longer = [filled(fields) > filled(names) for _, fields in below]
-        row_names = self.width == len(names) + 1 and sum(longer) > len(longer) / 2
-        return Layout(self.separator, self.width, names, line, units or line, units, row_names)
+        row_names = self.width == len(names) + 1 and self._has_extra_field(names, below)
+        above = [number for number, fields in self.body if number < line and self._is_full_row(fields)]
+        start = (units or line) + self.texts[units or line].count("\n")
+        return Layout(self.separator, self.width, names, line, start, units, row_names, above)
+
+    def _has_extra_field(self, names: list[str], rows: list[Record]) -> bool:
+        """Tell row names from a separator at the end of each row, even where the last column is blank."""
+        longer = sum(filled(fields) > filled(names) for _, fields in rows)
+        return longer > len(rows) / 2 or self._is_from_r(rows)
+
+    def _is_from_r(self, rows: list[Record]) -> bool:
+        return all(_FROM_R.match(_QUOTED_TEXT.sub("", self.texts[number])) for number, _ in rows)
+
+    def _is_full_row(self, fields: list[str]) -> bool:
+        return len(self.numeric) > 1 and all(self.is_number(fields[column]) for column in self.numeric)
 
     def _usual_width(self) -> int:
         """Weigh by cells, so that export details such as "Rows,3" do not outvote a short table."""
@@ -142,7 +159,7 @@ class _Trial:
         if asked != self.wanted:
             return False
         positions = {str(column + 1) for column in range(self.width)}
-        return len(asked) > 2 or (not asked <= positions and len(asked) + self._words(fields) > 1)
+        return not asked <= positions and len(asked) + self._words(fields) > 1
 
     def _likely_header(self) -> Record | None:
         """Return the wordiest line above the first row of numbers."""
@@ -166,6 +183,8 @@ class _Trial:
         """Ask for more than one odd word, which may as well be a fault in the first row."""
         if any(self.is_number(cell) or re.match(r"\d\d", cell) for cell in fields):
             return False
+        if len(fields) > 1 and set("".join(fields).replace(" ", "")) == {"-"}:
+            return True
         over_numbers = [fields[column].strip() for column in self.numeric if column < len(fields)]
         words = set(filter(self.is_word, over_numbers))
         return len(words) > 1 or any(map(_UNIT.fullmatch, words))

@@ -22,7 +22,7 @@ class Marks:
         if self._declared:
             return self._declared
         shown = _shown(column)
-        if shown == "." and "," not in tidy(column.text):
+        if shown and ("," if shown == "." else ".") not in tidy(column.text):
             return shown
         for cell, values in _marked(column):
             if len(set(values.values())) == 2:

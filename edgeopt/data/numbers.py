@@ -47,7 +47,7 @@ def readings(cell: str) -> dict[Mark, float]:
 
 
 def is_number(cell: str) -> bool:
-    return parse(cell) is not None or bool(readings(cell))
+    return parse(cell) is not None or (parse(cell, ",") is not None and not _IP_ADDRESS.fullmatch(cell))
 
 
 class Missing:

@@ -56,7 +56,8 @@ def _open(path: Path, columns: Columns) -> Sheet | Sparse:
     wanted = [name for name in (columns.target, columns.split_by, *(columns.features or ())) if name]
     file = Sparse(source, columns) if is_libsvm(source) else Sheet(source, wanted, columns)
     if not file.size:
-        raise InputError(f"{path} has no rows of data. Export or copy it again.")
+        but = f" but line {source.last_line}, which is cut short" if source.cut_short else ""
+        raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
     source.lines = []  # the columns have all that is still needed
     return file
 
@@ -106,11 +107,13 @@ def _dataset(raws: Sequence[Raw], choice: Choice, target: str | None, columns: C
     keeps = [complete_rows(raw, names) for raw in raws]
     classes = find_classes(raws, keeps) if columns.labels else None
     tables = [to_table(raw, keep, classes) for raw, keep in zip(raws, keeps, strict=True)]
+    groups = dict.fromkeys(group for table in tables for group in table.groups or ())
     warnings = [
         *(warning for raw in raws for warning in raw.source.warnings),
         *choice.warnings,
         *(hints.counters(choice.features, raws) if columns.features is None else ()),
         *hints.missing_codes(choice.features, None if columns.labels else target or "label", tables),
         *hints.odd_classes(classes or ()),
+        *hints.garbled([*choice.features, *(classes or ()), *groups]),
     ]
     return Dataset(choice.features, target, classes, tables, choice.left_out, warnings)

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 
 from edgeopt.errors import InputError
@@ -16,8 +17,8 @@ Record = tuple[int, list[str]]  # the line on which it starts, from 1, and its f
 
 def split(line: str, separator: str) -> list[str]:
     try:
-        return next(csv.reader(_prepare([line], separator), _dialect(separator)), [])
-    except csv.Error:  # a field beyond csv's size limit, so this is not the separator
+        return next(csv.reader(_prepare([line], separator), _dialect(separator))) or [""]
+    except csv.Error:  # a bare line break or a huge field, so this is not the separator
         return [line]
 
 
@@ -63,6 +64,7 @@ def _prepare(lines: Iterable[str], separator: str) -> Iterator[str]:
     return (line + "\n" for line in lines)
 
 
+@cache
 def _dialect(separator: str) -> type[csv.Dialect]:
     class Dialect(csv.excel):
         delimiter = "\t" if separator == GAPS else separator
