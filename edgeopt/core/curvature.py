@@ -1,0 +1,54 @@
+"""The shape of the pooled problem, from the fleet's mean Hessian bound."""
+
+from functools import cached_property
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+
+# An eigenvalue this far below the largest cannot be told from rounding.
+NEGLIGIBLE = 1e-13
+
+
+class Curvature:
+    """Splits the space into directions that change the scores, and flat ones that do not.
+
+    Flat directions come from columns that depend on one another, when l2 is 0.
+    """
+
+    def __init__(self, bound: Array) -> None:
+        self.bound = bound
+        diagonal = np.diag(bound)
+        self._scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+    @cached_property
+    def _directions(self) -> tuple[Array, Array]:
+        # Scaled first, or a column in small units would pass for a flat direction.
+        values, vectors = np.linalg.eigh(self.bound / np.outer(self._scale, self._scale))
+        flat = values <= NEGLIGIBLE * values[-1]
+        whitening = vectors[:, ~flat] / np.sqrt(values[~flat]) / self._scale[:, None]
+        return whitening, vectors[:, flat]
+
+    def definite(self, hessian: Array) -> Array:
+        """Return `hessian`, changed only as much as it takes to be safely invertible."""
+        flat = self._directions[1] * self._scale[:, None]
+        return hessian + 1e-9 * self.bound + flat @ flat.T
+
+    def newton_step(self, hessian: Array, gradient: Array) -> Array:
+        """Return H⁻¹g outside the flat directions, or NaN if the curvature has vanished."""
+        whitening = self._directions[0]
+        values, vectors = np.linalg.eigh(whitening.T @ hessian @ whitening)
+        if (values < NEGLIGIBLE).any():
+            return np.full_like(gradient, np.nan)
+        basis = whitening @ vectors
+        return basis @ (basis.T @ gradient / values)
+
+    def shortest_step(self, gradient: Array) -> Array:
+        """Return the Newton step under the bound: no Hessian gives a shorter one, in the bound's norm."""
+        whitening = self._directions[0]
+        return whitening @ (whitening.T @ gradient)
+
+    def flat_slope(self, gradient: Array) -> float | None:
+        """Return how steeply the objective falls along the flat directions, if there are any."""
+        flat = self._directions[1]
+        return float(np.linalg.norm(flat.T @ (gradient / self._scale))) if flat.size else None

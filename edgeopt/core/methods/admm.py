@@ -1,0 +1,78 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, dots, fold, solve, unfold
+from edgeopt.core.method import Method, PerLink, State
+from edgeopt.core.nodes import Nodes
+from edgeopt.core.requests import Steps, Sum
+
+# Chosen for the slowest cases, nodes whose rows are very unlike: see docs/methods.md.
+RELAXATION = 0.8
+GAIN = 1.8
+RENEWALS = frozenset(8 * 3**power for power in range(20))
+
+
+@dataclass(frozen=True)
+class Admm(Method):
+    """Relaxed ADMM (Bastianello, Carli, Schenato and Todescato), with a matrix penalty P.
+
+        x_i  ← argmin f_i(x) + (deg_i / 2) xᵀP x − xᵀ Σ_j z_ij
+        z_ji ← (1 − r) z_ji + r (2 P x_i − z_ij),  if j hears i
+
+    A lost message only postpones an update of z, so it needs no remedy. P is the fleet's mean
+    Hessian times GAIN / √(λ₂ λ_max) of the graph's Laplacian, renewed ever more seldom as x settles.
+    """
+
+    remedies = ("drop",)
+    exact = True
+
+    def start(self, nodes: Nodes) -> Steps[State]:
+        penalty = unfold((yield Sum(nodes.zeros()[:, :1], lambda _: _penalty(nodes, nodes.curvature.bound))))
+        # A target far from zero would cost many rounds, so the links first pull toward its mean.
+        anchor = np.zeros(nodes.cost.width)
+        if not nodes.cost.loss.classifies:
+            anchor[nodes.cost.features :] = nodes.scaling.mean_target
+        return {"x": nodes.zeros(), "z": np.tile(penalty @ anchor, (len(nodes.links), 1)), "penalty": penalty}
+
+    def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
+        if nodes.cost.loss.quadratic or k not in RENEWALS:
+            return {}
+        parts = fold(nodes.cost.hessian(state["x"])) / nodes.fleet_size
+        penalty = unfold((yield Sum(parts, lambda mean: _penalty(nodes, unfold(mean)))))
+        shift = state["x"] @ (penalty - state["penalty"])
+        return {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
+
+    def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
+        z, penalty = state["z"], state["penalty"]
+        x = _newton_step(nodes, state["x"], penalty, nodes.links.total(z))
+        heard = yield PerLink(2 * (x @ penalty)[nodes.links.row] - z)
+        return {"x": x, "z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
+
+
+def _penalty(nodes: Nodes, hessian: Array) -> Array:
+    spectrum = nodes.plan.graph.spectrum
+    gain = GAIN / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
+    return fold(gain * nodes.curvature.definite(hessian))
+
+
+def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
+    """One damped Newton step from the last x stands in for the argmin."""
+    degree = nodes.links.degree[:, None]
+
+    def value(at: Array) -> Array:
+        return nodes.cost.value(at) + dots(at, degree / 2 * at @ penalty - pull)
+
+    gradient = nodes.cost.gradient(x) + degree * x @ penalty - pull
+    # A lone node has no penalty, but a trace of one keeps its system invertible.
+    step = solve(nodes.cost.hessian(x) + np.maximum(degree, 1e-3)[..., None] * penalty, gradient)
+    if nodes.cost.loss.quadratic:
+        return x - step
+    # The slack keeps rounding from deciding, so that all engines take the same branch.
+    ceiling = value(x) + 1e-10 * (nodes.cost.value(x) + np.abs(dots(x, pull)))
+    for _ in range(30):
+        too_far = value(x - step) > ceiling - dots(gradient, step) / 4
+        if not too_far.any():
+            break
+        step = np.where(too_far[:, None], step / 2, step)
+    return x - step

@@ -1,0 +1,58 @@
+"""Fleet-wide standardising, from sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.objective import Problem, Shard
+from edgeopt.core.requests import Steps, Sum
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The solver sees (a − centre) · factor. A constant column has factor 0."""
+
+    row_count: int
+    mean_target: float
+    centre: Array
+    factor: Array
+
+    def apply(self, shard: Shard) -> Shard:
+        return Shard((shard.rows - self.centre) * self.factor, shard.targets)
+
+    def in_data_units(self, x: Array) -> tuple[Array, float]:
+        """Return the weights and the intercept that score raw rows as `x` scores scaled ones."""
+        features = len(self.factor)
+        weights = x[:features] * self.factor + 0.0  # adding 0 turns −0 into 0
+        return weights, float(x[features:].sum() - weights @ self.centre)
+
+
+def agree_on_scaling(problem: Problem, shards: Sequence[Shard]) -> Steps[Scaling]:
+    counts = np.array([[len(shard.targets), shard.targets.sum()] for shard in shards])
+    row_count, target_sum = yield Sum(counts)
+    features = shards[0].rows.shape[1]
+    centre, factor = np.zeros(features), np.ones(features)
+    if problem.standardize:
+        mean, factor = yield from _mean_and_factor(shards, row_count)
+        centre = mean if problem.intercept else centre
+    return Scaling(int(row_count), target_sum / row_count, centre, factor)
+
+
+def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[tuple[Array, Array]]:
+    # Two passes: in one, a column of timestamps loses its spread to rounding.
+    rough = (yield Sum(np.array([shard.rows.sum(axis=0) for shard in shards]))) / row_count
+
+    def moments(shard: Shard) -> Array:
+        offsets = shard.rows - rough
+        return np.concatenate([offsets.sum(axis=0), np.einsum("rc,rc->c", offsets, offsets)])
+
+    def finish(total: Array) -> Array:
+        shift, square = np.split(total / row_count, 2)
+        spread = np.sqrt(np.maximum(square - shift**2, 0))
+        varies = spread > np.finfo(float).eps * np.abs(rough)
+        return np.concatenate([rough + shift, np.divide(1, spread, out=np.zeros_like(spread), where=varies)])
+
+    mean, factor = np.split((yield Sum(np.array([moments(shard) for shard in shards]), finish)), 2)
+    return mean, factor

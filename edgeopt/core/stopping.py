@@ -1,0 +1,161 @@
+"""How the fleet decides, from sums alone, whether it has the pooled fit.
+
+The model is the mean of the nodes' estimates. A small step between rounds proves nothing about it,
+and on an ill-conditioned problem neither does a small gradient. So the fleet measures the distance
+itself: the pooled gradient and Hessian at the model give the Newton step to the optimum.
+"""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, fold, unfold
+from edgeopt.core.nodes import Nodes
+from edgeopt.core.requests import Steps, Sum
+
+CHECK_EVERY = 10
+LONGEST_GAP = 200
+BLOW_UP = 1e12
+NEWTON_STEPS = 40
+# While no row's score moves further than this, the Hessian changes by about a tenth at most.
+TRUSTED_REACH = 0.1
+UNKNOWN = -1.0
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    COMPLETED = "completed"
+    ROUND_LIMIT = "round_limit"
+    PARTITIONED = "partitioned"
+    DIVERGED = "diverged"
+    STOPPED = "stopped"
+
+    @property
+    def succeeded(self) -> bool:
+        return self in (Status.CONVERGED, Status.COMPLETED)
+
+
+@dataclass(frozen=True)
+class Check:
+    """The fleet after some rounds. `disagreement` and `error` are relative to the weights' length."""
+
+    round: int
+    model: Array
+    objective: float = np.nan
+    gradient_norm: float = np.nan
+    disagreement: float = np.nan
+    error: float | None = None  # the distance to the pooled fit, where it was measured
+    status: Status | None = None  # set when the run ends here
+
+
+def next_check(k: int) -> int:
+    """Checks thin out as a run goes on, so they cost little and overshoot by a twentieth at most."""
+    return k + min(LONGEST_GAP, CHECK_EVERY * max(1, k // (20 * CHECK_EVERY)))
+
+
+class Judge:
+    def __init__(self, nodes: Nodes, first_objective: float) -> None:
+        self.nodes = nodes
+        self.first_objective = first_objective
+        # The size of a target, and so of the rounding in a gradient.
+        self.target_scale = np.sqrt(2 * first_objective)
+
+    def check(self, x: Array, k: int) -> Steps[Check]:
+        plan = self.nodes.plan
+        model, blown_up = yield from self._mean(x)
+        if blown_up:
+            return Check(k, model, status=Status.DIVERGED)
+        check, promising = yield from self._survey(x, model, k)
+        if not promising and k < plan.rounds:
+            return check
+        error = yield from self._error(model)
+        check = replace(check, error=error)
+        if plan.tolerance and error is not None and error + check.disagreement <= plan.tolerance:
+            return replace(check, status=Status.CONVERGED)
+        if k == plan.rounds:
+            return replace(check, status=Status.ROUND_LIMIT if plan.tolerance else Status.COMPLETED)
+        return check
+
+    def _mean(self, x: Array) -> Steps[tuple[Array, bool]]:
+        def finish(total: Array) -> Array:
+            mean = total / self.nodes.fleet_size
+            sane = (np.abs(mean) < 1e250).all() and mean[0] <= BLOW_UP * self.first_objective
+            return np.append(mean[1:], not sane)
+
+        answer = yield Sum(np.column_stack([self.nodes.cost.value(x), x]), finish)
+        return answer[:-1], bool(answer[-1])
+
+    def _survey(self, x: Array, model: Array, k: int) -> Steps[tuple[Check, bool]]:
+        """Take the cheap measurements, which say whether a Hessian is worth sending."""
+        cost, at = self.nodes.cost, self.nodes.everywhere(model)
+
+        def finish(total: Array) -> Array:
+            mean = total / self.nodes.fleet_size
+            gradient, variance = np.split(mean[1:], 2)
+            disagreement = self._relative(np.sqrt(variance), model)
+            least_error = self._relative(self.nodes.curvature.shortest_step(gradient), model)
+            tolerance = self.nodes.plan.tolerance
+            promising = tolerance > 0 and least_error + disagreement <= tolerance
+            return np.array([mean[0], np.linalg.norm(gradient), disagreement, promising])
+
+        parts = np.column_stack([cost.value(at), cost.gradient(at), (x - at) ** 2])
+        objective, gradient_norm, disagreement, promising = (yield Sum(parts, finish)).tolist()
+        return Check(k, model, objective, gradient_norm, disagreement), bool(promising)
+
+    def _error(self, model: Array) -> Steps[float | None]:
+        """Follow Newton steps from the model until one is short enough to trust. Near the optimum, one is."""
+        point = model
+        for _ in range(NEWTON_STEPS):
+            answer = yield self._newton_step(model, point)
+            step, error, trusted = answer[:-2], float(answer[-2]), bool(answer[-1])
+            if error == UNKNOWN:
+                return None
+            if trusted:
+                return error
+            point = yield from self._descend(point, step)
+        return None
+
+    def _newton_step(self, model: Array, point: Array) -> Sum:
+        nodes, at = self.nodes, self.nodes.everywhere(point)
+
+        def finish(total: Array) -> Array:
+            gradient, triangle = np.split(total / nodes.fleet_size, [len(point)])
+            step = nodes.curvature.newton_step(unfold(triangle), gradient)
+            if not np.isfinite(step).all() or self._hidden_descent(gradient):
+                return np.append(np.zeros_like(point), [UNKNOWN, False])
+            error = self._relative(model - point + step, point - step)
+            return np.append(step, [error, self._trusted(step)])
+
+        parts = [nodes.cost.gradient(at), fold(nodes.cost.hessian(at))]
+        return Sum(np.column_stack(parts), finish)
+
+    def _descend(self, point: Array, step: Array) -> Steps[Array]:
+        lengths = 0.25 ** np.arange(12)
+        values = [self.nodes.cost.value(self.nodes.everywhere(point - length * step)) for length in lengths]
+        return (yield Sum(np.column_stack(values), lambda total: point - lengths[np.argmin(total)] * step))
+
+    def _trusted(self, step: Array) -> bool:
+        loss = self.nodes.cost.loss
+        all_rows = self.nodes.scaling.row_count * step @ self.nodes.curvature.bound @ step
+        return loss.quadratic or bool(all_rows / loss.curvature_bound <= TRUSTED_REACH**2)
+
+    def _hidden_descent(self, gradient: Array) -> bool:
+        """Whether the optimum may lie along a direction that rounding makes look flat."""
+        slope = self.nodes.curvature.flat_slope(gradient)
+        return slope is not None and (self.nodes.plan.problem.l2 > 0 or slope > 1e-12 * self.target_scale)
+
+    def _relative(self, offset: Array, x: Array) -> float:
+        """Judge the weights apart from the intercept, whose size would hide their error."""
+        features = self.nodes.cost.features
+        # Weights that move the scores by no more than rounding does are zero, and have no relative error.
+        reach = np.sqrt(np.diag(self.nodes.curvature.bound)[:features])
+        if np.linalg.norm(reach * (abs(x) + abs(offset))[:features]) <= 1e-14 * self.target_scale:
+            return _ratio(np.linalg.norm(offset[features:]), max(np.linalg.norm(x), self.target_scale))
+        of_weights = _ratio(np.linalg.norm(offset[:features]), np.linalg.norm(x[:features]))
+        return max(of_weights, _ratio(np.linalg.norm(offset), np.linalg.norm(x)))
+
+
+def _ratio(part: float | np.floating, whole: float | np.floating) -> float:
+    """A part far larger than its whole says no more than that, and the wire carries no infinity."""
+    return float(part / max(whole, part * 1e-16)) if part else 0.0
