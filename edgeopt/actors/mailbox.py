@@ -1,0 +1,72 @@
+import asyncio
+from collections import deque
+from typing import Generic, Self, TypeVar
+
+M = TypeVar("M")
+
+
+class MailboxClosed(Exception):
+    """The mailbox takes no more messages, or has no more to give."""
+
+
+class Mailbox(Generic[M]):
+    """A bounded first-in, first-out queue. Once closed it takes nothing, and gives what it still holds."""
+
+    def __init__(self, capacity: int) -> None:
+        if capacity < 1:
+            raise ValueError(f"a mailbox's capacity must be at least 1, not {capacity}")
+        self._capacity = capacity
+        self._messages: deque[M] = deque()
+        self._closed = asyncio.Event()
+        self._changed = asyncio.Event()
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    @property
+    def closed(self) -> bool:
+        return self._closed.is_set()
+
+    def offer(self, message: M) -> bool:
+        """Add the message if there is room, and say whether there was."""
+        if self.closed:
+            raise MailboxClosed
+        if len(self) == self._capacity:
+            return False
+        self._messages.append(message)
+        self._changed.set()
+        return True
+
+    async def put(self, message: M) -> None:
+        """Add the message, waiting for room."""
+        while not self.offer(message):
+            await self._change()
+
+    async def get(self) -> M:
+        """Take the oldest message, waiting for one. A cancelled call takes none."""
+        while not self._messages:
+            if self.closed:
+                raise MailboxClosed
+            await self._change()
+        self._changed.set()
+        return self._messages.popleft()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._changed.set()
+
+    async def wait_closed(self) -> None:
+        await self._closed.wait()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> M:
+        try:
+            return await self.get()
+        except MailboxClosed:
+            raise StopAsyncIteration from None
+
+    async def _change(self) -> None:
+        self._changed.clear()
+        await self._changed.wait()

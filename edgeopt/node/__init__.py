@@ -1,0 +1,1 @@
+"""One node: its round protocol, its wire format, and the actor that drives them."""
