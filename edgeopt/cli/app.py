@@ -1,0 +1,120 @@
+"""The commands and their options. Each imports its work only when it runs, which keeps --help quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgeopt import __version__
+from edgeopt.cli.guard import guarded
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+JobPath = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")]
+Out = Annotated[
+    Path, typer.Option(metavar="DIR", help="Where to write the model, the result and the report.")
+]
+Engine = Annotated[
+    str, typer.Option(metavar="NAME", help="mqtt: actors and a broker. array: one array, and fast.")
+]
+Broker = Annotated[
+    str | None, typer.Option(metavar="URL", help="mqtt://HOST:PORT. By default one is started.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a key of the job. Repeatable."),
+]
+Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+OUT = Path("out")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"edgeopt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def edgeopt(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+    debug: Debug = False,
+) -> None:
+    """Fit one model across a fleet of devices, while each keeps its own rows."""
+
+
+@app.command()
+def demo(out: Out = OUT / "demo", debug: Debug = False) -> None:
+    """Watch eight nodes fit weather data over a network that loses 20% of its messages."""
+    with guarded():
+        from edgeopt.cli import fitting
+
+        fitting.demo(out)
+
+
+@app.command()
+def run(
+    job: JobPath,
+    engine: Engine = "mqtt",
+    broker: Broker = None,
+    settings: Settings = None,
+    out: Out = OUT,
+    debug: Debug = False,
+) -> None:
+    """Run a job file."""
+    with guarded():
+        from edgeopt.cli import fitting
+
+        fitting.run(job, settings or [], fitting.Where(engine, broker, out))
+
+
+@app.command()
+def fit(
+    data: Annotated[
+        list[str], typer.Argument(metavar="DATA...", help="One file to split, or a file for each node.")
+    ],
+    target: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="What to predict. LIBSVM needs none.")
+    ] = None,
+    loss: Annotated[
+        str | None, typer.Option(metavar="NAME", help="By default logistic for two labels, else squared.")
+    ] = None,
+    nodes: Annotated[
+        int | None, typer.Option(metavar="N", help="How many nodes share one file. By default 8.")
+    ] = None,
+    engine: Engine = "mqtt",
+    broker: Broker = None,
+    settings: Settings = None,
+    out: Out = OUT,
+    debug: Debug = False,
+) -> None:
+    """Fit data files with no job file, and write the job that was used."""
+    with guarded():
+        from edgeopt.cli import fitting
+
+        fitting.fit(data, target, loss, nodes, settings or [], fitting.Where(engine, broker, out))
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model that a run wrote.")],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with the model's features.")],
+    debug: Debug = False,
+) -> None:
+    """Print a prediction for each row of a file, as CSV."""
+    with guarded():
+        from edgeopt.cli import predicting
+
+        predicting.predict(model, data)
+
+
+@app.command()
+def check(job: JobPath, settings: Settings = None, debug: Debug = False) -> None:
+    """Read a job and its data, run nothing, and say what would run."""
+    with guarded():
+        from edgeopt.cli import fitting
+
+        fitting.check(job, settings or [])

@@ -1,0 +1,40 @@
+"""Text and logs for a terminal."""
+
+import logging
+import re
+import sys
+from typing import Any, TextIO
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def plain(text: str) -> str:
+    """Keep users' text from steering the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def say(text: str, stream: TextIO | None = None) -> None:
+    stream = stream or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(plain(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def configure_logs(debug: bool) -> None:
+    import structlog
+
+    structlog.configure(
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper("%H:%M:%S", utc=False),
+            structlog.dev.ConsoleRenderer(colors=False, sort_keys=False, pad_level=False),
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(logging.DEBUG if debug else logging.INFO),
+        logger_factory=lambda *_: _StderrLogger(),
+    )
+
+
+class _StderrLogger:
+    """Looks `sys.stderr` up for each line, since the live display replaces it for a while."""
+
+    def __getattr__(self, level: str) -> Any:
+        return lambda line: say(line, sys.stderr)

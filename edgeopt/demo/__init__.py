@@ -1,0 +1,20 @@
+"""The job that `edgeopt demo` runs, and the pooled fit to hold its model against."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edgeopt.job.prepare import Fleet
+from edgeopt.output.model import FittedModel
+
+JOB = Path(__file__).with_name("job.toml")
+
+
+def distance_from_pooled_fit(fleet: Fleet, model: FittedModel) -> float:
+    """Solve the ridge regression on all rows at once, sharing no code with the fleet."""
+    rows = np.vstack([shard.rows for shard in fleet.shards])
+    targets = np.concatenate([shard.targets for shard in fleet.shards])
+    scaled = (rows - rows.mean(axis=0)) / rows.std(axis=0)
+    ridge = len(rows) * fleet.job.model.l2 * np.eye(rows.shape[1])
+    pooled = np.linalg.solve(scaled.T @ scaled + ridge, scaled.T @ targets)
+    return float(np.linalg.norm(model.weights * rows.std(axis=0) - pooled) / np.linalg.norm(pooled))

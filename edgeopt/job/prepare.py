@@ -1,0 +1,106 @@
+"""Read everything that a job names and check it, so that bad input is found before anything starts."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from edgeopt.core import losses
+from edgeopt.core.objective import Problem, Shard
+from edgeopt.core.plan import Plan
+from edgeopt.errors import listed
+from edgeopt.job.files import JobFile
+from edgeopt.job.methods import build_method
+from edgeopt.job.network import build_faults, build_graph, build_weights
+from edgeopt.job.schema import Job, Model
+from edgeopt.job.shards import Sharing, find_files, read_data, share
+
+FEW_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What the columns mean."""
+
+    features: list[str]
+    target: str | None
+    classes: list[int | float | str] | None
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """A job that is ready to run."""
+
+    job: Job  # with every default filled in
+    plan: Plan
+    shards: list[Shard]
+    schema: Schema
+    files: list[Path]
+    rows_skipped: int
+    left_out: dict[str, str]
+    warnings: list[str]
+
+    @property
+    def rows_used(self) -> int:
+        return sum(len(shard.targets) for shard in self.shards)
+
+
+def prepare(file: JobFile) -> Fleet:
+    job = file.job
+    build_method(job.method)  # its errors need no data, which may take long to read
+    paths = find_files(job.data, file.folder)
+    dataset = read_data(job.data, paths, build_problem(job.model).loss.classifies)
+    one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
+    sharing = share(job, dataset, one_file)
+    plan = build_plan(job, tuple(sharing.shards))
+    return Fleet(
+        job=_filled(job, plan, sharing, paths, dataset.features),
+        plan=plan,
+        shards=list(sharing.shards.values()),
+        schema=Schema(dataset.features, dataset.target, dataset.classes),
+        files=paths,
+        rows_skipped=sum(table.skipped for table in dataset.tables),
+        left_out=dataset.left_out,
+        warnings=dataset.warnings + _exposed(sharing),
+    )
+
+
+def build_problem(model: Model) -> Problem:
+    loss: losses.Loss = losses.Logistic() if model.loss == "logistic" else losses.Squared()
+    return Problem(loss, model.l2, model.intercept, model.standardize)
+
+
+def build_plan(job: Job, names: tuple[str, ...]) -> Plan:
+    graph = build_graph(job.network, names, job.seed)
+    method, on_loss = build_method(job.method)
+    return Plan(
+        names=names,
+        graph=graph,
+        weights=build_weights(job.network, graph),
+        problem=build_problem(job.model),
+        method=method,
+        on_loss=on_loss,
+        faults=build_faults(job, names),
+        rounds=job.stop.rounds,
+        tolerance=job.stop.tolerance,
+    )
+
+
+def _filled(job: Job, plan: Plan, sharing: Sharing, paths: list[Path], features: list[str]) -> Job:
+    table, files = job.model_dump(), [str(path.resolve()) for path in paths]
+    table["data"] |= {"path": files[0] if sharing.split else files, "split": sharing.split}
+    if not job.data.exclude:
+        table["data"]["features"] = features
+    if not isinstance(job.network.nodes, list):
+        table["network"]["nodes"] = len(plan.names) if sharing.split else list(plan.names)
+    if job.network.edges is None:
+        table["network"]["topology"] = job.network.topology or "ring"
+    table["method"] |= {"on_loss": plan.on_loss} | asdict(plan.method)
+    return Job.model_validate(table)
+
+
+def _exposed(sharing: Sharing) -> list[str]:
+    few = [name for name, shard in sharing.shards.items() if len(shard.targets) < FEW_ROWS]
+    if not few or len(sharing.shards) == 1:
+        return []
+    return [
+        f"Nodes with fewer than {FEW_ROWS} rows give those rows away in the sums they send: {listed(few)}."
+    ]

@@ -1,0 +1,102 @@
+"""The keys of a job file. docs/job.md describes them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+FORMAT = 1
+MOST_NODES = 2000
+
+
+def _as_text(value: Any) -> Any:
+    """Columns and nodes may be named by numbers, which TOML users write without quotes."""
+    return str(value) if type(value) is int else value
+
+
+Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1, max_length=200)]
+Chance = Annotated[float, Field(ge=0, le=1)]
+Edge = Annotated[list[Name], Field(min_length=2, max_length=2)]
+
+
+class Section(BaseModel):
+    """A field with several types has a `description`, which its errors quote."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class Data(Section):
+    path: str | Annotated[list[str], Field(min_length=1)] = Field(description="a file, a pattern or a list")
+    target: Name | None = None
+    features: Annotated[list[Name], Field(min_length=1)] | None = None
+    exclude: list[Name] = []
+    missing: list[float | str] = Field([], description="a list of numbers and words, such as [-200]")
+    decimal: Literal[".", ","] | None = None
+    split: Literal["contiguous", "random", "sorted"] | None = None
+    split_by: Name | None = None
+
+
+class Model(Section):
+    loss: Literal["squared", "logistic"]
+    l2: float = Field(0.001, ge=0, le=1e100)
+    l1: float = Field(0.0, ge=0)
+    intercept: bool = True
+    standardize: bool = True
+
+
+class Network(Section):
+    nodes: Annotated[int, Field(ge=1, le=MOST_NODES)] | Annotated[list[Name], Field(min_length=1)] | None = (
+        Field(None, description=f"a number from 1 to {MOST_NODES}, or a list of names")
+    )
+    topology: Literal["ring", "line", "star", "grid", "complete", "regular", "geometric"] | None = None
+    degree: int | None = Field(None, ge=1)
+    radius: float | None = Field(None, gt=0)
+    edges: list[Edge] | None = None
+    weights: Literal["lazy-metropolis", "metropolis"] | list[list[float]] = Field(
+        "lazy-metropolis", description='"lazy-metropolis", "metropolis" or a matrix'
+    )
+
+
+class MethodChoice(Section):
+    """Its other keys belong to the method, and are checked against that."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str = "admm"
+    on_loss: Literal["hold", "drop"] | None = None
+
+
+class Idling(Section):
+    schedule: Literal["none"] = "none"
+
+
+class Faults(Section):
+    link_failure: Chance = 0.0
+    message_loss: Chance | dict[str, Chance] = Field(
+        0.0, description="a number from 0 to 1, or one for each sender: { n0 = 0.7, default = 0.05 }"
+    )
+    gradient_failure: Chance = 0.0
+
+
+class Timing(Section):
+    period_s: float = Field(0.0, ge=0, le=1e6)
+    deadline_s: float = Field(2.0, gt=0, le=1e6)
+    forget_after_s: float = Field(60.0, gt=0, le=1e8)
+
+
+class Stop(Section):
+    rounds: int = Field(2000, ge=1, le=10**9)
+    tolerance: float = Field(1e-7, ge=0, lt=1)
+
+
+class Job(Section):
+    format: int = Field(FORMAT, ge=1)
+    name: Name = "job"
+    seed: int = Field(0, ge=0, lt=2**63)
+    data: Data
+    model: Model
+    network: Network = Network()
+    method: MethodChoice = MethodChoice()
+    idling: Idling = Idling()
+    faults: Faults = Faults()
+    timing: Timing = Timing()
+    stop: Stop = Stop()

@@ -1,0 +1,159 @@
+"""Find a job's files, and share their rows among the nodes."""
+
+import glob
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Index
+from edgeopt.core.chance import Purpose, shuffled
+from edgeopt.core.objective import Shard
+from edgeopt.data import Columns, Dataset, Table, read_training
+from edgeopt.errors import InputError, listed
+from edgeopt.job.schema import MOST_NODES, Data, Job
+
+DEFAULT_NODES = 8
+# Squares of values beyond these leave the range of a double.
+SMALLEST, LARGEST = 1e-100, 1e100
+
+
+@dataclass(frozen=True)
+class Sharing:
+    shards: dict[str, Shard]  # by node, in node order
+    split: str | None  # how one file was cut
+
+
+def find_files(data: Data, folder: Path) -> list[Path]:
+    paths = [path for entry in np.atleast_1d(data.path).tolist() for path in _matches(entry, folder)]
+    if twice := [str(path) for path, count in Counter(p.resolve() for p in paths).items() if count > 1]:
+        raise InputError(
+            f"data.path names {twice[0]} twice, which would count its rows double. Name it once."
+        )
+    return paths
+
+
+def read_data(data: Data, paths: list[Path], labels: bool) -> Dataset:
+    columns = Columns(
+        data.target, data.features, data.exclude, data.missing, data.split_by, labels, data.decimal
+    )
+    return read_training(paths, columns)
+
+
+def share(job: Job, dataset: Dataset, one_file: bool) -> Sharing:
+    _check_labels(dataset)
+    _check_sizes(dataset)
+    data, tables = job.data, dataset.tables
+    if data.split and data.split_by:
+        raise InputError("data.split and data.split_by both say how to share the rows. Keep one.")
+    if data.split_by:
+        return Sharing(_named(job, _by_group(dataset), f'values of "{data.split_by}"'), None)
+    if one_file or (len(tables) == 1 and (data.split or job.network.nodes)):
+        return Sharing(_split(job, dataset), data.split or "contiguous")
+    if data.split:
+        raise InputError(
+            f"data.split cuts one file, but each of these {len(tables)} files is a node. Remove it."
+        )
+    by_file = [(table.path.stem, Shard(table.rows, _targets(dataset, table))) for table in tables]
+    return Sharing(_named(job, by_file, "files"), None)
+
+
+def _matches(entry: str, folder: Path) -> list[Path]:
+    for text in (entry, entry.replace("\\", "/")):
+        path = folder / Path(text).expanduser()
+        if path.exists():
+            return [path]
+        if matches := sorted(glob.glob(str(Path(text).expanduser()), root_dir=folder, recursive=True)):  # noqa: PTH207
+            return [folder / match for match in matches]
+    raise InputError(
+        f"{folder / entry}: no such file. Check data.path, which starts from the job file's folder."
+    )
+
+
+def _targets(dataset: Dataset, table: Table) -> Array:
+    return table.targets if dataset.classes is None else 2 * table.targets - 1
+
+
+def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
+    (table,) = dataset.tables
+    nodes, count = job.network.nodes or DEFAULT_NODES, len(table.targets)
+    names = [f"n{node}" for node in range(nodes)] if isinstance(nodes, int) else _distinct(nodes)
+    if len(names) > count:
+        raise InputError(
+            f"network.nodes: {len(names)} nodes cannot share the {count} usable rows of {table.path}. "
+            f"Use {count} or fewer."
+        )
+    order: Index = np.arange(count)
+    if job.data.split == "random":
+        order = shuffled(job.seed, Purpose.SPLIT, count)
+    elif job.data.split == "sorted":
+        order = np.argsort(table.targets, kind="stable")
+    targets = _targets(dataset, table)
+    parts = np.array_split(order, len(names))
+    return {name: Shard(table.rows[part], targets[part]) for name, part in zip(names, parts, strict=True)}
+
+
+def _by_group(dataset: Dataset) -> list[tuple[str, Shard]]:
+    rows = np.vstack([table.rows for table in dataset.tables])
+    targets = np.concatenate([_targets(dataset, table) for table in dataset.tables])
+    members: dict[str, list[int]] = {}
+    for row, group in enumerate(group for table in dataset.tables for group in table.groups or ()):
+        members.setdefault(group, []).append(row)
+    return [(group, Shard(rows[own], targets[own])) for group, own in members.items()]
+
+
+def _named(job: Job, found: list[tuple[str, Shard]], what: str) -> dict[str, Shard]:
+    """The data gives the nodes. A list in network.nodes puts them in order, or gives all of them new names."""
+    nodes, names = job.network.nodes, [name for name, _ in found]
+    if nodes and (count := nodes if isinstance(nodes, int) else len(nodes)) != len(found):
+        raise InputError(
+            f"network.nodes asks for {count}, but each of the {len(found)} {what} is a node. Remove it."
+        )
+    if not isinstance(nodes, list):
+        return dict(zip(_distinct(names), dict(found).values(), strict=True))
+    if set(_distinct(nodes)) == set(names):
+        return dict(sorted(found, key=lambda entry: nodes.index(entry[0])))
+    if set(nodes) & set(names):
+        raise InputError(f"network.nodes matches only some of the {what}. List them all: {listed(names)}.")
+    return {name: shard for name, (_, shard) in zip(nodes, found, strict=True)}
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(names) > MOST_NODES:
+        raise InputError(f"network.nodes: {len(names):,} nodes are more than the limit of {MOST_NODES:,}.")
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f'Two nodes would be named "{twice[0]}". List a name for each in network.nodes.')
+    return names
+
+
+def _check_labels(dataset: Dataset) -> None:
+    if dataset.classes is None or len(dataset.classes) == 2:
+        return
+    where, labels = _where(dataset, dataset.target), listed(map(str, dataset.classes))
+    if len(dataset.classes) == 1:
+        raise InputError(
+            f"{where}: every row has the one label {labels}. Logistic regression needs rows of two."
+        )
+    raise InputError(
+        f"{where}: there are {len(dataset.classes):,} labels ({labels}), and logistic regression takes two. "
+        'For a quantity, set model.loss = "squared"; if a label marks a missing value, add it to data.missing.'
+    )
+
+
+def _check_sizes(dataset: Dataset) -> None:
+    sizes = np.max(
+        [np.append(np.abs(t.rows).max(axis=0), np.abs(t.targets).max()) for t in dataset.tables], axis=0
+    )
+    for column, size in zip([*dataset.features, dataset.target], sizes, strict=True):
+        if size and not SMALLEST <= size <= LARGEST:
+            raise InputError(
+                f"{_where(dataset, column)}: values of size {size:.3g} cannot be squared. "
+                "Change their unit, or if one marks a missing value, add it to data.missing."
+            )
+
+
+def _where(dataset: Dataset, column: str | None) -> str:
+    return listed((str(table.path) for table in dataset.tables), most=2) + (
+        f', column "{column}"' if column else ""
+    )

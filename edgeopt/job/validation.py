@@ -1,0 +1,82 @@
+"""Check a job's keys, and turn pydantic's list of findings into one message."""
+
+import json
+from typing import Any, Literal, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from edgeopt.errors import InputError, suggest
+from edgeopt.job.schema import FORMAT, Job
+
+S = TypeVar("S", bound=BaseModel)
+
+# Reserved keys, each with the value (if any) that asks for nothing.
+NOT_BUILT: dict[str, Any] = {
+    "model.l1": 0,
+    "model.delta": None,
+    "model.ball": None,
+    "model.box": None,
+    "idling.awake": None,
+    "faults.gradient_failure": 0,
+    "devices.board": None,
+    "devices.radio": None,
+}
+
+
+def validate_job(table: dict[str, Any]) -> Job:
+    if isinstance(version := table.get("format"), int) and version > FORMAT:
+        raise InputError(f"format = {version} is newer than this edgeopt reads ({FORMAT}). Upgrade edgeopt.")
+    for key, neutral in NOT_BUILT.items():
+        name, leaf = key.split(".")
+        if isinstance(section := table.get(name), dict) and section.get(leaf, neutral) != neutral:
+            raise InputError(f"{key} is not available in this version of edgeopt. Remove it.")
+    return validate(Job, {"data": {}, "model": {}} | table)
+
+
+def validate(schema: type[S], table: dict[str, Any], prefix: str = "") -> S:
+    try:
+        return schema.model_validate(table)
+    except ValidationError as failure:
+        # A misspelt key also leaves the right one missing; the misspelling is the news.
+        first = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise InputError(_explain(schema, table, first, prefix)) from None
+
+
+def _explain(schema: type[BaseModel], table: dict[str, Any], error: ErrorDetails, prefix: str) -> str:
+    name, *rest = error["loc"]
+    key, field = f"{prefix}{name}", schema.model_fields.get(str(name))
+    if field is None:
+        return f"{key} is not a key. {_nearest(str(name), schema)}"
+    inner = field.annotation
+    if isinstance(inner, type) and issubclass(inner, BaseModel):
+        if not rest:
+            return f"{key} must be a section. Write [{key}], with its keys below."
+        return _explain(inner, table[str(name)], error | {"loc": tuple(rest)}, f"{key}.")
+    words = _words(inner)
+    if error["type"] == "missing":
+        return f"{key} is missing. Give {field.description or 'one of: ' + ', '.join(words)}."
+    given = f"{key} = {_shown(table[str(name)])}"
+    if field.description:
+        return f"{given} is not valid. Give {field.description}."
+    if words:
+        return f"{given} is not available. {suggest(str(table[str(name)]), words)}"
+    return f"{given} is not valid: {error['msg'].replace('Input', 'an entry' if rest else 'it', 1)}."
+
+
+def _nearest(name: str, schema: type[BaseModel]) -> str:
+    for section, field in Job.model_fields.items():
+        if name in getattr(field.annotation, "model_fields", ()):
+            return f"It belongs under [{section}]."
+    return suggest(name, schema.model_fields)
+
+
+def _words(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [word for part in get_args(annotation) for word in _words(part)]
+
+
+def _shown(value: Any) -> str:
+    text = json.dumps(value, default=str, ensure_ascii=False)
+    return text if len(text) <= 60 else text[:57] + "..."

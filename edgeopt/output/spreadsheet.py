@@ -1,0 +1,22 @@
+"""CSV in which text stays text."""
+
+import csv
+import io
+import math
+from collections.abc import Mapping, Sequence
+
+
+def as_csv(columns: Mapping[str, Sequence[object]]) -> str:
+    text = io.StringIO()
+    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    # A spreadsheet would run these as formulas. A sign alone, as in the labels + and -, is harmless.
+    if isinstance(value, str) and len(value) > 1 and value[0] in "=+-@\t\r":
+        return f"'{value}"
+    return value
