@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+# Many small solves: BLAS threads only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from support.processes import started_broker
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(os.environ.get("EDGEOPT_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent: set EDGEOPT_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def mosquitto():
+    with started_broker("mosquitto") as address:
+        yield address
+
+
+@pytest.fixture(scope="session")
+def amqtt():
+    with started_broker("amqtt") as address:
+        yield address
+
+
+@pytest.fixture(params=["mosquitto", "amqtt"])
+def broker(request):
+    return request.getfixturevalue(request.param)

@@ -1,0 +1,47 @@
+"""Files of every released format still open. A sample is never edited: a new format adds its own."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.fleets import assert_right, design, pooled_fit, run
+
+from edgeopt.errors import InputError
+from edgeopt.job.files import load_job
+from edgeopt.job.prepare import prepare
+from edgeopt.output.model import load_model
+from edgeopt.output.result import Result
+from edgeopt.output.spreadsheet import as_csv
+
+SAMPLES = Path(__file__).parent / "samples"
+ROWS = np.array([[10, 420], [480, 900], [35, 610], [300, 450], [520, 700], [90, 950], [410, 480], [5, 800]])
+POOLED = pooled_fit(ROWS, np.array([-1, 1, -1, -1, 1, 1, 1, -1]), "logistic", l2=0.01)
+
+
+def test_job_format_1():
+    assert_right(run(prepare(load_job(SAMPLES / "job-1.toml"))), POOLED, 2)
+
+
+def test_model_format_1():
+    predicted = load_model(SAMPLES / "model-1.json").predict(ROWS)
+    assert predicted["probability"] == pytest.approx(1 / (1 + np.exp(-design(ROWS) @ POOLED)), abs=1e-6)
+
+
+def test_result_format_1():
+    text = (SAMPLES / "result-1.json").read_text()
+    assert Result.model_validate_json(text).model_dump(exclude_unset=True) == json.loads(text)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format": 2}, "Upgrade edgeopt"), ({"weights": [1]}, "one weight for each feature")],
+)
+def test_a_newer_or_damaged_model_is_refused(tmp_path, change, message):
+    (tmp_path / "m.json").write_text(json.dumps(json.loads((SAMPLES / "model-1.json").read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        load_model(tmp_path / "m.json")
+
+
+def test_a_label_is_never_a_formula():
+    assert as_csv({"prediction": ["=1+1", "-", -1, None]}) == 'prediction\n\'=1+1\n-\n-1\n""\n'
