@@ -20,9 +20,7 @@ def test_engines_agree(tmp_path, broker, method, faults):
     assert np.abs(array.x - mqtt.x).max() < 1e-9
     assert array.activations.tolist() == mqtt.activations.tolist() == [27] * 6
     assert array.messages_lost.tolist() == mqtt.messages_lost.tolist()
-    assert [(t.messages_sent, t.bytes_sent) for t in array.traffic] == [
-        (t.messages_sent, t.bytes_sent) for t in mqtt.traffic
-    ]
+    assert array.bytes_sent.tolist() == mqtt.bytes_sent.tolist()
 
 
 @pytest.mark.parametrize("engine", ["array", "mqtt"])

@@ -76,9 +76,11 @@ def test_chance_is_uniform_and_independent():
 def test_links_fail_both_ways_and_messages_one_way():
     graph = topologies.ring(4)
     ends = Links(graph, weights.metropolis(graph), range(4))
-    faults = Faults(0, 0.25, np.array([0.7, 0.1, 0.1, 0.1]))
+    faults = Faults(0, np.full(8, 0.25), np.array([0.7, 0.1, 0.1, 0.1]), np.zeros(4))
     up = np.array([faults.links_up(ends, k) for k in range(3000)])
-    delivered = np.array([faults.delivered(ends, k, 0) for k in range(3000)])
+    losses = np.array([faults.losses(ends.peer, ends.owner, k, 0) for k in range(3000)])
+    delivered = losses == 0
+    assert np.isclose(losses[:, graph.peer == 0].mean(), 0.7 / 0.3, atol=0.15)
     assert (up == up[:, graph.opposite]).all()
     assert np.allclose(up.mean(axis=0), 0.75, atol=0.04)
     assert np.allclose(delivered.mean(axis=0), np.where(graph.peer == 0, 0.3, 0.9), atol=0.04)

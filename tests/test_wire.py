@@ -61,7 +61,7 @@ def test_what_is_refused(payload):
 def test_large_values_travel_in_pieces_in_any_order():
     slot, values, inbox = Slot(Kind.PART, 0, 1), np.arange(70_000.0), Inbox()
     pieces = wire.encode(slot, values)
-    assert wire.cost(70_000) == (3, sum(map(len, pieces)))
+    assert [len(piece) for piece in pieces] == [256_016, 256_016, 48_016]
     for piece in [pieces[2], pieces[0], pieces[0], pieces[1]]:
         assert inbox.missing(slot, {4}) == {4}
         inbox.add(4, wire.decode(piece))

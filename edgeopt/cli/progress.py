@@ -11,7 +11,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from edgeopt.cli.terminal import plain
+from edgeopt.cli.terminal import plain, say
 from edgeopt.engines.engine import Outcome
 
 LOG_EVERY_S = 2.0
@@ -24,14 +24,27 @@ Watch = Callable[[Outcome], None]
 @contextmanager
 def progress(names: Sequence[str]) -> Iterator[Watch]:
     if not sys.stderr.isatty():
-        yield _at_most_every(LOG_EVERY_S, _log)
+        yield _with_warnings(_at_most_every(LOG_EVERY_S, _log))
         return
     with Live(
         console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False
     ) as live:
-        yield _at_most_every(
+        draw = _at_most_every(
             DRAW_EVERY_S, lambda outcome: live.update(_display(names, outcome), refresh=True)
         )
+        yield _with_warnings(draw)
+
+
+def _with_warnings(watch: Watch) -> Watch:
+    shown: list[str] = []
+
+    def warning(outcome: Outcome) -> None:
+        for text in outcome.warnings[len(shown) :]:
+            say(f"warning: {text}", sys.stderr)
+            shown.append(text)
+        watch(outcome)
+
+    return warning
 
 
 def _at_most_every(seconds: float, watch: Watch) -> Watch:
@@ -62,7 +75,7 @@ def _display(names: Sequence[str], outcome: Outcome) -> Group:
     for column in ("node", "round", "sent", "lost", "first weight"):
         table.add_column(column, justify="left" if column == "node" else "right")
     for node, name in enumerate(names[:MOST_ROWS]):
-        counts = outcome.rounds[node], outcome.traffic[node].messages_sent, outcome.messages_lost[node]
+        counts = outcome.rounds[node], outcome.messages_sent[node], outcome.messages_lost[node]
         table.add_row(Text(plain(name)), *(f"{count:,}" for count in counts), f"{outcome.x[node, 0]:#.8g}")
     if len(names) > MOST_ROWS:
         table.add_row(f"and {len(names) - MOST_ROWS:,} more")

@@ -6,11 +6,13 @@ differ in it wait for messages that were never sent.
 """
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array, Index
+
+ALL_BITS = 2**64 - 1
 
 
 class Purpose(IntEnum):
@@ -18,15 +20,20 @@ class Purpose(IntEnum):
     MESSAGE_LOSS = 2
     TOPOLOGY = 3
     SPLIT = 4
+    IDLING = 5
+    GRADIENT_FAILURE = 6
+    BATCH = 7
+    GOSSIP = 8
+    STRAGGLER = 9
+    CODE = 10
 
 
 def uniform(seed: int, purpose: Purpose, subjects: Index, *when: int) -> Array:
     """Return one number in [0, 1) for each subject: a node, a link or a row."""
-    stream = np.zeros(1, np.uint64)
-    for part in (seed, int(purpose), *when):
-        stream = _scramble(stream ^ np.uint64(part))
-    bits = _scramble(stream ^ _scramble(subjects.astype(np.uint64)))
-    return (bits >> np.uint64(11)) * 2.0**-53
+    stream = 0
+    for part in (seed, purpose, *when):
+        stream = _scramble(stream ^ int(part))
+    return (_scramble(np.uint64(stream) ^ _scramble(subjects.astype(np.uint64))) >> 11) * 2.0**-53
 
 
 def shuffled(seed: int, purpose: Purpose, count: int, *when: int) -> Index:
@@ -39,9 +46,9 @@ def pair(first: Index, second: Index) -> Index:
     return (first.astype(np.int64) << 32) + second
 
 
-def _scramble(z: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """One step of SplitMix64 (Steele, Lea and Flood)."""
-    z = z + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+def _scramble(z: Any) -> Any:
+    """One step of SplitMix64 (Steele, Lea and Flood), on an int or on an array of uint64."""
+    z = (z + 0x9E3779B97F4A7C15) & ALL_BITS
+    z = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & ALL_BITS
+    z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & ALL_BITS
+    return z ^ (z >> 31)

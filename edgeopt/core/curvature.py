@@ -48,6 +48,11 @@ class Curvature:
         whitening = self._directions[0]
         return whitening @ (whitening.T @ gradient)
 
+    def least(self) -> float:
+        """Return the bound's smallest eigenvalue outside the flat directions."""
+        whitening = self._directions[0]
+        return float(np.linalg.norm(whitening, 2) ** -2) if whitening.size else 1.0
+
     def flat_slope(self, gradient: Array) -> float | None:
         """Return how steeply the objective falls along the flat directions, if there are any."""
         flat = self._directions[1]

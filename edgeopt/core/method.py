@@ -6,16 +6,18 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Literal
 
-from edgeopt.core.arrays import Array, Mask
+from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.links import Links
 from edgeopt.core.requests import Steps
 
 if TYPE_CHECKING:
+    from edgeopt.core.codes import Code
     from edgeopt.core.nodes import Nodes
+    from edgeopt.core.plan import Plan
 
 # All that a method keeps between rounds. "x" holds the estimates.
 State = dict[str, Array]
-Remedy = Literal["hold", "drop"]
+Remedy = Literal["hold", "resend", "drop"]
 
 
 @dataclass(frozen=True)
@@ -40,31 +42,67 @@ class Heard:
     values: Array
     counts: Mask
 
-    def pull(self, own: Array) -> Array:
+    def pull(self, own: Array, weight: float | None = None) -> Array:
         """Return Σ_j w_ij (v_j − v_i) over the links that count, so that W v = v + pull(v)."""
-        weights = self.links.weight * self.counts
-        return self.links.total(weights[:, None] * (self.values - own[self.links.row]))
+        return self._weighted(self.values - own[self.links.row], weight)
+
+    def total(self, weight: float | None = None) -> Array:
+        """Return Σ_j w_ij v_j over the links that count. `weight` replaces every w_ij."""
+        return self._weighted(self.values, weight)
+
+    def _weighted(self, values: Array, weight: float | None) -> Array:
+        weights = (self.links.weight if weight is None else weight) * self.counts
+        return self.links.total(weights[:, None] * values)
 
 
 @dataclass(frozen=True)
 class Method(ABC):
     """A subclass is a frozen dataclass, and its fields are its keys in the job file's [method]."""
 
-    # What may be done about a lost message; the first is the default.
-    remedies: ClassVar[tuple[Remedy, ...]] = ("hold", "drop")
-    # Whether its limit is the pooled fit itself.
+    # What stands in for a lost message, unless the job says otherwise. None: the method needs nothing.
+    remedy: ClassVar[Remedy | None] = "hold"
+    # Its limit is the pooled fit. A zero in place of a gradient would spoil that, so a node whose
+    # gradient fails sits the round out.
     exact: ClassVar[bool] = False
+    # What it can work with.
+    subgradients: ClassVar[bool] = False
+    projects: ClassVar[bool] = False
+    directed: ClassVar[bool] = False
+    # The entries of its state that have a row for each link end, rather than for each node.
+    per_link: ClassVar[tuple[str, ...]] = ()
+    # A round is many exchanges: links fail anew in each, and the fleet checks after every round.
+    long_rounds: ClassVar[bool] = False
+    idling_floor: ClassVar[float] = 0.1
+
+    def check(self, plan: Plan) -> list[str]:
+        """Raise `InputError` if the job cannot work, and return what to warn of before it starts."""
+        return []
 
     def start(self, nodes: Nodes) -> Steps[State]:
         """Return the first state. May yield `Sum`."""
         yield from ()
-        return {"x": nodes.zeros()}
-
-    def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
-        """Return the entries to change before round k. May yield `Sum`: every node takes part."""
-        yield from ()
-        return {}
+        return {"x": nodes.first_estimates()}
 
     @abstractmethod
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         """Run round k, and return the entries that change. May yield `Broadcast` and `PerLink`."""
+
+    def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
+        """Return the entries to change after round k. May yield `Sum`: sleeping nodes take part too."""
+        yield from ()
+        return {}
+
+    def estimates(self, state: State, rounds: int) -> Array:
+        return state["x"]
+
+    def idling_ratio(self, state: State) -> float:
+        """The default δ of the geometric schedule."""
+        return 0.95
+
+    def called_on(self, plan: Plan, ids: Index, k: int) -> Mask | None:
+        """Which of these nodes take part in round k, if not all that are awake."""
+        return None
+
+    def gradient_code(self, plan: Plan) -> Code | None:
+        """A code has each node hold copies of other nodes' rows."""
+        return None

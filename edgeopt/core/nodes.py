@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.arrays import Array
+from edgeopt.core.arrays import Array, Index, Mask
+from edgeopt.core.chance import Purpose, pair, uniform
+from edgeopt.core.codes import CodedCost
+from edgeopt.core.counts import Counts
 from edgeopt.core.curvature import Curvature
 from edgeopt.core.links import Links
 from edgeopt.core.objective import Objective
@@ -12,15 +15,23 @@ from edgeopt.core.plan import Plan
 from edgeopt.core.scaling import Scaling
 
 
-@dataclass(frozen=True)
+@dataclass
 class Nodes:
     """A block of nodes: one on a device, all of them in the array engine. Arrays have a row for each."""
 
     plan: Plan
+    ids: Index
     links: Links
     cost: Objective
+    coded_cost: CodedCost | None
     scaling: Scaling
     curvature: Curvature
+    counts: Counts
+    warnings: list[str]
+    # Of the current round:
+    working: Mask  # awake, and able to compute a gradient
+    sending: Mask  # by link end
+    awake_chance: float = 1.0
 
     @property
     def fleet_size(self) -> int:
@@ -29,6 +40,38 @@ class Nodes:
     def zeros(self) -> Array:
         return np.zeros((self.cost.count, self.cost.width))
 
+    def first_estimates(self) -> Array:
+        start = self.plan.start
+        if start is None:
+            return self.zeros()
+        return self.everywhere(start) if start.ndim == 1 else start[self.ids]
+
     def everywhere(self, vector: Array) -> Array:
         """Give every node of the block the same vector."""
         return np.tile(vector, (self.cost.count, 1))
+
+    def gradient(self, x: Array) -> Array:
+        """Return ∇f_i(x_i), or 0 where the evaluation fails."""
+        return self._evaluated(self.cost.gradient(x))
+
+    def batch_gradient(self, x: Array, k: int, size: int, in_order: bool) -> Array:
+        """Estimate the gradient from `size` rows: drawn with replacement, or the next ones in the file."""
+        sizes, places = self.cost.sizes[:, None], np.arange(size)
+        if in_order:
+            picks = (k * size + places) % sizes
+        else:
+            draws = uniform(self.plan.seed, Purpose.BATCH, pair(self.ids[:, None], places), k)
+            picks = (draws * sizes).astype(np.intp)
+        return self._evaluated(self.cost.batch_gradient(x, picks))
+
+    def coded_gradient(self, x: Array) -> Array:
+        assert self.coded_cost is not None
+        return self._evaluated(self.coded_cost.gradient(x), self.coded_cost.shards_held)
+
+    def project(self, x: Array) -> Array:
+        constraint = self.plan.problem.constraint
+        return constraint.project(x, self.cost.features) if constraint else x
+
+    def _evaluated(self, gradient: Array, evaluations: Index | int = 1) -> Array:
+        self.counts.gradients += self.working * evaluations
+        return gradient if self.working.all() else np.where(self.working[:, None], gradient, 0.0)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, dots, times
+from edgeopt.core.constraints import Constraint
 from edgeopt.core.losses import Loss
 
 
@@ -26,6 +27,7 @@ class Problem:
     l2: float
     intercept: bool
     standardize: bool
+    constraint: Constraint | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Objective:
         self.features = shards[0].rows.shape[1]
         self.width = self.features + problem.intercept
         self.ridge = np.where(np.arange(self.width) < self.features, problem.l2, 0.0)
+        self.sizes = np.array([len(shard.targets) for shard in shards])
         # Only nodes of like size share a stack, so padding at most doubles the memory.
         sizes = np.array([len(shard.targets).bit_length() for shard in shards])
         self._stacks = [
@@ -66,6 +69,24 @@ class Objective:
             return times(stack.rows.swapaxes(1, 2), stack.weights * self.loss.slope(t, stack.targets))
 
         return self._each(x, of_rows) + self.ridge * x
+
+    def batch_gradient(self, x: Array, picks: Index) -> Array:
+        """Estimate the gradient from some of each node's rows: `picks` has their numbers."""
+        gradient = self.ridge * x
+        for stack in self._stacks:
+            picked = np.arange(len(stack.nodes))[:, None], picks[stack.nodes]
+            rows, weights = stack.rows[picked], stack.weights[picked] * self.sizes[stack.nodes, None]
+            slopes = weights * self.loss.slope(times(rows, x[stack.nodes]), stack.targets[picked])
+            gradient[stack.nodes] += times(rows.swapaxes(1, 2), slopes) / picks.shape[1]
+        return gradient
+
+    def steepest_row(self) -> Array:
+        """Return, for each node, the most curvature that a batch of one row can have."""
+        origin = np.zeros((self.count, self.width))
+        longest = self._each(
+            origin, lambda stack, _: (stack.weights * dots(stack.rows, stack.rows)).max(axis=1)
+        )
+        return self.loss.curvature_bound * self.sizes * longest
 
     def hessian(self, x: Array) -> Array:
         if self.loss.quadratic:

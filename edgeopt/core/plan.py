@@ -11,25 +11,41 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.faults import Faults
 from edgeopt.core.graph import Graph
+from edgeopt.core.idling import Idling
 from edgeopt.core.objective import Problem
+from edgeopt.core.weights import mean_square_mixing
 
 if TYPE_CHECKING:
+    from edgeopt.core.codes import Code
     from edgeopt.core.method import Method, Remedy
 
 
 @dataclass(frozen=True)
 class Plan:
     names: tuple[str, ...]
+    seed: int
     graph: Graph
     weights: Array
     problem: Problem
     method: Method
-    on_loss: Remedy
+    on_loss: Remedy | None
+    start: Array | None  # one row for all nodes, or one for each
+    idling: Idling
     faults: Faults
     rounds: int
     tolerance: float
 
     @cached_property
-    def mixing_spectrum(self) -> Array:
-        """The eigenvalues of W, in rising order."""
-        return 1 - np.linalg.eigvalsh(self.graph.laplacian(self.weights)).astype(float)[::-1]
+    def lowest_mixing(self) -> float:
+        """λ_min(W)."""
+        return 1 - float(np.linalg.eigvalsh(self.graph.laplacian(self.weights))[-1])
+
+    @cached_property
+    def contraction(self) -> float:
+        """μ̄ = ‖E[W²] − 11ᵀ/N‖^½: what one averaging leaves of a disagreement, under failing links."""
+        square = mean_square_mixing(self.graph, self.weights, self.faults.link_failure)
+        return float(np.sqrt(max(np.linalg.eigvalsh(square)[-1], 0)))
+
+    @cached_property
+    def code(self) -> Code | None:
+        return self.method.gradient_code(self)

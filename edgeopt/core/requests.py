@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Mask
+from edgeopt.core.arrays import Array, Index, Mask
 
 T = TypeVar("T")
 Steps = Generator[Any, Any, T]
@@ -20,7 +20,9 @@ class Exchange:
     values: Array  # a row for each link end if `per_link`, else for each node
     per_link: bool
     sending: Mask
+    repeats: Index  # copies to send beyond the first, in place of those that the seed loses
     expected: Mask  # false where the seed says that nothing will come, so that nobody waits for it
+    insist: bool  # nothing may stand in for an expected value
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,16 @@ class Sum:
     parts: Array
     then: Callable[[Array], Array] = lambda total: total
     add: np.ufunc = np.add
+    for_stopping: bool = False  # so it is no cost of the method
+
+
+@dataclass(frozen=True)
+class Handover:
+    """Give each node's values to any other nodes. The answer has, for each node, what it got by source."""
+
+    values: list[Array]
+    receivers: list[list[int]]
+    sources: list[list[int]]
 
 
 @dataclass(frozen=True)
@@ -47,4 +59,4 @@ class NextRound:
     """A round is about to begin: the place to keep a period. There is no answer."""
 
 
-Request = Exchange | Sum | NextRound
+Request = Exchange | Sum | Handover | NextRound

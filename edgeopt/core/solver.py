@@ -1,11 +1,13 @@
 """A whole run on a block of nodes, as a sequence of requests to an engine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from edgeopt.core.arrays import fold, unfold
+from edgeopt.core.arrays import Array, fold, unfold
+from edgeopt.core.codes import copy_shards
+from edgeopt.core.counts import Counts
 from edgeopt.core.curvature import Curvature
 from edgeopt.core.links import Links
 from edgeopt.core.method import State
@@ -13,21 +15,31 @@ from edgeopt.core.nodes import Nodes
 from edgeopt.core.objective import Objective, Shard
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import NextRound, Request, Steps, Sum
-from edgeopt.core.rounds import Counts, Rounds
+from edgeopt.core.rounds import Rounds
 from edgeopt.core.scaling import Scaling, agree_on_scaling
-from edgeopt.core.stopping import Check, Judge, Status, next_check
+from edgeopt.core.stopping import Check, Status, appoint_judge, next_check
+
+# Called with a solver before its first round, and after each.
+Observe = Callable[["Solver"], None]
 
 
 class Solver:
-    def __init__(self, plan: Plan, block: range, shards: Sequence[Shard]) -> None:
+    def __init__(
+        self, plan: Plan, block: range, shards: Sequence[Shard], observe: Observe | None = None
+    ) -> None:
         self.plan = plan
+        self.block = block
         self.links = Links(plan.graph, plan.weights, block)
+        self.counts = Counts(self.links, block, plan.graph.size)
         self.round = 0
-        self.state: State = {"x": np.zeros((len(block), shards[0].rows.shape[1] + plan.problem.intercept))}
+        self.state: State = {}
+        self.x: Array = np.zeros((len(block), shards[0].rows.shape[1] + plan.problem.intercept))
         self.scaling: Scaling | None = None
         self.history: list[Check] = []
-        self.counts = Counts(np.zeros(len(block), np.intp), np.zeros(len(self.links), np.intp))
+        self.warnings: list[str] = []
+        self._observe = observe
         self._steps = self._run(shards)
+        self._request: Request | None = None
 
     @property
     def status(self) -> Status | None:
@@ -38,28 +50,53 @@ class Solver:
 
         Overflow is no error here, since the checks report it: call this under `np.errstate(all="ignore")`.
         """
+        if isinstance(self._request, Sum):
+            self.counts.count_total(self._request, len(answer))
         try:
-            return self._steps.send(answer)
+            self._request = self._steps.send(answer)
         except StopIteration:
             return None
+        self.counts.count_request(self._request)
+        return self._request
 
     def _run(self, shards: Sequence[Shard]) -> Steps[None]:
-        nodes = yield from self._set_up(shards)
-        (first_objective,) = yield Sum(nodes.cost.value(nodes.zeros())[:, None] / nodes.fleet_size)
-        judge, rounds = Judge(nodes, first_objective), Rounds(nodes, self.counts)
-        self.state = yield from self.plan.method.start(nodes)
+        method, nodes = self.plan.method, (yield from self._set_up(shards))
+        judge, rounds = (yield from appoint_judge(nodes)), Rounds(nodes)
+        self._reach((yield from method.start(nodes)), 0)
         while True:
-            self.history.append((yield from judge.check(self.state["x"], self.round)))
+            self.history.append((yield from judge.check(self.x, self.round)))
             if self.status:
                 return
-            for k in range(self.round, min(next_check(self.round), self.plan.rounds)):
+            for k in range(self.round, min(next_check(self.round, method.long_rounds), self.plan.rounds)):
                 yield NextRound()
-                self.state = yield from rounds.run(self.state, k)
-                self.round = k + 1
+                self._reach((yield from rounds.run(self.state, k)), k + 1)
+
+    def _reach(self, state: State, rounds: int) -> None:
+        self.state, self.round, self.x = state, rounds, self.plan.method.estimates(state, rounds)
+        if self._observe:
+            self._observe(self)
 
     def _set_up(self, shards: Sequence[Shard]) -> Steps[Nodes]:
-        problem, size = self.plan.problem, self.plan.graph.size
-        scaling = self.scaling = yield from agree_on_scaling(problem, shards)
-        cost = Objective(problem, [scaling.apply(shard) for shard in shards], size / scaling.row_count)
-        bound = unfold((yield Sum(fold(cost.hessian_bound()) / size)))
-        return Nodes(self.plan, self.links, cost, scaling, Curvature(bound))
+        plan, size = self.plan, self.plan.graph.size
+        scaling = self.scaling = yield from agree_on_scaling(plan.problem, shards)
+        shards, row_weight = [scaling.apply(shard) for shard in shards], size / scaling.row_count
+        cost = Objective(plan.problem, shards, row_weight)
+        coded = (
+            (yield from copy_shards(plan.code, self.block, shards, plan.problem, row_weight))
+            if plan.code
+            else None
+        )
+        bound = unfold((yield Sum(fold(cost.hessian_bound()) / size, for_stopping=True)))
+        return Nodes(
+            plan=plan,
+            ids=np.array(self.block),
+            links=self.links,
+            cost=cost,
+            coded_cost=coded,
+            scaling=scaling,
+            curvature=Curvature(bound),
+            counts=self.counts,
+            warnings=self.warnings,
+            working=np.ones(len(self.block), bool),
+            sending=self.links.outward,
+        )

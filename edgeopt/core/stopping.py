@@ -5,6 +5,7 @@ and on an ill-conditioned problem neither does a small gradient. So the fleet me
 itself: the pooled gradient and Hessian at the model give the Newton step to the optimum.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -49,17 +50,25 @@ class Check:
     status: Status | None = None  # set when the run ends here
 
 
-def next_check(k: int) -> int:
+def next_check(k: int, long_rounds: bool) -> int:
     """Checks thin out as a run goes on, so they cost little and overshoot by a twentieth at most."""
+    if long_rounds:
+        return k + 1
     return k + min(LONGEST_GAP, CHECK_EVERY * max(1, k // (20 * CHECK_EVERY)))
 
 
+def appoint_judge(nodes: Nodes) -> Steps["Judge"]:
+    costs = np.column_stack([nodes.cost.value(nodes.zeros()), nodes.cost.value(nodes.first_estimates())])
+    return Judge(nodes, *(yield _sum(costs / nodes.fleet_size, lambda total: total)))
+
+
 class Judge:
-    def __init__(self, nodes: Nodes, first_objective: float) -> None:
+    def __init__(self, nodes: Nodes, cost_at_zero: float, cost_at_start: float) -> None:
         self.nodes = nodes
-        self.first_objective = first_objective
+        self.constraint = nodes.plan.problem.constraint
+        self.first_objective = max(cost_at_zero, cost_at_start) or 1.0
         # The size of a target, and so of the rounding in a gradient.
-        self.target_scale = np.sqrt(2 * first_objective)
+        self.target_scale = np.sqrt(2 * cost_at_zero)
 
     def check(self, x: Array, k: int) -> Steps[Check]:
         plan = self.nodes.plan
@@ -83,7 +92,7 @@ class Judge:
             sane = (np.abs(mean) < 1e250).all() and mean[0] <= BLOW_UP * self.first_objective
             return np.append(mean[1:], not sane)
 
-        answer = yield Sum(np.column_stack([self.nodes.cost.value(x), x]), finish)
+        answer = yield _sum(np.column_stack([self.nodes.cost.value(x), x]), finish)
         return answer[:-1], bool(answer[-1])
 
     def _survey(self, x: Array, model: Array, k: int) -> Steps[tuple[Check, bool]]:
@@ -95,16 +104,20 @@ class Judge:
             gradient, variance = np.split(mean[1:], 2)
             disagreement = self._relative(np.sqrt(variance), model)
             least_error = self._relative(self.nodes.curvature.shortest_step(gradient), model)
+            if self.constraint:  # the gradient need not vanish, but the part that points into the set must
+                least_error, gradient = 0.0, model - self.nodes.project(model - gradient)
             tolerance = self.nodes.plan.tolerance
             promising = tolerance > 0 and least_error + disagreement <= tolerance
             return np.array([mean[0], np.linalg.norm(gradient), disagreement, promising])
 
         parts = np.column_stack([cost.value(at), cost.gradient(at), (x - at) ** 2])
-        objective, gradient_norm, disagreement, promising = (yield Sum(parts, finish)).tolist()
+        objective, gradient_norm, disagreement, promising = (yield _sum(parts, finish)).tolist()
         return Check(k, model, objective, gradient_norm, disagreement), bool(promising)
 
     def _error(self, model: Array) -> Steps[float | None]:
         """Follow Newton steps from the model until one is short enough to trust. Near the optimum, one is."""
+        if not self.nodes.cost.loss.smooth:
+            return None
         point = model
         for _ in range(NEWTON_STEPS):
             answer = yield self._newton_step(model, point)
@@ -121,29 +134,41 @@ class Judge:
 
         def finish(total: Array) -> Array:
             gradient, triangle = np.split(total / nodes.fleet_size, [len(point)])
-            step = nodes.curvature.newton_step(unfold(triangle), gradient)
+            hessian = unfold(triangle)
+            step = nodes.curvature.newton_step(hessian, gradient)
+            curved = np.isfinite(step).all()
+            if not curved:  # as far out on a robust loss. The bound still shows a way down.
+                hessian, step = nodes.curvature.bound, nodes.curvature.shortest_step(gradient)
+            if self.constraint:
+                hessian = nodes.curvature.definite(hessian)
+                step = point - self.constraint.minimise(
+                    hessian, hessian @ point - gradient, nodes.cost.features
+                )
             if not np.isfinite(step).all() or self._hidden_descent(gradient):
                 return np.append(np.zeros_like(point), [UNKNOWN, False])
             error = self._relative(model - point + step, point - step)
-            return np.append(step, [error, self._trusted(step)])
+            return np.append(step, [error, curved and self._trusted(step)])
 
         parts = [nodes.cost.gradient(at), fold(nodes.cost.hessian(at))]
-        return Sum(np.column_stack(parts), finish)
+        return _sum(np.column_stack(parts), finish)
 
     def _descend(self, point: Array, step: Array) -> Steps[Array]:
-        lengths = 0.25 ** np.arange(12)
+        # A step may be stretched too, unless that could leave the set.
+        lengths = 0.25 ** np.arange(0 if self.constraint else -5, 12)
         values = [self.nodes.cost.value(self.nodes.everywhere(point - length * step)) for length in lengths]
-        return (yield Sum(np.column_stack(values), lambda total: point - lengths[np.argmin(total)] * step))
+        return (yield _sum(np.column_stack(values), lambda total: point - lengths[np.argmin(total)] * step))
 
     def _trusted(self, step: Array) -> bool:
         loss = self.nodes.cost.loss
         all_rows = self.nodes.scaling.row_count * step @ self.nodes.curvature.bound @ step
-        return loss.quadratic or bool(all_rows / loss.curvature_bound <= TRUSTED_REACH**2)
+        return loss.quadratic or bool(all_rows / loss.curvature_bound <= (TRUSTED_REACH * loss.delta) ** 2)
 
     def _hidden_descent(self, gradient: Array) -> bool:
         """Whether the optimum may lie along a direction that rounding makes look flat."""
         slope = self.nodes.curvature.flat_slope(gradient)
-        return slope is not None and (self.nodes.plan.problem.l2 > 0 or slope > 1e-12 * self.target_scale)
+        if slope is None:
+            return False
+        return self.nodes.plan.problem.l2 > 0 or bool(self.constraint) or slope > 1e-12 * self.target_scale
 
     def _relative(self, offset: Array, x: Array) -> float:
         """Judge the weights apart from the intercept, whose size would hide their error."""
@@ -154,6 +179,10 @@ class Judge:
             return _ratio(np.linalg.norm(offset[features:]), max(np.linalg.norm(x), self.target_scale))
         of_weights = _ratio(np.linalg.norm(offset[:features]), np.linalg.norm(x[:features]))
         return max(of_weights, _ratio(np.linalg.norm(offset), np.linalg.norm(x)))
+
+
+def _sum(parts: Array, then: Callable[[Array], Array]) -> Sum:
+    return Sum(parts, then, for_stopping=True)
 
 
 def _ratio(part: float | np.floating, whole: float | np.floating) -> float:

@@ -16,8 +16,8 @@ def line(size: int) -> Graph:
     return Graph(size, ((i, i + 1) for i in range(size - 1)))
 
 
-def ring(size: int) -> Graph:
-    return Graph(size, ((i, (i + 1) % size) for i in range(size) if size > 1))
+def ring(size: int, directed: bool = False) -> Graph:
+    return Graph(size, ((i, (i + 1) % size) for i in range(size) if size > 1), directed)
 
 
 def star(size: int) -> Graph:

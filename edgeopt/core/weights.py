@@ -36,3 +36,10 @@ def from_matrix(graph: Graph, rows: list[list[float]]) -> Array:
             row, column = np.argwhere(broken)[0] + 1
             raise InputError(f"network.weights, row {row}, column {column}: the matrix {rule}.")
     return ((matrix + matrix.T) / 2)[graph.owner, graph.peer]
+
+
+def mean_square_mixing(graph: Graph, weights: Array, link_failure: Array) -> Array:
+    """Return E[W²] − 11ᵀ/N, when links fail independently."""
+    mean = np.eye(graph.size) - graph.laplacian(weights * (1 - link_failure))
+    variance = graph.laplacian(2 * weights**2 * link_failure * (1 - link_failure))
+    return mean @ mean + variance - 1 / graph.size

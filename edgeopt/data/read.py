@@ -42,10 +42,11 @@ def read_features(
     """Return a row for each data row of the file, in the order of `features`; NaN is missing."""
     file = _open(path, Columns(features=features, missing=missing, decimal=decimal))
     key = "a feature of the model"
-    if isinstance(file, Sparse):
-        rows = file.dense(to_indices(file, features, key))
-    else:
-        rows = _numbers(file, features, key)
+    rows = (
+        file.dense(to_indices(file, features, key))
+        if isinstance(file, Sparse)
+        else _numbers(file, features, key)
+    )
     if file.source.cut_short:
         return np.vstack([rows, np.full((file.source.cut_short, len(features)), np.nan)])
     return rows

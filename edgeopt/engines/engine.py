@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeopt.core.arrays import Array, Index
 from edgeopt.core.scaling import Scaling
-from edgeopt.core.solver import Solver
+from edgeopt.core.solver import Observe, Solver
 from edgeopt.core.stopping import Check, Status
 from edgeopt.job.prepare import Fleet
 from edgeopt.node.outbox import Traffic
@@ -25,8 +25,12 @@ class Outcome:
     x: Array
     rounds: Index
     activations: Index
+    gradients: Index
+    messages_sent: Index
+    bytes_sent: Index
     messages_lost: Index
     traffic: Sequence[Traffic]
+    warnings: list[str]
     missing: Sequence[int] = ()  # the nodes that are waited for, or were given up on
     trouble: str = ""
 
@@ -36,6 +40,7 @@ class Controls:
     broker: Address | None = None
     stop: Event = field(default_factory=Event)
     watch: Callable[[Outcome], None] = lambda outcome: None
+    observe: Observe | None = None
 
 
 Engine = Callable[[Fleet, Controls], Outcome]
@@ -48,11 +53,13 @@ def gather(solvers: Sequence[Solver], traffic: Sequence[Traffic], status: Status
         status=status,
         history=list(furthest.history),
         scaling=furthest.scaling,
-        x=np.vstack([solver.state["x"] for solver in solvers]),
-        rounds=np.concatenate([np.full(len(solver.state["x"]), solver.round) for solver in solvers]),
+        x=np.vstack([solver.x for solver in solvers]),
+        rounds=np.concatenate([np.full(len(solver.x), solver.round) for solver in solvers]),
         activations=np.concatenate([solver.counts.activations for solver in solvers]),
-        messages_lost=np.concatenate([solver.links.total(solver.counts.lost) for solver in solvers]).astype(
-            int
-        ),
+        gradients=np.concatenate([solver.counts.gradients for solver in solvers]),
+        messages_sent=np.concatenate([solver.counts.messages_sent for solver in solvers]),
+        bytes_sent=np.concatenate([solver.counts.bytes_sent for solver in solvers]),
+        messages_lost=np.concatenate([solver.links.count(solver.counts.lost) for solver in solvers]),
         traffic=traffic,
+        warnings=list(furthest.warnings),
     )

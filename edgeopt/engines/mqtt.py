@@ -54,7 +54,7 @@ class LocalFleet:
         self._topics = Topics(FLEET_NAME, self._run_id, fleet.plan.names)
         self._timing = Timing(**fleet.job.timing.model_dump())
         self._protocols = [
-            RoundProtocol(fleet.plan, node, shard, self._topics, self._timing)
+            RoundProtocol(fleet.plan, node, shard, self._topics, self._timing, controls.observe)
             for node, shard in enumerate(fleet.shards)
         ]
         self._node_done = asyncio.Event()

@@ -1,34 +1,56 @@
-"""From a job's [method] to the core's method."""
+"""From a job's [method] to the core's method: a built-in one, or a user's own by entry point."""
 
 from dataclasses import MISSING, fields
+from functools import cache
+from importlib.metadata import entry_points
 from typing import Any, get_type_hints
 
 from pydantic import Field, create_model
 
-from edgeopt.core.method import Method, Remedy
+from edgeopt.core.losses import LOSSES
+from edgeopt.core.method import Method
 from edgeopt.core.methods import METHODS
-from edgeopt.errors import InputError, listed, suggest
-from edgeopt.job.schema import MethodChoice, Section
+from edgeopt.errors import EdgeoptError, InputError, listed, suggest
+from edgeopt.job.schema import Job, MethodChoice, Section
 from edgeopt.job.validation import validate
 
+ENTRY_POINTS = "edgeopt.methods"
 
-def build_method(choice: MethodChoice) -> tuple[Method, Remedy]:
-    if choice.name not in METHODS:
-        raise InputError(f'method.name = "{choice.name}" is not available. {suggest(choice.name, METHODS)}')
-    kind, given = METHODS[choice.name], choice.model_extra or {}
-    schema = _schema(kind)
+
+def find_method(name: str) -> type[Method]:
+    if name in METHODS:
+        return METHODS[name]
+    plugged = entry_points(group=ENTRY_POINTS)
+    if name not in plugged.names:
+        raise InputError(
+            f'method.name = "{name}" is not available. {suggest(name, [*METHODS, *plugged.names])}'
+        )
+    try:
+        kind = plugged[name].load()
+    except Exception as error:
+        raise EdgeoptError(
+            f'The method "{name}" ({plugged[name].value}) does not load: {error!r}.'
+        ) from error
+    if not (isinstance(kind, type) and issubclass(kind, Method)):
+        raise EdgeoptError(
+            f'The method "{name}" ({plugged[name].value}) must subclass edgeopt.plugin.Method.'
+        )
+    return kind
+
+
+def build_method(job: Job) -> Method:
+    name, given = job.method.name, job.method.model_extra or {}
+    kind = find_method(name)
+    _check_pairing(job, kind)
+    schema = method_keys(kind)
     for key in given.keys() - schema.model_fields.keys():
         known = [*schema.model_fields, *MethodChoice.model_fields]
-        raise InputError(f"method.{key} is not a key of {choice.name}. {suggest(key, known)}")
-    remedy = choice.on_loss or kind.remedies[0]
-    if remedy not in kind.remedies:
-        raise InputError(
-            f'method.on_loss = "{remedy}" does not suit {choice.name}. Use: {listed(kind.remedies)}.'
-        )
-    return kind(**dict(validate(schema, given, "method."))), remedy
+        raise InputError(f"method.{key} is not a key of {name}. {suggest(key, known)}")
+    return kind(**dict(validate(schema, given, "method.")))
 
 
-def _schema(kind: type[Method]) -> type[Section]:
+@cache
+def method_keys(kind: type[Method]) -> type[Section]:
     """A field's metadata holds its bounds, under pydantic's names: gt, ge, lt, le."""
     types = get_type_hints(kind)
     keys: dict[str, Any] = {
@@ -36,3 +58,22 @@ def _schema(kind: type[Method]) -> type[Section]:
         for key in fields(kind)
     }
     return create_model(kind.__name__, __base__=Section, **keys)
+
+
+def _check_pairing(job: Job, kind: type[Method]) -> None:
+    model = job.model
+    asked = {
+        "subgradients": not LOSSES[model.loss].smooth and f'model.loss = "{model.loss}", which has a kink',
+        "projects": (model.ball and "model.ball") or (model.box and "model.box"),
+        "directed": job.network.directed and "network.directed",
+    }
+    needs = [ability for ability, why in asked.items() if why]
+    for ability in needs:
+        if not getattr(kind, ability):
+            able = [name for name, other in METHODS.items() if all(getattr(other, need) for need in needs)]
+            way_out = (
+                f"These methods can: {listed(able, most=20)}." if able else "No method can run this job."
+            )
+            raise InputError(
+                f'method.name = "{job.method.name}" cannot work with {asked[ability]}. {way_out}'
+            )

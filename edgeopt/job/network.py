@@ -21,7 +21,11 @@ def build_graph(network: Network, names: Sequence[str], seed: int) -> Graph:
                 f'network.{key} applies only to topology = "{topology}". Remove it, or set that.'
             )
     if network.edges is not None:
-        return _from_edges(network.edges, names)
+        return _from_edges(network.edges, names, network.directed)
+    if network.directed:
+        if network.topology not in (None, "ring"):
+            raise InputError('network.directed applies to "ring" or to network.edges. Use one of those.')
+        return topologies.ring(len(names), directed=True)
     if network.topology == "regular":
         return topologies.regular(len(names), seed, network.degree)
     if network.topology == "geometric":
@@ -29,15 +33,49 @@ def build_graph(network: Network, names: Sequence[str], seed: int) -> Graph:
     return getattr(topologies, network.topology or "ring")(len(names))
 
 
-def build_weights(network: Network, graph: Graph) -> Array:
+def build_weights(network: Network, graph: Graph, link_failure: Array) -> Array:
     if isinstance(network.weights, list):
         return weights.from_matrix(graph, network.weights)
+    if network.weights == "optimized":
+        from edgeopt.job.optimized import optimized_weights
+
+        return optimized_weights(graph, link_failure)
     return weights.metropolis(graph) if network.weights == "metropolis" else weights.lazy_metropolis(graph)
 
 
-def build_faults(job: Job, names: Sequence[str]) -> Faults:
-    loss = _by_node(job.faults.message_loss, names, "faults.message_loss")
-    return Faults(job.seed, job.faults.link_failure, loss)
+def build_faults(job: Job, names: Sequence[str], graph: Graph) -> Faults:
+    if job.faults.stragglers >= len(names):
+        raise InputError(f"faults.stragglers: there are only {len(names)} nodes. Use fewer than that.")
+    return Faults(
+        seed=job.seed,
+        link_failure=_by_link(job.faults.link_failure, names, graph),
+        message_loss=_by_node(job.faults.message_loss, names, "faults.message_loss"),
+        gradient_failure=_by_node(job.faults.gradient_failure, names, "faults.gradient_failure"),
+        stragglers=job.faults.stragglers,
+    )
+
+
+def _by_link(
+    chance: float | dict[str, float | dict[str, float]], names: Sequence[str], graph: Graph
+) -> Array:
+    table = dict(chance) if isinstance(chance, dict) else {"default": chance}
+    default = 0.0 if isinstance(table.get("default", {}), dict) else table.pop("default")
+    chances = np.full(len(graph.owner), default)
+    for a, peers in table.items():
+        _check_node(a, names, "faults.link_failure")
+        if not isinstance(peers, dict):
+            raise InputError(
+                f"faults.link_failure.{a} must name a link's other end too, as in {a}.OTHER = {peers}."
+            )
+        for b, own in peers.items():
+            _check_node(b, names, "faults.link_failure")
+            end = (graph.owner == names.index(a)) & (graph.peer == names.index(b))
+            if not end.any():
+                raise InputError(
+                    f"faults.link_failure: the graph has no link from {a} to {b}. Remove that entry."
+                )
+            chances[end | end[graph.opposite]] = own
+    return chances
 
 
 def _by_node(chance: float | dict[str, float], names: Sequence[str], key: str) -> Array:
@@ -48,20 +86,24 @@ def _by_node(chance: float | dict[str, float], names: Sequence[str], key: str) -
     return np.array([chance.get(name, chance.get("default", 0.0)) for name in names])
 
 
-def _from_edges(edges: list[list[str]], names: Sequence[str]) -> Graph:
+def _from_edges(edges: list[list[str]], names: Sequence[str], directed: bool) -> Graph:
     number = {name: node for node, name in enumerate(names)}
     for a, b in edges:
         _check_node(a, number, "network.edges")
         _check_node(b, number, "network.edges")
         if a == b:
             raise InputError(f'network.edges links "{a}" to itself. Remove that edge.')
-    graph = Graph(len(names), ((number[a], number[b]) for a, b in edges))
+    graph = Graph(len(names), ((number[a], number[b]) for a, b in edges), directed)
     main, *others = [[names[node] for node in piece] for piece in graph.pieces()]
     if others:
         raise InputError(
             f"network.edges: the graph is in {len(others) + 1} pieces, and no path joins {listed(others[0])} "
             f"to {listed(main)}. Add an edge between them."
         )
+    for backward in (False, True) if directed else ():
+        if cut_off := listed(names[node] for node in graph.unreached(backward)):
+            way = f"from {cut_off} to {names[0]}" if backward else f"from {names[0]} to {cut_off}"
+            raise InputError(f"network.edges: no directed path leads {way}. Add an edge that way.")
     return graph
 
 

@@ -3,14 +3,13 @@
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from edgeopt.core import losses
-from edgeopt.core.objective import Problem, Shard
+from edgeopt.core.objective import Shard
 from edgeopt.core.plan import Plan
 from edgeopt.errors import listed
 from edgeopt.job.files import JobFile
 from edgeopt.job.methods import build_method
-from edgeopt.job.network import build_faults, build_graph, build_weights
-from edgeopt.job.schema import Job, Model
+from edgeopt.job.planning import IDLING_KEYS, build_plan, build_problem
+from edgeopt.job.schema import Job
 from edgeopt.job.shards import Sharing, find_files, read_data, share
 
 FEW_ROWS = 3
@@ -45,12 +44,12 @@ class Fleet:
 
 def prepare(file: JobFile) -> Fleet:
     job = file.job
-    build_method(job.method)  # its errors need no data, which may take long to read
+    build_method(job)  # its errors need no data, which may take long to read
     paths = find_files(job.data, file.folder)
     dataset = read_data(job.data, paths, build_problem(job.model).loss.classifies)
     one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
     sharing = share(job, dataset, one_file)
-    plan = build_plan(job, tuple(sharing.shards))
+    plan = build_plan(job, tuple(sharing.shards), len(dataset.features))
     return Fleet(
         job=_filled(job, plan, sharing, paths, dataset.features),
         plan=plan,
@@ -59,28 +58,7 @@ def prepare(file: JobFile) -> Fleet:
         files=paths,
         rows_skipped=sum(table.skipped for table in dataset.tables),
         left_out=dataset.left_out,
-        warnings=dataset.warnings + _exposed(sharing),
-    )
-
-
-def build_problem(model: Model) -> Problem:
-    loss: losses.Loss = losses.Logistic() if model.loss == "logistic" else losses.Squared()
-    return Problem(loss, model.l2, model.intercept, model.standardize)
-
-
-def build_plan(job: Job, names: tuple[str, ...]) -> Plan:
-    graph = build_graph(job.network, names, job.seed)
-    method, on_loss = build_method(job.method)
-    return Plan(
-        names=names,
-        graph=graph,
-        weights=build_weights(job.network, graph),
-        problem=build_problem(job.model),
-        method=method,
-        on_loss=on_loss,
-        faults=build_faults(job, names),
-        rounds=job.stop.rounds,
-        tolerance=job.stop.tolerance,
+        warnings=dataset.warnings + _exposed(sharing) + plan.method.check(plan),
     )
 
 
@@ -94,6 +72,9 @@ def _filled(job: Job, plan: Plan, sharing: Sharing, paths: list[Path], features:
     if job.network.edges is None:
         table["network"]["topology"] = job.network.topology or "ring"
     table["method"] |= {"on_loss": plan.on_loss} | asdict(plan.method)
+    if job.model.loss in ("huber", "fair"):
+        table["model"]["delta"] = plan.problem.loss.delta
+    table["idling"] |= {key: getattr(plan.idling, key) for key in IDLING_KEYS[job.idling.schedule]}
     return Job.model_validate(table)
 
 

@@ -15,6 +15,7 @@ def _as_text(value: Any) -> Any:
 
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1, max_length=200)]
 Chance = Annotated[float, Field(ge=0, le=1)]
+Bound = Annotated[float, Field(allow_inf_nan=True)]
 Edge = Annotated[list[Name], Field(min_length=2, max_length=2)]
 
 
@@ -36,11 +37,16 @@ class Data(Section):
 
 
 class Model(Section):
-    loss: Literal["squared", "logistic"]
+    loss: Literal["squared", "huber", "fair", "logistic", "hinge"]
+    delta: float | None = Field(None, ge=1e-100, le=1e100)
     l2: float = Field(0.001, ge=0, le=1e100)
     l1: float = Field(0.0, ge=0)
     intercept: bool = True
     standardize: bool = True
+    ball: float | None = Field(None, gt=0)
+    box: Annotated[list[Bound], Field(min_length=2, max_length=2)] | None = Field(
+        None, description="[lowest, highest], such as [0.0, inf]"
+    )
 
 
 class Network(Section):
@@ -51,8 +57,9 @@ class Network(Section):
     degree: int | None = Field(None, ge=1)
     radius: float | None = Field(None, gt=0)
     edges: list[Edge] | None = None
-    weights: Literal["lazy-metropolis", "metropolis"] | list[list[float]] = Field(
-        "lazy-metropolis", description='"lazy-metropolis", "metropolis" or a matrix'
+    directed: bool = False
+    weights: Literal["lazy-metropolis", "metropolis", "optimized"] | list[list[float]] = Field(
+        "lazy-metropolis", description='"lazy-metropolis", "metropolis", "optimized" or a matrix'
     )
 
 
@@ -62,19 +69,30 @@ class MethodChoice(Section):
     model_config = ConfigDict(extra="allow")
 
     name: str = "admm"
-    on_loss: Literal["hold", "drop"] | None = None
+    on_loss: Literal["hold", "resend", "drop"] | None = None
+    start: list[float] | list[list[float]] | None = Field(None, description="a vector, or one for each node")
 
 
 class Idling(Section):
-    schedule: Literal["none"] = "none"
+    schedule: Literal["none", "geometric", "sublinear", "constant"] = "none"
+    awake: float | None = Field(None, gt=0, le=1)
+    floor: float | None = Field(None, gt=0, le=1)
+    ratio: float | None = Field(None, ge=0, lt=1)
+    c: float | None = Field(None, gt=0)
+    zeta: float | None = Field(None, gt=0)
 
 
 class Faults(Section):
-    link_failure: Chance = 0.0
+    link_failure: Chance | dict[str, Chance | dict[str, Chance]] = Field(
+        0.0, description="a number from 0 to 1, or one for each link: { n0.n1 = 0.7, default = 0.05 }"
+    )
     message_loss: Chance | dict[str, Chance] = Field(
         0.0, description="a number from 0 to 1, or one for each sender: { n0 = 0.7, default = 0.05 }"
     )
-    gradient_failure: Chance = 0.0
+    gradient_failure: Chance | dict[str, Chance] = Field(
+        0.0, description="a number from 0 to 1, or one for each node: { n0 = 0.7, default = 0.05 }"
+    )
+    stragglers: int = Field(0, ge=0)
 
 
 class Timing(Section):

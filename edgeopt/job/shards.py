@@ -132,11 +132,9 @@ def _check_labels(dataset: Dataset) -> None:
         return
     where, labels = _where(dataset, dataset.target), listed(map(str, dataset.classes))
     if len(dataset.classes) == 1:
-        raise InputError(
-            f"{where}: every row has the one label {labels}. Logistic regression needs rows of two."
-        )
+        raise InputError(f"{where}: every row has the one label {labels}. A classifier needs rows of two.")
     raise InputError(
-        f"{where}: there are {len(dataset.classes):,} labels ({labels}), and logistic regression takes two. "
+        f"{where}: there are {len(dataset.classes):,} labels ({labels}), and this loss takes two. "
         'For a quantity, set model.loss = "squared"; if a label marks a missing value, add it to data.missing.'
     )
 

@@ -14,11 +14,6 @@ S = TypeVar("S", bound=BaseModel)
 # Reserved keys, each with the value (if any) that asks for nothing.
 NOT_BUILT: dict[str, Any] = {
     "model.l1": 0,
-    "model.delta": None,
-    "model.ball": None,
-    "model.box": None,
-    "idling.awake": None,
-    "faults.gradient_failure": 0,
     "devices.board": None,
     "devices.radio": None,
 }

@@ -11,11 +11,9 @@ from edgeopt.transport.port import Message
 
 @dataclass
 class Traffic:
-    """One node's messages. Bytes are payload, without the topic and MQTT's own header."""
+    """What a real network adds to the solver's own counts."""
 
-    messages_sent: int = 0
-    bytes_sent: int = 0
-    repair_messages: int = 0  # asks and repeats, which depend on the network's mood
+    repair_messages: int = 0  # asks, and the repeats that answer them
     repair_bytes: int = 0
     messages_rejected: int = 0
 
@@ -30,22 +28,24 @@ class Outbox:
     def send(self, slot: Slot, values: Array, receiver: int | None = None) -> list[Message]:
         topic = self._topics.topic(self._node, slot.kind.name.lower(), receiver)
         messages = self._sent[slot, receiver] = [Message(topic, piece) for piece in wire.encode(slot, values)]
-        self._traffic.messages_sent += len(messages)
-        self._traffic.bytes_sent += sum(len(message.payload) for message in messages)
         return messages
 
     def ask(self, slot: Slot, sender: int) -> list[Message]:
-        return self._repair("ask", sender, [wire.encode_ask(slot)])
+        return self._counted([Message(self._topics.topic(self._node, "ask", sender), wire.encode_ask(slot))])
 
     def repeat(self, slot: Slot, asker: int) -> list[Message]:
         """Send a value again, to the asker alone. One that is not computed yet goes out when it is."""
-        sent = self._sent.get((slot, asker)) or self._sent.get((slot, None), [])
-        return self._repair(slot.kind.name.lower(), asker, [message.payload for message in sent])
+        return self._counted(self.copy(slot, asker))
+
+    def copy(self, slot: Slot, receiver: int) -> list[Message]:
+        sent = self._sent.get((slot, receiver)) or self._sent.get((slot, None), [])
+        topic = self._topics.topic(self._node, slot.kind.name.lower(), receiver)
+        return [Message(topic, message.payload) for message in sent]
 
     def clear(self) -> None:
         self._sent.clear()
 
-    def _repair(self, what: str, receiver: int, payloads: list[bytes]) -> list[Message]:
-        self._traffic.repair_messages += len(payloads)
-        self._traffic.repair_bytes += sum(map(len, payloads))
-        return [Message(self._topics.topic(self._node, what, receiver), payload) for payload in payloads]
+    def _counted(self, repairs: list[Message]) -> list[Message]:
+        self._traffic.repair_messages += len(repairs)
+        self._traffic.repair_bytes += sum(len(message.payload) for message in repairs)
+        return repairs

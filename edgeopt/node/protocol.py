@@ -6,8 +6,9 @@ The rules:
    rule out. It stops waiting for one that is heard in a later exchange, and for all at the deadline.
 2. A value that missed its round stands in for the next one that is missing, once. So a slow
    neighbour still counts.
-3. In a sum every node sends its part to the adder, which publishes the total. A sum has no
-   stand-ins. A node that waits `forget_after_s` for one gives up, and names whom it waited for.
+3. In a sum every node sends its part to the adder, which publishes the total. Nothing
+   stands in for those, or in an exchange that insists. A node that waits `forget_after_s`
+   gives up, and names whom it waited for.
 4. A waiting node asks again for what it lacks, ever more seldom. Any message may be lost or repeated.
 5. A total proves that every node is past all earlier slots, so nobody will ask for those again.
 
@@ -21,10 +22,11 @@ from typing import Any
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.counts import ADDER
 from edgeopt.core.objective import Shard
 from edgeopt.core.plan import Plan
-from edgeopt.core.requests import Arrivals, Exchange, NextRound, Request, Sum
-from edgeopt.core.solver import Solver
+from edgeopt.core.requests import Arrivals, Exchange, Handover, NextRound, Request, Sum
+from edgeopt.core.solver import Observe, Solver
 from edgeopt.core.stopping import LONGEST_GAP
 from edgeopt.node import wire
 from edgeopt.node.inbox import Inbox
@@ -33,7 +35,6 @@ from edgeopt.node.topics import Topics
 from edgeopt.node.wire import Kind, Slot
 from edgeopt.transport.port import Message
 
-ADDER = 0
 # A large value gets this long to cross before it is asked for again.
 TRANSIT_S_PER_VALUE = 4e-6
 
@@ -59,14 +60,23 @@ class Wait:
     slot: Slot
     senders: set[int]
     patience_s: float
+    optional: bool  # the node may go on without it
     since: float | None = None  # set by the first poll, so that time spent computing does not count
     ask_at: float = math.inf
 
 
 class RoundProtocol:
-    def __init__(self, plan: Plan, node: int, shard: Shard, topics: Topics, timing: Timing) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        node: int,
+        shard: Shard,
+        topics: Topics,
+        timing: Timing,
+        observe: Observe | None = None,
+    ) -> None:
         self.node = node
-        self.solver = Solver(plan, range(node, node + 1), [shard])
+        self.solver = Solver(plan, range(node, node + 1), [shard], observe)
         self.traffic = Traffic()
         self.done = False
         self.gave_up_on: set[int] = set()
@@ -120,7 +130,7 @@ class RoundProtocol:
     def _poll_wait(self, wait: Wait, now: float) -> Poll:
         if wait.since is None:
             wait.since, wait.ask_at = now, now + wait.patience_s
-        missing, optional = self.waiting_for(), wait.slot.kind is Kind.ROUND
+        missing, optional = self.waiting_for(), wait.optional
         if optional:
             missing = {sender for sender in missing if not self._inbox.has_passed(sender, wait.slot)}
         deadline = wait.since + (self._timing.deadline_s if optional else self._timing.forget_after_s)
@@ -141,18 +151,28 @@ class RoundProtocol:
                 return self._begin_exchange(exchange)
             case Sum() as total:
                 return self._begin_sum(total.parts[0])
+            case Handover(values=[values], receivers=[receivers], sources=[sources]):
+                return self._begin_handover(values, receivers, sources)
         return []
 
     def _begin_exchange(self, exchange: Exchange) -> list[Message]:
         slot, peers = Slot(Kind.ROUND, self.solver.round, exchange.step), self.solver.links.peer
-        self._expect(slot, set(peers[exchange.expected].tolist()), exchange.values.shape[1])
-        if not exchange.per_link:
-            return self._outbox.send(slot, exchange.values[0]) if exchange.sending.any() else []
-        return [
-            message
-            for end in np.flatnonzero(exchange.sending)
-            for message in self._outbox.send(slot, exchange.values[end], self._neighbours[end])
-        ]
+        self._expect(
+            slot, set(peers[exchange.expected].tolist()), exchange.values.shape[1], not exchange.insist
+        )
+        ends = np.flatnonzero(exchange.sending).tolist()
+        send = self._outbox.send(slot, exchange.values[0]) if ends and not exchange.per_link else []
+        for end in ends:
+            if exchange.per_link:
+                send = send + self._outbox.send(slot, exchange.values[end], self._neighbours[end])
+            if exchange.repeats[end]:
+                send = send + self._outbox.copy(slot, self._neighbours[end]) * exchange.repeats[end]
+        return send
+
+    def _begin_handover(self, values: Array, receivers: list[int], sources: list[int]) -> list[Message]:
+        slot = Slot(Kind.ROWS, self.solver.round, 0)
+        self._expect(slot, set(sources), len(values))
+        return [message for receiver in receivers for message in self._outbox.send(slot, values, receiver)]
 
     def _begin_sum(self, part: Array) -> list[Message]:
         self._sums += 1
@@ -163,8 +183,8 @@ class RoundProtocol:
         self._expect(slot._replace(kind=Kind.TOTAL), {ADDER}, len(part))
         return self._outbox.send(slot, part, ADDER)
 
-    def _expect(self, slot: Slot, senders: set[int], size: int) -> None:
-        self._wait = Wait(slot, senders, self._timing.deadline_s / 20 + size * TRANSIT_S_PER_VALUE)
+    def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> None:
+        self._wait = Wait(slot, senders, self._timing.deadline_s / 20 + size * TRANSIT_S_PER_VALUE, optional)
 
     def _finish(self) -> tuple[Any, list[Message]]:
         match self._request, self._wait:
@@ -172,6 +192,8 @@ class RoundProtocol:
                 return self._finish_exchange(exchange, slot), []
             case Sum() as total, Wait(slot=slot):
                 return self._finish_sum(total, slot)
+            case Handover(), Wait(slot=slot):
+                return [self._inbox.close(slot)], []
         return None, []
 
     def _finish_exchange(self, exchange: Exchange, slot: Slot) -> Arrivals:

@@ -1,6 +1,5 @@
 """The binary format of a message: a header, then little-endian doubles. See docs/wire.md."""
 
-import math
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
@@ -8,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgeopt.core import counts
 from edgeopt.core.arrays import Array
+from edgeopt.core.counts import MOST_PIECES, PIECE_VALUES
 
 MAGIC = b"eo"
 VERSION = 1
 HEADER = struct.Struct("<2sBBIIHH")  # magic, version, kind, round, step, piece, pieces
 ASK = 0x80  # set in the kind: "send me this again"
-PIECE_VALUES = 32_000  # brokers limit a packet's size
-MOST_PIECES = 128
 LARGEST = 1e300
 
 
@@ -23,6 +22,7 @@ class Kind(IntEnum):
     ROUND = 1  # a method's value, for neighbours
     PART = 2  # one node's share of a sum, for the node that adds
     TOTAL = 3  # what came of a sum, for all
+    ROWS = 4  # a node's rows, for those that a gradient code has hold them
 
 
 class Slot(NamedTuple):
@@ -50,11 +50,11 @@ def encode(slot: Slot, values: Array) -> list[bytes]:
     # Receivers drop what is not finite, and a run that blows up must go on until a check says so.
     if not np.isfinite(values).all():
         values = np.nan_to_num(values, nan=LARGEST, posinf=LARGEST, neginf=-LARGEST)
-    pieces = _pieces(len(values))
+    count = counts.pieces(len(values))
     return [
-        HEADER.pack(MAGIC, VERSION, *slot, piece, pieces)
+        HEADER.pack(MAGIC, VERSION, *slot, piece, count)
         + values[piece * PIECE_VALUES : (piece + 1) * PIECE_VALUES].astype("<f8", copy=False).tobytes()
-        for piece in range(pieces)
+        for piece in range(count)
     ]
 
 
@@ -77,12 +77,3 @@ def decode(payload: bytes) -> Frame:
     if not np.isfinite(values).all():
         raise Malformed("a value is not finite")
     return Frame(Slot(Kind(flags & ~ASK), k, step), bool(flags & ASK), piece, pieces, values)
-
-
-def cost(count: int) -> tuple[int, int]:
-    """Return the messages and the bytes of payload that `count` values take."""
-    return _pieces(count), _pieces(count) * HEADER.size + 8 * count
-
-
-def _pieces(count: int) -> int:
-    return max(1, math.ceil(count / PIECE_VALUES))

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 from edgeopt.core.stopping import Check
@@ -14,13 +15,14 @@ from edgeopt.output.result import Result
 from edgeopt.output.spreadsheet import as_csv
 
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
+TABLES = ("history.csv", "compare.csv", "curves.csv")
 HISTORY_COLUMNS = ("round", "objective", "gradient_norm", "disagreement")
 
 
 def check_folder(out: Path, inputs: list[Path]) -> None:
     """Find out before the run, not after it, that its files cannot be written."""
     for path in inputs:
-        if path.resolve() == (out / "history.csv").resolve():
+        if path.name in TABLES and path.resolve().parent == out.resolve():
             raise InputError(
                 f"--out {out}: the run would overwrite its own data, {path}. Choose another folder."
             )
@@ -55,13 +57,15 @@ def write_run(
     return result
 
 
-def write_files(out: Path, files: dict[str, str]) -> None:
+def write_files(out: Path, files: Mapping[str, str | bytes]) -> None:
     """Write all under other names first, so that a full disk leaves the earlier files as they were."""
     drafts = {name: out / f".{name}.{os.getpid()}" for name in files}
     try:
         out.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
-            drafts[name].write_text(text, encoding="utf-8", errors="replace")
+        for name, content in files.items():
+            drafts[name].write_bytes(
+                content.encode(errors="replace") if isinstance(content, str) else content
+            )
         for name, draft in drafts.items():
             draft.replace(out / name)
     except OSError as error:

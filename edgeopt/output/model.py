@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.losses import LOSSES
 from edgeopt.data import read_text
 from edgeopt.errors import InputError
 
@@ -19,7 +20,7 @@ class FittedModel(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     format: int
-    loss: Literal["squared", "logistic"]
+    loss: Literal["squared", "huber", "fair", "logistic", "hinge"]
     features: list[str]
     classes: list[Label] | None = None  # the last is the one whose probability is given
     weights: list[float]
@@ -34,7 +35,7 @@ class FittedModel(BaseModel):
     def _fits_together(self) -> Self:
         if len(self.weights) != len(self.features):
             raise ValueError("it needs one weight for each feature")
-        if len(self.classes or ()) != (2 if self.loss == "logistic" else 0):
+        if len(self.classes or ()) != (2 if LOSSES[self.loss].classifies else 0):
             raise ValueError("its classes do not suit its loss")
         return self
 
@@ -45,8 +46,9 @@ class FittedModel(BaseModel):
             chances = 1 / (1 + np.exp(-scores))
         columns = {"prediction": scores.tolist()}
         if self.classes:
-            labels = [self.classes[positive] for positive in (scores > 0).tolist()]
-            columns = {"prediction": labels, "probability": chances.tolist()}
+            columns["prediction"] = [self.classes[positive] for positive in (scores > 0).tolist()]
+        if self.loss == "logistic":
+            columns["probability"] = chances.tolist()
         known = np.isfinite(scores).tolist()
         return {
             name: [value if ok else None for value, ok in zip(values, known, strict=True)]

@@ -42,7 +42,7 @@ def report(job: Job, history: list[Check], result: Result, model: FittedModel | 
 
 
 def _model(model: FittedModel) -> str:
-    of = f"the log-odds of {model.classes[-1]}" if model.classes else model.target or "the target"
+    of = f"a score for the label {model.classes[-1]}" if model.classes else model.target or "the target"
     weights = [*zip(model.features, model.weights, strict=True), ("(intercept)", model.intercept)]
     table = _table(["feature", "weight"], ([name, f"{weight:.6g}"] for name, weight in weights))
     return f"<h2>Model</h2><p>Predicts {escape(of)}, in the data's own units.</p>{table}"

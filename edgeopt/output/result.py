@@ -18,6 +18,7 @@ class NodeResult(BaseModel):
     x: list[float | None]  # pydantic writes what is not finite as null
     rows: int
     activations: int
+    gradients: int = 0
     messages_sent: int
     bytes_sent: int
     messages_lost: int
@@ -63,7 +64,7 @@ def build_result(fleet: Fleet, outcome: Outcome, engine: str, seconds: float) ->
         disagreement=last.disagreement if last else None,
         error=last.error if last else None,
         missing_nodes=[names[node] for node in outcome.missing],
-        warnings=fleet.warnings,
+        warnings=fleet.warnings + outcome.warnings,
         nodes={name: _node_result(fleet, outcome, node) for node, name in enumerate(names)},
     )
 
@@ -93,6 +94,9 @@ def _node_result(fleet: Fleet, outcome: Outcome, node: int) -> NodeResult:
         x=outcome.x[node].tolist(),
         rows=len(fleet.shards[node].targets),
         activations=int(outcome.activations[node]),
+        gradients=int(outcome.gradients[node]),
+        messages_sent=int(outcome.messages_sent[node]),
+        bytes_sent=int(outcome.bytes_sent[node]),
         messages_lost=int(outcome.messages_lost[node]),
         **asdict(outcome.traffic[node]),
     )

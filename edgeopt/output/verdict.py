@@ -35,19 +35,25 @@ def _distance(last: Check) -> str:
 
 def _advice(fleet: Fleet, last: Check) -> str:
     job = fleet.job
+    if not fleet.plan.problem.loss.smooth:
+        return (
+            f"The {job.model.loss} loss has no curvature to measure it by, so no run on it is called converged. "
+            "Set stop.tolerance = 0 to ask for a fixed number of rounds."
+        )
     if not fleet.plan.method.exact:
+        exact = "" if fleet.plan.problem.constraint else 'method.name = "admm" to reach it, or '
         return (
             f"{job.method.name} stops short of the optimum by design. "
-            'Use method.name = "admm" to reach it, or a smaller method.step and more stop.rounds to get nearer.'
+            f"Use {exact}a smaller method.step and more stop.rounds to get nearer."
         )
+    if fleet.plan.method.remedy == "resend" != job.method.on_loss:
+        return 'Under lost messages this method needs method.on_loss = "resend".'
     if last.error is None:
         standardize = "" if job.model.standardize else ", or set model.standardize = true"
         return f"The rows may not settle one best model. Raise model.l2{standardize}."
     if last.error + last.disagreement < 1e-11:
         return "Rounding allows little better. Raise stop.tolerance."
-    faults = (
-        ", fewer faults" if fleet.plan.faults.link_failure or fleet.plan.faults.message_loss.any() else ""
-    )
+    faults = ", fewer faults" if job.faults.model_dump(exclude_defaults=True) else ""
     return f"Raise stop.rounds; a better-connected network.topology{faults} or a larger model.l2 needs fewer."
 
 

@@ -24,22 +24,25 @@ class Admm(Method):
     Hessian times GAIN / √(λ₂ λ_max) of the graph's Laplacian, renewed ever more seldom as x settles.
     """
 
-    remedies = ("drop",)
+    remedy = None
     exact = True
+    per_link = ("z",)
 
     def start(self, nodes: Nodes) -> Steps[State]:
-        penalty = unfold((yield Sum(nodes.zeros()[:, :1], lambda _: _penalty(nodes, nodes.curvature.bound))))
+        x, penalty = (
+            nodes.first_estimates(),
+            (yield from _agree_on_penalty(nodes, nodes.cost.hessian_bound())),
+        )
+        anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
-        anchor = np.zeros(nodes.cost.width)
-        if not nodes.cost.loss.classifies:
-            anchor[nodes.cost.features :] = nodes.scaling.mean_target
-        return {"x": nodes.zeros(), "z": np.tile(penalty @ anchor, (len(nodes.links), 1)), "penalty": penalty}
+        if nodes.plan.start is None and not nodes.cost.loss.classifies:
+            anchor[:, nodes.cost.features :] = nodes.scaling.mean_target
+        return {"x": x, "z": (anchor @ penalty)[nodes.links.row], "penalty": penalty}
 
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
-        if nodes.cost.loss.quadratic or k not in RENEWALS:
+        if nodes.cost.loss.quadratic or k + 1 not in RENEWALS:
             return {}
-        parts = fold(nodes.cost.hessian(state["x"])) / nodes.fleet_size
-        penalty = unfold((yield Sum(parts, lambda mean: _penalty(nodes, unfold(mean)))))
+        penalty = yield from _agree_on_penalty(nodes, nodes.cost.hessian(state["x"]))
         shift = state["x"] @ (penalty - state["penalty"])
         return {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
 
@@ -50,10 +53,11 @@ class Admm(Method):
         return {"x": x, "z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
 
 
-def _penalty(nodes: Nodes, hessian: Array) -> Array:
+def _agree_on_penalty(nodes: Nodes, hessians: Array) -> Steps[Array]:
     spectrum = nodes.plan.graph.spectrum
     gain = GAIN / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
-    return fold(gain * nodes.curvature.definite(hessian))
+    parts = fold(hessians) / nodes.fleet_size
+    return unfold((yield Sum(parts, lambda mean: fold(gain * nodes.curvature.definite(unfold(mean))))))
 
 
 def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
@@ -63,7 +67,7 @@ def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
     def value(at: Array) -> Array:
         return nodes.cost.value(at) + dots(at, degree / 2 * at @ penalty - pull)
 
-    gradient = nodes.cost.gradient(x) + degree * x @ penalty - pull
+    gradient = nodes.gradient(x) + degree * x @ penalty - pull
     # A lone node has no penalty, but a trace of one keeps its system invertible.
     step = solve(nodes.cost.hessian(x) + np.maximum(degree, 1e-3)[..., None] * penalty, gradient)
     if nodes.cost.loss.quadratic:

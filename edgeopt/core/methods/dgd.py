@@ -1,30 +1,54 @@
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.method import Broadcast, Method, State
+from edgeopt.core.arrays import Array
+from edgeopt.core.method import Broadcast, State
 from edgeopt.core.nodes import Nodes
-from edgeopt.core.requests import Steps, Sum
+from edgeopt.core.requests import Steps
+from edgeopt.core.stepped import Stepped
 
 
 @dataclass(frozen=True)
-class Dgd(Method):
-    """Distributed gradient descent: x_i ← x_i + Σ_j w_ij (x_j − x_i) − α ∇f_i(x_i).
+class Dgd(Stepped):
+    """x_i ← project(x_i + Σ_j w_ij (x_j − x_i) − (α / p_k) ∇f_i(x_i)). Its limit lies O(α) from the optimum.
 
-    Its limit lies O(α) from the optimum. By default α = λ_min(W) / L.
+    Jakovetić, Bajović, Krejić and Krklec Jerinkić, "Distributed Gradient Methods with Variable
+    Number of Working Nodes". With subgradients, the estimate is the running average of x_i.
     """
 
-    step: float | None = field(default=None, metadata={"gt": 0})
+    subgradients = True
+    projects = True
+    condition = "λ_min(W) / L"
 
-    def start(self, nodes: Nodes) -> Steps[State]:
-        own = np.linalg.eigvalsh(nodes.cost.hessian_bound())[:, -1:]
-        (smoothness,) = yield Sum(own.astype(float), add=np.maximum)
-        lowest = nodes.plan.mixing_spectrum[0]
-        # The second term serves a W that is not positive definite: any α below (1 + λ_min) / L is stable.
-        step = self.step or max(lowest, (1 + lowest) / 10) / smoothness
-        return {"x": nodes.zeros(), "step": np.array(step)}
+    average: bool | None = None  # by default, for a loss that is not smooth
+
+    def largest_step(self, nodes: Nodes) -> float:
+        return nodes.plan.lowest_mixing
+
+    def default_step(self, nodes: Nodes) -> float:
+        # The paper needs W positive definite and x bounded. Without those, α / p_k must stay below (1 + λ_min) / L.
+        lowest = nodes.plan.lowest_mixing
+        return min(max(lowest, (1 + lowest) / 10), 0.9 * (1 + lowest) * nodes.plan.idling.least_chance)
+
+    def memory(self, x: Array, nodes: Nodes) -> State:
+        average = not nodes.cost.loss.smooth if self.average is None else self.average
+        return {"earlier": nodes.zeros(), "since": np.zeros((len(x), 1))} if average else {}
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         x = state["x"]
         heard = yield Broadcast(x)
-        return {"x": x + heard.pull(x) - state["step"] * nodes.cost.gradient(x)}
+        moved = nodes.project(
+            x + heard.pull(x) - self.alpha(state, k) / nodes.awake_chance * nodes.gradient(x)
+        )
+        if "earlier" not in state:
+            return {"x": moved}
+        return {"x": moved, "earlier": _sum_of_iterates(state, k + 1), "since": np.full((len(x), 1), k + 1.0)}
+
+    def estimates(self, state: State, rounds: int) -> Array:
+        return _sum_of_iterates(state, rounds) / rounds if rounds and "earlier" in state else state["x"]
+
+
+def _sum_of_iterates(state: State, rounds: int) -> Array:
+    """x has stood still from round `since` on, so a sleeping node has nothing to update."""
+    return state["earlier"] + (rounds - state["since"]) * state["x"]

@@ -1,0 +1,45 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.method import Broadcast, State
+from edgeopt.core.nodes import Nodes
+from edgeopt.core.requests import Steps
+from edgeopt.core.stepped import Stepped, key
+
+
+@dataclass(frozen=True)
+class PushSum(Stepped):
+    """Subgradient-push (Nedić and Olshevsky), for links that go one way.
+
+    A node splits (u_i, y_i) evenly among itself and those it sends to, and adds up what it gets.
+    Then x_i = u_i / y_i, and u_i ← u_i − α_k ∇f_i(x_i).
+    """
+
+    remedy = "resend"  # a lost share would leave the fleet's sum for good
+    subgradients = True
+    directed = True
+    condition = "2 y_min / L, where y_min is the least that a y_i settles at"
+
+    decay: float = key(0.5, ge=0, le=1)
+
+    def largest_step(self, nodes: Nodes) -> float:
+        graph = nodes.plan.graph
+        shares = np.eye(graph.size)
+        shares[graph.peer, graph.owner] = graph.outward
+        shares /= shares.sum(axis=0)
+        settled = np.linalg.solve(np.eye(graph.size) - shares + 1 / graph.size, np.ones(graph.size))
+        return 2 * float(settled.min())
+
+    def default_step(self, nodes: Nodes) -> float:
+        return self.largest_step(nodes) / 2
+
+    def memory(self, x: Array, nodes: Nodes) -> State:
+        return {"mass": np.column_stack([x, np.ones(len(x))])}
+
+    def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
+        share = state["mass"] / (1 + nodes.links.count(nodes.sending))[:, None]
+        heard = yield Broadcast(share)
+        u, y = np.hsplit(share + heard.total(weight=1), [-1])
+        return {"x": u / y, "mass": np.hstack([u - self.alpha(state, k) * nodes.gradient(u / y), y])}
