@@ -99,6 +99,29 @@ def fit(
 
 
 @app.command()
+def compare(
+    job: JobPath,
+    methods: Annotated[str | None, typer.Option(metavar="A,B", help="By default, the job's own.")] = None,
+    runs: Annotated[int, typer.Option(metavar="R", min=1, help="How many seeds, from the job's on.")] = 3,
+    sweep: Annotated[
+        list[str] | None, typer.Option(metavar="SECTION.KEY=V1,V2", help="Try each value. Repeatable.")
+    ] = None,
+    settings: Settings = None,
+    engine: Engine = "array",
+    workers: Annotated[
+        int, typer.Option(metavar="N", min=0, help="How many runs at once. 0: one on each core.")
+    ] = 0,
+    out: Out = OUT / "compare",
+    debug: Debug = False,
+) -> None:
+    """Run several methods on one job, and show their errors against their costs."""
+    with guarded():
+        from edgeopt.cli import comparing
+
+        comparing.compare(job, methods, runs, sweep or [], settings or [], engine, workers or -1, out)
+
+
+@app.command()
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model that a run wrote.")],
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with the model's features.")],

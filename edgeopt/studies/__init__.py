@@ -1,0 +1,1 @@
+"""Methods side by side: comparisons, and the papers' experiments written as comparisons."""

@@ -1,0 +1,61 @@
+"""Curves of a comparison: the median over seeds, in a band from the least to the most."""
+
+import io
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from edgeopt.core.arrays import Array
+
+AXIS_NAMES = {
+    "round": "rounds",
+    "activations": "activations, all nodes",
+    "gradients": "gradient evaluations, all nodes",
+    "bytes": "bytes sent, all nodes",
+}
+FLOOR, CEILING = 1e-30, 1e30
+LINES = ["-", "--", ":", "-."]
+
+
+def plot(
+    curves: Mapping[str, Sequence[tuple[Array, Array]]],
+    x_name: str,
+    y_name: str,
+    title: str,
+    log_x: bool = False,
+) -> bytes:
+    """Return a PNG of each label's (x, y) curves, with y on a log scale."""
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for place, (label, runs) in enumerate(curves.items()):
+        x, (least, median, most) = _spread(runs, log_x)
+        axes.plot(x, median, LINES[place // 10 % 4], color=f"C{place % 10}", label=_as_text(label))
+        axes.fill_between(x, least, most, color=f"C{place % 10}", alpha=0.2, linewidth=0)
+    axes.set(
+        xlabel=x_name, ylabel=y_name, title=_as_text(title), yscale="log", xscale="log" if log_x else "linear"
+    )
+    # A run that blows up leaves by the top, instead of flattening all the others.
+    first = max(np.clip(y[0], FLOOR, CEILING) for runs in curves.values() for _, y in runs)
+    if axes.get_ylim()[0] < 1e4 * first < axes.get_ylim()[1]:
+        lowest = min(np.nanmin(np.clip(y, FLOOR, CEILING)) for runs in curves.values() for _, y in runs)
+        axes.set_ylim(lowest / 3, 1e4 * first)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
+    return image.getvalue()
+
+
+def _spread(runs: Sequence[tuple[Array, Array]], log_x: bool) -> tuple[Array, Array]:
+    """Put the runs on the longest one's x. A run that has ended keeps its last value."""
+    grid = max((x for x, _ in runs), key=lambda x: x[-1])
+    grid = grid[grid > 0] if log_x else grid
+    logs = [
+        np.interp(grid, x, np.log(np.clip(np.nan_to_num(y, nan=CEILING), FLOOR, CEILING))) for x, y in runs
+    ]
+    return grid, np.exp(np.quantile(logs, [0, 0.5, 1], axis=0))
+
+
+def _as_text(label: str) -> str:
+    return label.replace("$", r"\$")
