@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/edgeopt demo
 
 test: .venv/.dev-installed
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ def rounds(folder: Path, name: str, settings: list[str]) -> str:
     loss, data = DATA[name]
     job = build_job({"data": {"path": name, **data}, "model": {"loss": loss}}, settings)
     outcome = array.run(prepare(JobFile(job, folder)), Controls())
-    return str(outcome.rounds.min() if outcome.status == "converged" else outcome.status)
+    return str(outcome.verdict.rounds if outcome.status == "converged" else outcome.status)
 
 
 def main(folder: Path) -> None:

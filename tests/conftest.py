@@ -5,6 +5,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+from support.devices import Site
 from support.processes import started_broker
 
 ROOT = Path(__file__).parent.parent
@@ -33,3 +34,9 @@ def amqtt():
 @pytest.fixture(params=["mosquitto", "amqtt"])
 def broker(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Site(tmp_path) as site:
+        yield site

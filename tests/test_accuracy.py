@@ -157,7 +157,7 @@ def test_a_bad_network_gives_the_same_model(tmp_path, loss, faults):
     rows, targets = made_up(loss)
     outcome = run(fleet_of(tmp_path, rows, targets, loss, faults=faults))
     assert_right(outcome, pooled_fit(rows, targets, loss), 4)
-    assert outcome.messages_lost.any() == ("message_loss" in faults)
+    assert outcome.count("messages_lost").any() == ("message_loss" in faults)
 
 
 def test_holding_the_last_value_removes_the_bias_of_uneven_loss(tmp_path):
@@ -168,6 +168,6 @@ def test_holding_the_last_value_removes_the_bias_of_uneven_loss(tmp_path):
         fleet = fleet_of(
             tmp_path, rows, targets, method=method, faults={"message_loss": loss}, stop={"rounds": 20_000}
         )
-        return distance(run(fleet).history[-1].model, pooled_fit(rows, targets))
+        return distance(run(fleet).verdict.fit.x, pooled_fit(rows, targets))
 
     assert error(UNEVEN, "hold") < 2 * error(0, "hold") < error(UNEVEN, "drop") / 2

@@ -100,6 +100,39 @@ def test_bad_input_gets_one_message_and_status_2(tmp_path, arguments, named):
     assert named in message
 
 
+def test_an_edited_job_and_a_users_own_files_are_kept(tmp_path):
+    write_csv(tmp_path / "a.csv", *made_up())
+    fit = ["fit", "a.csv", "--target", "y", "--engine", "array"]
+    edgeopt(*fit, cwd=tmp_path)
+    job = tmp_path / "out/job.toml"
+    job.write_text(edited := job.read_text().replace("l2 = 0.001", "l2 = 0.5"))
+    assert edgeopt(*fit, cwd=tmp_path).returncode == 0
+    assert job.read_text() == edited
+    (tmp_path / "history.csv").write_text("mine")
+    assert edgeopt(*fit, "--out", ".", cwd=tmp_path).returncode == 2
+    assert (tmp_path / "history.csv").read_text() == "mine"
+
+
+def test_predict_reads_numbers_as_the_training_file_wrote_them(tmp_path):
+    (tmp_path / "a.csv").write_text("co2\ty\n1.100\t1,5\n1.300\t2,5\n1.500\t3,5\n")
+    (tmp_path / "new.csv").write_text("room\tco2\nhall\t1.200\n")
+    edgeopt(
+        "fit",
+        "a.csv",
+        "--target",
+        "y",
+        "--nodes",
+        1,
+        "--set",
+        "model.l2=0",
+        "--engine",
+        "array",
+        cwd=tmp_path,
+    )
+    (predicted,) = columns(edgeopt("predict", "out/model.json", "new.csv", cwd=tmp_path).stdout)["prediction"]
+    assert float(predicted) == pytest.approx(2)
+
+
 def test_debug_shows_the_traceback(tmp_path):
     assert "Traceback" in edgeopt("check", tmp_path / "gone.toml", "--debug").stderr
 
@@ -129,7 +162,7 @@ def test_ctrl_c_leaves_a_stopped_result_and_no_process(tmp_path, engine, kind):
     with running(
         *command, cwd=tmp_path, env=os.environ | {"PATH": path_for(kind)}, start_new_session=True
     ) as process:
-        read_until(process.stderr, lambda line: "gradient=" in line)
+        read_until(process.stderr, lambda line: "error=" in line and "e-" in line)
         children = psutil.Process(process.pid).children(recursive=True)
         os.killpg(process.pid, signal.SIGINT)  # the whole group, as a terminal does
         assert "Traceback" not in process.communicate(timeout=60)[1]
@@ -163,4 +196,4 @@ def test_a_terminal_shows_each_node_live(tmp_path):
                 shown += chunk
         assert process.wait() == 0
     os.close(screen)
-    assert len(set(re.findall(rb" n7 +(\d+)", shown))) > 1
+    assert len(set(re.findall(rb"n7 +running +(\d+)", shown))) > 1

@@ -18,9 +18,9 @@ def test_engines_agree(tmp_path, broker, method, faults):
     array, mqtt = run(fleet), run(fleet, "mqtt", broker)
     assert array.status == mqtt.status == "completed"
     assert np.abs(array.x - mqtt.x).max() < 1e-9
-    assert array.activations.tolist() == mqtt.activations.tolist() == [27] * 6
-    assert array.messages_lost.tolist() == mqtt.messages_lost.tolist()
-    assert array.bytes_sent.tolist() == mqtt.bytes_sent.tolist()
+    assert array.count("activations").tolist() == mqtt.count("activations").tolist() == [27] * 6
+    assert array.count("messages_lost").tolist() == mqtt.count("messages_lost").tolist()
+    assert array.count("bytes_sent").tolist() == mqtt.count("bytes_sent").tolist()
 
 
 @pytest.mark.parametrize("engine", ["array", "mqtt"])

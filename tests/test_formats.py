@@ -10,7 +10,7 @@ from support.fleets import assert_right, design, pooled_fit, run
 from edgeopt.errors import InputError
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
-from edgeopt.output.model import load_model
+from edgeopt.model import load_model
 from edgeopt.output.result import Result
 from edgeopt.output.spreadsheet import as_csv
 

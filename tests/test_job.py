@@ -5,9 +5,10 @@ import pytest
 from support.fleets import fleet_of, made_up, write_csv, write_job
 
 from edgeopt.errors import InputError
-from edgeopt.job.files import job_as_toml, load_job
+from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
-from edgeopt.transport.address import Address, parse_address
+from edgeopt.output.folder import job_as_toml
+from edgeopt.transport.address import Address, Credentials, parse_addresses
 
 MISTAKES = {
     "model.l22=1": 'model.l22 is not a key. Did you mean "l2"?',
@@ -58,7 +59,11 @@ def test_a_mistake_is_named(tmp_path, setting):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("[data\n", "line 1"), ("", "data.path is missing"), ("[data]\npath='x'", "model.loss is missing")],
+    [
+        ("[data\n", "line 1"),
+        ("", "model.loss is missing"),
+        ("name = ''\nmodel.loss = 'squared'", "1 character"),
+    ],
 )
 def test_a_broken_file_is_named(tmp_path, text, message):
     (tmp_path / "a.toml").write_text(text)
@@ -123,9 +128,12 @@ def test_the_filled_job_describes_the_same_fleet(tmp_path, cuts):
 
 
 def test_broker_addresses():
+    def parse_address(url):
+        return parse_addresses([url], Credentials())[0]
+
     assert parse_address("hub") == Address("hub", 1883)
     assert parse_address("mqtt://ann@[::1]:1884") == Address("::1", 1884, "ann")
     for url in ["mqtt://ann:sesame@hub", "http://hub", "mqtt://hub:x", "mqtt://", "mqtt://a..b"]:
-        with pytest.raises(InputError, match="--broker") as error:
+        with pytest.raises(InputError, match="broker: ") as error:
             parse_address(url)
         assert "sesame" not in str(error.value)

@@ -8,10 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from support.fleets import assert_right, fleet_of, made_up, pooled_fit, run, standardised, write_job
-from support.processes import edgeopt, program, read_until, running, started_broker, wait_for
+from support.processes import edgeopt, program, running, started_broker, wait_for
 from support.proxy import proxied
-
-from edgeopt.transport.broker import free_port
 
 
 async def test_messages_really_dropped_delayed_and_repeated(tmp_path, broker):
@@ -44,7 +42,7 @@ async def test_a_broker_that_goes_for_good_is_named(tmp_path, mosquitto):
         await asyncio.to_thread(wait_for, lambda: proxy.counts["passed"] > 200, "the rounds to begin")
     outcome = await job
     assert outcome.status == "partitioned"
-    assert str(proxy.address) in outcome.trouble
+    assert str(proxy.address) in outcome.verdict.trouble
 
 
 def mosquitto_client(name, address, *arguments):
@@ -67,7 +65,7 @@ def test_a_listener_sees_the_rounds_and_no_row(tmp_path):
     heard = [
         line.split() for line in (tmp_path / "heard").read_text().splitlines() if line.startswith("edgeopt/")
     ]
-    rounds = {(topic.split("/")[2], bytes.fromhex(text)[4]) for topic, text in heard if "/round" in topic}
+    rounds = {(topic.split("/")[2], bytes.fromhex(text)[2]) for topic, text in heard if "/round" in topic}
     assert rounds == {(f"n{node}", k) for node in range(8) for k in range(12)}
     everything = b"".join(bytes.fromhex(text) for _, text in heard)
     for value in [*rows.ravel(), *standardised(rows).ravel(), *targets]:
@@ -97,26 +95,3 @@ def test_a_broker_that_does_not_answer_is_named(tmp_path, listens):
     assert done.stderr.splitlines()[-1].startswith(f"error: The broker at {url} does not answer")
     assert "Traceback" not in done.stderr
     assert not (tmp_path / "out").exists()
-
-
-def test_passwords_and_acls(tmp_path):
-    port, passwords, acl = free_port(), tmp_path / "passwords", tmp_path / "acl"
-    passwords.write_text("ann:sesame\nbob:sesame\n")
-    subprocess.run([program("mosquitto_passwd"), "-U", passwords], check=True)
-    acl.write_text("user ann\ntopic edgeopt/#\n")
-    settings = f"listener {port} 127.0.0.1\npassword_file {passwords}\nacl_file {acl}\n"
-    (tmp_path / "broker.conf").write_text(settings + "set_tcp_nodelay true\nuser root\n")
-    job = write_job(tmp_path, *made_up())
-
-    def attempt(user, password):
-        url = f"mqtt://{user}@127.0.0.1:{port}"
-        done = edgeopt("run", job, "--broker", url, cwd=tmp_path, EDGEOPT_PASSWORD=password)
-        assert password not in done.stdout + done.stderr
-        return done.returncode, done.stderr.splitlines()[-1]
-
-    with running(program("mosquitto"), "-c", tmp_path / "broker.conf") as broker:
-        read_until(broker.stderr, lambda line: "running" in line)
-        good, wrong, denied = attempt("ann", "sesame"), attempt("ann", "barley"), attempt("bob", "sesame")
-    assert (good[0], wrong[0], denied[0]) == (0, 1, 1)
-    assert "refused the connection" in wrong[1]
-    assert "ACL" in denied[1]

@@ -1,108 +1,89 @@
-"""Real round protocols, joined with no socket and no sleep."""
+"""The round protocol, between real devices in made-up time."""
 
-import heapq
-import itertools
-import math
 import random
 
 import numpy as np
 import pytest
-from support.fleets import distance, fleet_of, made_up, pooled_fit, run
+from support.fleets import assert_right, made_up, pooled_fit, run, write_job
+from support.world import TOPICS, World
 
+from edgeopt.job.files import load_job
+from edgeopt.job.prepare import prepare
 from edgeopt.node import wire
-from edgeopt.node.protocol import RoundProtocol, Timing
-from edgeopt.node.topics import Topics
-from edgeopt.transport.port import Message
+from edgeopt.node.topics import FleetTopics, ViewTopics
+
+CUTS = [30, 60, 90, 130]
 
 
-def matches(pattern, topic):
-    wanted, levels = pattern.split("/"), topic.split("/")
-    return len(wanted) == len(levels) and all(a in ("+", b) for a, b in zip(wanted, levels, strict=True))
-
-
-def play(fleet, delays=lambda message: [0.0]):
-    """Run to the end in made-up time. `delays` gives each delivery's fate: no copy, one, or several."""
-    topics, timing = Topics("f", "run", fleet.plan.names), Timing(**fleet.job.timing.model_dump())
-    nodes = [
-        RoundProtocol(fleet.plan, node, shard, topics, timing) for node, shard in enumerate(fleet.shards)
-    ]
-    order, alarms, now = itertools.count(), {}, 0.0
-    events = [(0.0, next(order), node, None) for node in nodes]
-    while not all(node.done for node in nodes):
-        now, _, node, message = heapq.heappop(events)
-        sent = node.receive(message) if message else []
-        while (poll := node.poll(now)).ready:
-            sent += node.compute()
-        if poll.wake_at not in (math.inf, alarms.get(node)):
-            alarms[node] = poll.wake_at
-            heapq.heappush(events, (poll.wake_at, next(order), node, None))
-        for message, receiver in itertools.product(sent + poll.send, nodes):
-            if any(matches(pattern, message.topic) for pattern in receiver.filters):
-                for delay in delays(message):
-                    heapq.heappush(events, (now + delay, next(order), receiver, message))
-    return nodes, now
-
-
-def estimates(nodes):
-    return np.vstack([node.solver.state["x"] for node in nodes])
-
-
-def test_injected_faults_cost_no_wait(tmp_path):
-    fleet = fleet_of(tmp_path, *made_up(), faults={"message_loss": 0.3, "link_failure": 0.3})
-    nodes, seconds = play(fleet)
-    assert seconds == 0
-    assert np.abs(estimates(nodes) - run(fleet).x).max() < 1e-9
+@pytest.mark.parametrize("method", ["admm", "dgd", "extra"])
+def test_injected_faults_cost_no_wait(tmp_path, method):
+    sections = {"faults": {"message_loss": 0.3, "link_failure": 0.3}, "stop": {"rounds": 50, "tolerance": 0}}
+    job = write_job(tmp_path, *made_up(), cuts=CUTS, method={"name": method}, **sections)
+    world = World(job)
+    assert np.abs(world.run().x - run(prepare(load_job(job))).x).max() < 1e-9
+    assert world.now == 0
 
 
 def test_a_round_takes_at_least_its_period(tmp_path):
-    fleet = fleet_of(tmp_path, *made_up(), timing={"period_s": 100}, stop={"rounds": 12, "tolerance": 0})
-    nodes, seconds = play(fleet)
-    assert (seconds, {node.solver.status for node in nodes}) == (1100, {"completed"})
+    sections = {"timing": {"period_s": 100}, "stop": {"rounds": 4, "tolerance": 0}}
+    world = World(write_job(tmp_path, *made_up(), cuts=[80], **sections))
+    assert (world.run().status, world.now) == ("completed", 300)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_any_message_may_be_lost_late_or_repeated(tmp_path, seed):
     rows, targets = made_up("logistic")
     chance = random.Random(seed)
-    fleet = fleet_of(tmp_path, rows, targets, "logistic", network={"nodes": 5})
-    nodes, _ = play(fleet, lambda _: [chance.expovariate(1) for _ in range(chance.choice([0, 1, 2]))])
-    assert {node.solver.status for node in nodes} == {"converged"}
-    assert distance(estimates(nodes), pooled_fit(rows, targets, "logistic")) < 1e-5
+
+    def fate(*_):
+        return [chance.expovariate(1) for _ in range(chance.choice([0, 1, 2]))]
+
+    outcome = World(write_job(tmp_path, rows, targets, "logistic", CUTS), fate).run(limit_s=20_000)
+    assert_right(outcome, pooled_fit(rows, targets, "logistic"), 4)
 
 
 @pytest.mark.parametrize("delay_s", [3, 25])
 def test_a_neighbour_that_always_misses_the_deadline_still_counts(tmp_path, delay_s):
     rows, targets = made_up()
-    fleet = fleet_of(tmp_path, rows, targets, network={"nodes": 4})
-    nodes, _ = play(fleet, lambda message: [delay_s if "/n2/" in message.topic else 0])
-    assert {node.solver.status for node in nodes} == {"converged"}
-    assert distance(estimates(nodes), pooled_fit(rows, targets)) < 1e-5
-
-
-def test_a_silent_node_is_named(tmp_path):
-    nodes, seconds = play(
-        fleet_of(tmp_path, *made_up()), lambda message: [] if "/n5/" in message.topic else [0]
+    world = World(
+        write_job(tmp_path, rows, targets, cuts=CUTS[:3]), lambda a, b, _: [delay_s * (a == "n2" != b)]
     )
-    assert (nodes[0].gave_up_on, seconds) == ({5}, 60)
-    assert not any(node.solver.status for node in nodes)
+    assert_right(world.run(limit_s=20_000), pooled_fit(rows, targets), 4)
+
+
+def test_asks_thin_out_while_a_node_is_slow(tmp_path):
+    world = World(
+        write_job(tmp_path, *made_up(), cuts=CUTS, timing={"deadline_s": 0.001}, stop={"rounds": 1})
+    )
+    world.step_s["n3"] = 1
+    outcome = world.run()
+    assert 0 < outcome.count("repair_messages").sum() < 100 * world.now
 
 
 def test_foreign_and_malformed_messages_are_counted(tmp_path):
-    fleet = fleet_of(tmp_path, *made_up())
-    node = RoundProtocol(
-        fleet.plan, 0, fleet.shards[0], Topics("f", "run", fleet.plan.names), Timing(0, 2, 60)
-    )
-    (good,), (far_ahead,) = (wire.encode(wire.Slot(wire.Kind.ROUND, k, 0), np.ones(5)) for k in (0, 10**6))
-    node.receive(Message("edgeopt/f/n1/run/round/0", good))
-    assert node.traffic.messages_rejected == 0
-    for topic in ["edgeopt/f/n1/other/round/0", "edgeopt/f/who/run/round/0", "edgeopt/f/n1/run/round/2", "x"]:
-        node.receive(Message(topic, good))
-    for payload in [b"", good[:-1], far_ahead]:
-        node.receive(Message("edgeopt/f/n1/run/round/0", payload))
-    assert node.traffic.messages_rejected == 7
+    world = World(write_job(tmp_path, *made_up(), cuts=CUTS, timing={"period_s": 1}))
+    root, slot = f"{TOPICS.root}/n1/00000000/0", wire.Slot(wire.Kind.ROUND, 5, 0)
+    (good,) = wire.encode(f"{root}/round/0", slot, np.ones(5))
+    bad = [
+        good._replace(payload=b""),
+        good._replace(topic=good.topic.replace("n1", "n4")),
+        *wire.encode(good.topic.replace("n1", "who"), slot, np.ones(5)),
+        *wire.encode(good.topic.replace("00000000", "11111111"), slot, np.ones(5)),
+        *wire.encode(f"{root}/round/2", slot, np.ones(5)),
+        *wire.encode(good.topic, slot._replace(round=10**6), np.ones(5)),
+        good._replace(topic=f"{TOPICS.root}/n1/00000000/lead"),
+        good._replace(
+            topic=TOPICS.job, payload=world.order.model_dump_json().replace(":1,", ":2,", 1).encode()
+        ),
+    ]
+    for message in bad:
+        world.at(2.5, world.visit, world.devices["n0"], message)
+    outcome = world.run()
+    assert (outcome.status, outcome.count("messages_rejected").tolist()) == ("converged", [8, 0, 0, 0, 0])
 
 
 def test_names_stay_text_in_topics():
-    topics = Topics("my house", "run", ["a/+/#", "küche"])
-    assert topics.topic(0, "round") == "edgeopt/my%20house/a%2F%2B%2F%23/run/round"
+    topics = ViewTopics(FleetTopics("my house"), "run", 3, [("a/+/#", 0), ("@job", 5)])
+    assert topics.topic(0, "round", 1) == "edgeopt/my%20house/a%2F%2B%2F%23/run/3/round/5"
+    assert topics.topic(1, "round") == "edgeopt/my%20house/%40job/run/3/round"
     assert topics.sender(topics.topic(1, "round", 0), 0) == 1

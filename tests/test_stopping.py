@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from support.fleets import design, distance, fleet_of, made_up, pooled_fit, run
 
-from edgeopt.output.verdict import verdict
+from edgeopt.output.verdict import explain
 
 
 def test_slow_progress_is_not_convergence(tmp_path):
     outcome = run(fleet_of(tmp_path, *made_up(), method={"name": "dgd", "step": 1e-13}, stop={"rounds": 50}))
     assert outcome.status == "round_limit"
-    assert outcome.history[-1].error == pytest.approx(1)
+    assert outcome.verdict.history[-1].error == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_separable_labels_without_l2_have_no_optimum(tmp_path, tolerance, nodes)
     fleet = fleet_of(tmp_path, rows, np.sign(rows[:, 0]), "logistic", **sections)
     outcome = run(fleet)
     assert outcome.status == "round_limit"
-    assert "Raise model.l2" in verdict(fleet, outcome)
+    assert "Raise model.l2" in explain(fleet.job, outcome.verdict)
 
 
 def test_a_direction_lost_to_rounding_is_not_taken_for_flat(tmp_path):
@@ -56,9 +56,7 @@ def test_converged_keeps_its_tolerance_on_random_jobs(tmp_path, seed):
     }
     outcome = run(fleet_of(tmp_path, rows, targets, loss, **sections))
     assert outcome.status == "converged"
-    assert (
-        distance(outcome.history[-1].model[:-1], pooled_fit(rows, targets, loss, l2)[:-1]) <= 1.1 * tolerance
-    )
+    assert distance(outcome.verdict.fit.x[:-1], pooled_fit(rows, targets, loss, l2)[:-1]) <= 1.1 * tolerance
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
@@ -67,18 +65,18 @@ def test_dgd_says_how_far_short_it_stops(tmp_path, loss, rounds):
     rows, targets = made_up(loss)
     fleet = fleet_of(tmp_path, rows, targets, loss, method={"name": "dgd"}, stop={"rounds": rounds})
     outcome, pooled = run(fleet), pooled_fit(rows, targets, loss)
-    last = outcome.history[-1]
+    last = outcome.verdict.history[-1]
     assert outcome.status == "round_limit"
-    truth = max(distance(last.model, pooled), distance(last.model[:-1], pooled[:-1]))
+    truth = max(distance(outcome.verdict.fit.x, pooled), distance(outcome.verdict.fit.x[:-1], pooled[:-1]))
     assert last.error == pytest.approx(truth, rel=0.01)
-    assert f"{last.error:.1e} from the pooled fit" in verdict(fleet, outcome)
-    assert "by design" in verdict(fleet, outcome)
+    assert f"{last.error:.1e} from the pooled fit" in explain(fleet.job, outcome.verdict)
+    assert "by design" in explain(fleet.job, outcome.verdict)
 
 
 def test_the_figures_are_those_of_the_pooled_objective(tmp_path):
     rows, targets = made_up()
     outcome = run(fleet_of(tmp_path, rows, targets, cuts=[3, 50], stop={"rounds": 3, "tolerance": 0}))
-    last, x = outcome.history[-1], outcome.x.mean(axis=0)
+    last, x = outcome.verdict.history[-1], outcome.x.mean(axis=0)
     residuals, weights = design(rows) @ x - targets, np.append(x[:-1], 0)
     assert (outcome.status, last.round) == ("completed", 3)
     assert last.objective == pytest.approx((residuals**2).mean() / 2 + 0.001 * weights @ weights / 2)
@@ -90,4 +88,4 @@ def test_the_figures_are_those_of_the_pooled_objective(tmp_path):
 @pytest.mark.parametrize("step", [3, 1e200])
 def test_a_blow_up_ends_at_the_next_check(tmp_path, step):
     outcome = run(fleet_of(tmp_path, *made_up(), method={"name": "dgd", "step": step}))
-    assert (outcome.status, outcome.rounds.max()) == ("diverged", 10)
+    assert (outcome.status, outcome.verdict.rounds) == ("diverged", 10)

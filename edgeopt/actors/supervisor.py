@@ -23,6 +23,7 @@ class Restart:
     # A life this long counts as a recovery: the delay, and the time to giving up, start again.
     recovered_after_s: float = 10.0
     give_up_after_s: float = 60.0
+    quiet: bool = False  # otherwise a failure is logged, unless it repeats the last
 
 
 class ActorFailed(Exception):
@@ -104,17 +105,19 @@ class Supervisor:
 
     async def _run_lives(self, actor: Actor[Any]) -> None:
         restart, clock = self._restart, asyncio.get_running_loop().time
-        delay_s, failing_since = restart.first_delay_s, None
+        delay_s, failing_since, logged = restart.first_delay_s, None, ""
         while True:
             born, stopping, backlog = clock(), actor.mailbox.closed, len(actor.mailbox)
             try:
                 return await actor.run()
             except restart.on as error:
                 if failing_since is None or clock() - born >= restart.recovered_after_s:
-                    delay_s, failing_since = restart.first_delay_s, clock()
+                    delay_s, failing_since, logged = restart.first_delay_s, clock(), ""
                 if clock() - failing_since >= restart.give_up_after_s:
                     raise
-                log.warning("actor failed", actor=actor.name, error=str(error) or repr(error))
+                if not restart.quiet and logged != repr(error):
+                    logged = repr(error)
+                    log.warning("restarting", actor=actor.name, error=str(error) or logged)
             # The jitter keeps actors that failed together from returning together.
             with suppress(TimeoutError):
                 async with asyncio.timeout(delay_s * random.uniform(0.5, 1)):

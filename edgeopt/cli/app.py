@@ -1,33 +1,18 @@
 """The commands and their options. Each imports its work only when it runs, which keeps --help quick."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from edgeopt import __version__
+from edgeopt.cli.fleet_app import fleet_app
 from edgeopt.cli.guard import guarded
+from edgeopt.cli.options import OUT, Debug, Engine, JobPath, Out, Settings, with_brokers
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-
-JobPath = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")]
-Out = Annotated[
-    Path, typer.Option(metavar="DIR", help="Where to write the model, the result and the report.")
-]
-Engine = Annotated[
-    str, typer.Option(metavar="NAME", help="mqtt: actors and a broker. array: one array, and fast.")
-]
-Broker = Annotated[
-    str | None, typer.Option(metavar="URL", help="mqtt://HOST:PORT. By default one is started.")
-]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a key of the job. Repeatable."),
-]
-Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
-OUT = Path("out")
 
 
 def _print_version(asked: bool) -> None:
@@ -56,23 +41,25 @@ def demo(out: Out = OUT / "demo", debug: Debug = False) -> None:
 
 
 @app.command()
+@with_brokers(required=False)
 def run(
+    brokers: Any,
     job: JobPath,
     engine: Engine = "mqtt",
-    broker: Broker = None,
     settings: Settings = None,
     out: Out = OUT,
     debug: Debug = False,
 ) -> None:
     """Run a job file."""
-    with guarded():
-        from edgeopt.cli import fitting
+    from edgeopt.cli import fitting
 
-        fitting.run(job, settings or [], fitting.Where(engine, broker, out))
+    fitting.run(job, settings or [], fitting.Where(engine, brokers, out))
 
 
 @app.command()
+@with_brokers(required=False)
 def fit(
+    brokers: Any,
     data: Annotated[
         list[str], typer.Argument(metavar="DATA...", help="One file to split, or a file for each node.")
     ],
@@ -86,16 +73,14 @@ def fit(
         int | None, typer.Option(metavar="N", help="How many nodes share one file. By default 8.")
     ] = None,
     engine: Engine = "mqtt",
-    broker: Broker = None,
     settings: Settings = None,
     out: Out = OUT,
     debug: Debug = False,
 ) -> None:
     """Fit data files with no job file, and write the job that was used."""
-    with guarded():
-        from edgeopt.cli import fitting
+    from edgeopt.cli import fitting
 
-        fitting.fit(data, target, loss, nodes, settings or [], fitting.Where(engine, broker, out))
+    fitting.fit(data, target, loss, nodes, settings or [], fitting.Where(engine, brokers, out))
 
 
 @app.command()
@@ -141,3 +126,6 @@ def check(job: JobPath, settings: Settings = None, debug: Debug = False) -> None
         from edgeopt.cli import fitting
 
         fitting.check(job, settings or [])
+
+
+app.add_typer(fleet_app)

@@ -1,84 +1,102 @@
-"""Progress on stderr: a live table on a terminal, and a log line now and then elsewhere."""
+"""A fleet at a glance: a live table on a terminal, and a line now and then elsewhere."""
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import Event
+from typing import TextIO
 
 import structlog
-from rich.console import Console, Group
-from rich.live import Live
-from rich.table import Table
-from rich.text import Text
 
 from edgeopt.cli.terminal import plain, say
-from edgeopt.engines.engine import Outcome
+from edgeopt.errors import listed
+from edgeopt.fleet.board import Sighting
+from edgeopt.fleet.operations import Attention, Glance
+from edgeopt.output.spreadsheet import aligned
 
 LOG_EVERY_S = 2.0
-DRAW_EVERY_S = 0.08
-MOST_ROWS = 12
+DRAW_EVERY_S = 0.2
+MOST_ROWS = 16
 
-Watch = Callable[[Outcome], None]
+log = structlog.get_logger()
 
 
 @contextmanager
-def progress(names: Sequence[str]) -> Iterator[Watch]:
-    if not sys.stderr.isatty():
-        yield _with_warnings(_at_most_every(LOG_EVERY_S, _log))
+def progress(interrupt: Event, stream: TextIO | None = None) -> Iterator[Attention]:
+    stream = stream or sys.stderr
+    if not stream.isatty():
+        yield Attention(Logger().watch, 1.0, interrupt)
         return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    def draw(glance: Glance) -> None:
+        live.update(Text(plain(fleet_table(glance, MOST_ROWS))), refresh=True)
+
     with Live(
-        console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False
+        console=Console(file=stream), auto_refresh=False, transient=True, redirect_stdout=False
     ) as live:
-        draw = _at_most_every(
-            DRAW_EVERY_S, lambda outcome: live.update(_display(names, outcome), refresh=True)
-        )
-        yield _with_warnings(draw)
+        yield Attention(draw, DRAW_EVERY_S, interrupt)
 
 
-def _with_warnings(watch: Watch) -> Watch:
-    shown: list[str] = []
+class Logger:
+    def __init__(self) -> None:
+        self._due = 0.0
+        self._notes: list[str] = []
 
-    def warning(outcome: Outcome) -> None:
-        for text in outcome.warnings[len(shown) :]:
-            say(f"warning: {text}", sys.stderr)
-            shown.append(text)
-        watch(outcome)
-
-    return warning
-
-
-def _at_most_every(seconds: float, watch: Watch) -> Watch:
-    due = time.monotonic()
-
-    def throttled(outcome: Outcome) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + seconds
-            watch(outcome)
-
-    return throttled
+    def watch(self, glance: Glance) -> None:
+        notes, known = _notes(glance), self._notes
+        for note in notes:
+            if note not in known:
+                say(note, sys.stderr)
+        self._notes = notes
+        running = [
+            node.presence
+            for node in glance.nodes.values()
+            if node.presence and node.presence.state == "running"
+        ]
+        if running and time.monotonic() >= self._due:
+            self._due = time.monotonic() + LOG_EVERY_S
+            slowest = min(running, key=lambda presence: presence.round)
+            log.info("progress", round=slowest.round, error=_error(slowest.error))
 
 
-def _figures(outcome: Outcome) -> dict[str, object]:
-    figures: dict[str, object] = {"round": int(outcome.rounds.min())}
-    if outcome.history and (last := outcome.history[-1]).round:
-        figures |= {"gradient": f"{last.gradient_norm:.1e}", "disagreement": f"{last.disagreement:.1e}"}
-    return figures
+def fleet_table(glance: Glance, most: int | None = None) -> str:
+    header = ["node", "state", "round", "error", "sent", "lost", "last heard"]
+    rows = [[name, *_cells(node)] for name, node in list(glance.nodes.items())[:most]]
+    more = [f"and {len(glance.nodes) - len(rows):,} more"] if len(rows) < len(glance.nodes) else []
+    return "\n".join([aligned([header, *rows], left=2), *more, *_notes(glance)])
 
 
-def _log(outcome: Outcome) -> None:
-    structlog.get_logger().info("progress", **_figures(outcome))
-
-
-def _display(names: Sequence[str], outcome: Outcome) -> Group:
-    table = Table(box=None, header_style="dim")
-    for column in ("node", "round", "sent", "lost", "first weight"):
-        table.add_column(column, justify="left" if column == "node" else "right")
-    for node, name in enumerate(names[:MOST_ROWS]):
-        counts = outcome.rounds[node], outcome.messages_sent[node], outcome.messages_lost[node]
-        table.add_row(Text(plain(name)), *(f"{count:,}" for count in counts), f"{outcome.x[node, 0]:#.8g}")
-    if len(names) > MOST_ROWS:
-        table.add_row(f"and {len(names) - MOST_ROWS:,} more")
-    return Group(
-        table, Text(" " + "   ".join(f"{key} {value}" for key, value in _figures(outcome).items()), "bold")
+def _cells(node: Sighting) -> list[str]:
+    presence = node.presence
+    heard = (
+        "never" if presence is None else "earlier" if node.silent_s is None else f"{node.silent_s:.0f} s ago"
     )
+    if presence is None or presence.run is None:
+        return [node.state, "", "", "", "", heard]
+    counts = f"{presence.messages_sent:,}", f"{presence.messages_lost:,}"
+    state = presence.status if node.state == "done" and presence.status else node.state
+    return [state, f"{presence.round:,}", _error(presence.error), *counts, heard]
+
+
+def _notes(glance: Glance) -> list[str]:
+    """One line for each thing that is wrong, however many nodes say it."""
+    sources: dict[tuple[str, str], list[str]] = {}
+    for name, node in glance.nodes.items():
+        if node.presence and node.state != "offline":
+            said = [
+                ("fault", node.presence.fault),
+                *(("warning", warning) for warning in node.presence.warnings),
+            ]
+            for note in filter(lambda note: note[1], said):
+                sources.setdefault(note, []).append(name)
+    notes = [f"{kind}: {listed(names)}: {text}" for (kind, text), names in sources.items()]
+    waiting = [f"waiting for {listed(glance.waiting_for)}"] if glance.waiting_for else []
+    return notes + ([f"waiting for the broker: {glance.trouble}"] if glance.trouble else waiting)
+
+
+def _error(error: float | None) -> str:
+    return "" if error is None or error > 1e15 else f"{error:.1e}"

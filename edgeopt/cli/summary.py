@@ -1,42 +1,68 @@
 """What a job would do and what a run did, in words."""
 
+import sys
 from pathlib import Path
 
+from edgeopt.cli.guard import NO_MODEL
+from edgeopt.cli.terminal import say, wrapped
 from edgeopt.errors import listed
+from edgeopt.job.network import build_graph
 from edgeopt.job.prepare import Fleet
-from edgeopt.output.folder import MODEL
-from edgeopt.output.model import FittedModel
-from edgeopt.running import Finished
+from edgeopt.job.schema import Job
+from edgeopt.model import MODEL, FittedModel
+from edgeopt.output.folder import Finished
 
 MOST_WEIGHTS = 20
 
 
 def describe_fleet(fleet: Fleet) -> str:
-    job, plan, schema = fleet.job, fleet.plan, fleet.schema
-    sizes = sorted({len(shard.targets) for shard in fleet.shards})
+    data, sizes = fleet.dataset, sorted({len(shard.targets) for shard in fleet.shards})
     each = f"{sizes[0]:,}" + (f" to {sizes[-1]:,}" if len(sizes) > 1 else "")
-    labels = f" (labels {listed(map(str, schema.classes))})" if schema.classes else ""
+    labels = f" (labels {listed(map(str, data.classes))})" if data.classes else ""
+    lines = {
+        "data": listed(path.name for path in fleet.files),
+        "rows": f"{fleet.rows_used:,} used, {fleet.rows_skipped:,} skipped; {each} on a node",
+        "target": f"{data.target or 'the first field'}{labels}",
+        "features": listed(data.features, most=MOST_WEIGHTS),
+        "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MOST_WEIGHTS),
+    }
+    return "\n".join([*_labelled(lines), describe_job(fleet.job, fleet.warnings)])
+
+
+def describe_job(job: Job, warnings: list[str]) -> str:
     until = f"within {job.stop.tolerance:g} of the pooled fit, or " if job.stop.tolerance else ""
     faults = job.faults.model_dump(exclude_defaults=True)
+    links = build_graph(job.network, job.names, job.seed).link_count
     lines = {
-        "data": f"{listed(path.name for path in fleet.files)}",
-        "rows": f"{fleet.rows_used:,} used, {fleet.rows_skipped:,} skipped; {each} on a node",
-        "target": f"{schema.target or 'the first field'}{labels}",
-        "features": listed(schema.features, most=MOST_WEIGHTS),
-        "left out": listed((f"{name} ({why})" for name, why in fleet.left_out.items()), most=MOST_WEIGHTS),
         "model": f"{job.model.loss}, l2 = {job.model.l2:g}",
-        "nodes": f"{len(plan.names):,} ({listed(plan.names)})",
-        "network": f"{job.network.topology or 'edges'}, {plan.graph.link_count:,} links",
+        "nodes": f"{len(job.names):,} ({listed(job.names)})",
+        "network": f"{job.network.topology or 'edges'}, {links:,} links",
         "faults": ", ".join(f"{key} = {value}" for key, value in faults.items()),
+        "idling": job.idling.schedule if job.idling.schedule != "none" else "",
         "method": f"{job.method.name}, until {until}round {job.stop.rounds:,}",
     }
-    warnings = [f"warning: {warning}" for warning in fleet.warnings]
-    return "\n".join([*(f"{key:9} {text}" for key, text in lines.items() if text), *warnings])
+    return "\n".join([*_labelled(lines), *(wrapped(f"warning: {warning}") for warning in warnings)])
+
+
+def announce(finished: Finished, out: Path, warned: list[str]) -> Finished:
+    for warning in finished.result.warnings[len(warned) :]:
+        say(wrapped(f"warning: {warning}"), sys.stderr)
+    say(describe_run(finished, out))
+    return finished
+
+
+def exit_for(finished: Finished) -> None:
+    if not finished.result.status.succeeded:
+        sys.exit(NO_MODEL)
+
+
+def _labelled(lines: dict[str, str]) -> list[str]:
+    return [wrapped(f"{key:9} {text}", indent=10) for key, text in lines.items() if text]
 
 
 def describe_run(finished: Finished, out: Path) -> str:
     result, model = finished.result, finished.model
-    lines = [result.message, "", *([*_weights(model), ""] if model else [])]
+    lines = [wrapped(result.message), "", *([*_weights(model), ""] if model else [])]
     if result.model_file:
         lines.append(f"model     {out / result.model_file}")
     if result.model_file != MODEL and (out / MODEL).exists():

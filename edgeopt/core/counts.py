@@ -12,7 +12,7 @@ from edgeopt.core.requests import Exchange, Handover, Request, Sum
 ADDER = 0
 HEADER_BYTES = 16
 PIECE_VALUES = 32_000  # brokers limit a packet's size
-MOST_PIECES = 1024
+MOST_PIECES = 255
 
 
 def pieces(values: int) -> int:

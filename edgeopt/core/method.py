@@ -92,6 +92,10 @@ class Method(ABC):
         yield from ()
         return {}
 
+    def keepsakes(self, state: State, links: Links) -> Array | None:
+        """What is worth keeping of each link end when the fleet's members change. Of the rest, only x is."""
+        return None
+
     def estimates(self, state: State, rounds: int) -> Array:
         return state["x"]
 

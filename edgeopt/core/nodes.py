@@ -32,6 +32,9 @@ class Nodes:
     working: Mask  # awake, and able to compute a gradient
     sending: Mask  # by link end
     awake_chance: float = 1.0
+    # Of a run that carries on after its members changed:
+    resumed: Array | None = None
+    keepsakes: Array | None = None
 
     @property
     def fleet_size(self) -> int:
@@ -41,6 +44,8 @@ class Nodes:
         return np.zeros((self.cost.count, self.cost.width))
 
     def first_estimates(self) -> Array:
+        if self.resumed is not None:
+            return self.resumed
         start = self.plan.start
         if start is None:
             return self.zeros()

@@ -22,6 +22,11 @@ class Scaling:
     def apply(self, shard: Shard) -> Shard:
         return Shard((shard.rows - self.centre) * self.factor, shard.targets)
 
+    def in_solver_units(self, weights: Array, intercept: float) -> Array:
+        """The reverse of `in_data_units`, always with an intercept at the end."""
+        scaled = np.divide(weights, self.factor, out=np.zeros_like(weights), where=self.factor > 0)
+        return np.append(scaled, intercept + weights @ self.centre)
+
     def in_data_units(self, x: Array) -> tuple[Array, float]:
         """Return the weights and the intercept that score raw rows as `x` scores scaled ones."""
         features = len(self.factor)

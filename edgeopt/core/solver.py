@@ -1,6 +1,7 @@
 """A whole run on a block of nodes, as a sequence of requests to an engine."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,22 +24,37 @@ from edgeopt.core.stopping import Check, Status, appoint_judge, next_check
 Observe = Callable[["Solver"], None]
 
 
+@dataclass(frozen=True)
+class Resume:
+    """Where one node takes a run up. All nodes give the same round."""
+
+    round: int
+    estimate: tuple[Array, float] | None  # weights and intercept in the data's units, if it has any
+    keepsakes: dict[int, Array]  # by neighbour
+
+
 class Solver:
     def __init__(
-        self, plan: Plan, block: range, shards: Sequence[Shard], observe: Observe | None = None
+        self,
+        plan: Plan,
+        block: range,
+        shards: Sequence[Shard],
+        observe: Observe | None = None,
+        resume: Resume | None = None,
     ) -> None:
         self.plan = plan
         self.block = block
         self.links = Links(plan.graph, plan.weights, block)
         self.counts = Counts(self.links, block, plan.graph.size)
-        self.round = 0
+        self.sizes = np.array([len(shard.targets) for shard in shards])
+        self.round = min(resume.round, plan.rounds) if resume else 0
         self.state: State = {}
         self.x: Array = np.zeros((len(block), shards[0].rows.shape[1] + plan.problem.intercept))
         self.scaling: Scaling | None = None
         self.history: list[Check] = []
         self.warnings: list[str] = []
         self._observe = observe
-        self._steps = self._run(shards)
+        self._steps = self._run(shards, resume)
         self._request: Request | None = None
 
     @property
@@ -59,10 +75,12 @@ class Solver:
         self.counts.count_request(self._request)
         return self._request
 
-    def _run(self, shards: Sequence[Shard]) -> Steps[None]:
+    def _run(self, shards: Sequence[Shard], resume: Resume | None) -> Steps[None]:
         method, nodes = self.plan.method, (yield from self._set_up(shards))
+        if resume and resume.round:
+            yield from _take_up(nodes, resume)
         judge, rounds = (yield from appoint_judge(nodes)), Rounds(nodes)
-        self._reach((yield from method.start(nodes)), 0)
+        self._reach((yield from method.start(nodes)), self.round)
         while True:
             self.history.append((yield from judge.check(self.x, self.round)))
             if self.status:
@@ -100,3 +118,13 @@ class Solver:
             working=np.ones(len(self.block), bool),
             sending=self.links.outward,
         )
+
+
+def _take_up(nodes: Nodes, resume: Resume) -> Steps[None]:
+    """A node with no estimate of its own starts from the others' mean."""
+    width = nodes.cost.width
+    own = nodes.scaling.in_solver_units(*resume.estimate)[:width] if resume.estimate else np.zeros(width)
+    total = yield Sum(np.append(own, bool(resume.estimate))[None])
+    nodes.resumed = nodes.everywhere(own if resume.estimate else total[:-1] / max(total[-1], 1))
+    kept = [resume.keepsakes.get(peer, np.zeros(width)) for peer in nodes.links.peer.tolist()]
+    nodes.keepsakes = np.array(kept).reshape(-1, width)

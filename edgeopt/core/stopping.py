@@ -28,6 +28,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     COMPLETED = "completed"
     ROUND_LIMIT = "round_limit"
+    PARTIAL = "partial"
     PARTITIONED = "partitioned"
     DIVERGED = "diverged"
     STOPPED = "stopped"
@@ -46,6 +47,7 @@ class Check:
     objective: float = np.nan
     gradient_norm: float = np.nan
     disagreement: float = np.nan
+    estimate: float = np.nan  # of error + disagreement, from the gradient alone: cheap, and on the low side
     error: float | None = None  # the distance to the pooled fit, where it was measured
     status: Status | None = None  # set when the run ends here
 
@@ -108,11 +110,13 @@ class Judge:
                 least_error, gradient = 0.0, model - self.nodes.project(model - gradient)
             tolerance = self.nodes.plan.tolerance
             promising = tolerance > 0 and least_error + disagreement <= tolerance
-            return np.array([mean[0], np.linalg.norm(gradient), disagreement, promising])
+            return np.array(
+                [mean[0], np.linalg.norm(gradient), disagreement, least_error + disagreement, promising]
+            )
 
         parts = np.column_stack([cost.value(at), cost.gradient(at), (x - at) ** 2])
-        objective, gradient_norm, disagreement, promising = (yield _sum(parts, finish)).tolist()
-        return Check(k, model, objective, gradient_norm, disagreement), bool(promising)
+        *figures, promising = (yield _sum(parts, finish)).tolist()
+        return Check(k, model, *figures), bool(promising)
 
     def _error(self, model: Array) -> Steps[float | None]:
         """Follow Newton steps from the model until one is short enough to trust. Near the optimum, one is."""

@@ -1,6 +1,6 @@
 """Drop the incomplete rows, and number the classes over all files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +53,11 @@ def find_classes(raws: Sequence[Raw], keeps: Sequence[Mask]) -> list[Label]:
         for label, kept in zip(raw.targets, keep.tolist(), strict=True)
         if kept and label is not None
     }
+    return sort_labels(found)
+
+
+def sort_labels(labels: Iterable[Label]) -> list[Label]:
+    found = set(labels)
     if any(isinstance(label, str) for label in found):
         found = {str(label) for label in found}
     return sorted(found)

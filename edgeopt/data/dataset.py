@@ -45,3 +45,4 @@ class Dataset:
     tables: list[Table]
     left_out: dict[str, str]  # column -> why
     warnings: list[str]
+    decimal_seen: Mark | None = None  # the mark that the files showed, if they showed one

@@ -17,6 +17,7 @@ class Marks:
         self._columns = columns
         self._separator = separator
         self._declared = declared
+        self.usual: Mark | None = None  # for a file that shows no mark: that of its kind
 
     def of(self, column: Cells) -> Mark:
         if self._declared:
@@ -32,11 +33,13 @@ class Marks:
 
     def _from_file(self, column: Cells, cell: str, written: Mark, shown: Mark | None) -> Mark:
         """Settle a cell such as "1,234" by the rest of the file."""
-        marks = self._in_file | ({shown} if shown else set())
+        marks = self.in_file | ({shown} if shown else set())
         # Between commas, a comma in some other column may as well be part of a list.
         doubtful = marks == {","} and written == "." and self._separator == "," and not shown
         if len(marks) == 1 and not doubtful:
             return marks.pop()
+        if not marks and self.usual:
+            return self.usual
         # Semicolons are the habit of the countries that write a thousand as 1.000.
         if not marks and written == "." and self._separator != ";":
             return "."
@@ -47,7 +50,7 @@ class Marks:
         )
 
     @cached_property
-    def _in_file(self) -> set[Mark]:
+    def in_file(self) -> set[Mark]:
         return {mark for column in self._columns if column.is_numeric() and (mark := _shown(column))}
 
 

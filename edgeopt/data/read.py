@@ -1,6 +1,7 @@
 """Read files for training, and one file for prediction."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,15 +34,28 @@ def read_training(paths: Sequence[Path], columns: Columns) -> Dataset:
         return _dataset([_raw_sparse(file, choice, columns) for file in sparse], choice, None, columns)
     target = _target(sheets, columns)
     choice = choose_columns(sheets, columns)
-    return _dataset([_raw_sheet(sheet, choice, target, columns) for sheet in sheets], choice, target, columns)
+    raws = [_raw_sheet(sheet, choice, target, columns) for sheet in sheets]
+    marks = {mark for sheet in sheets for mark in sheet.marks.in_file}
+    return replace(
+        _dataset(raws, choice, target, columns), decimal_seen=marks.pop() if len(marks) == 1 else None
+    )
 
 
 def read_features(
-    path: Path, features: Sequence[str], missing: Sequence[float | str] = (), decimal: Mark | None = None
+    path: Path,
+    features: Sequence[str],
+    missing: Sequence[float | str] = (),
+    decimal: Mark | None = None,
+    usual: Mark | None = None,
 ) -> Array:
-    """Return a row for each data row of the file, in the order of `features`; NaN is missing."""
+    """Return a row for each data row of the file, in the order of `features`; NaN is missing.
+
+    `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
+    """
     file = _open(path, Columns(features=features, missing=missing, decimal=decimal))
     key = "a feature of the model"
+    if isinstance(file, Sheet):
+        file.marks.usual = usual
     rows = (
         file.dense(to_indices(file, features, key))
         if isinstance(file, Sparse)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from edgeopt.job.prepare import Fleet
-from edgeopt.output.model import FittedModel
+from edgeopt.model import FittedModel
 
 JOB = Path(__file__).with_name("job.toml")
 

@@ -1,5 +1,6 @@
 """The whole fleet as one block: no broker and no clock."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -8,27 +9,45 @@ from edgeopt.core.graph import Graph
 from edgeopt.core.requests import Arrivals, Exchange, Handover, Request, Sum
 from edgeopt.core.solver import Solver
 from edgeopt.core.stopping import Status
-from edgeopt.engines.engine import Controls, Outcome, gather
+from edgeopt.engines.engine import Controls
 from edgeopt.errors import InputError
+from edgeopt.fleet.board import Sighting
+from edgeopt.fleet.operations import Glance
+from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import Fleet
 from edgeopt.node.outbox import Traffic
+from edgeopt.node.progress import Progress, node_results
+from edgeopt.node.records import NodeResult, Presence, schema_of
 
 
 def run(fleet: Fleet, controls: Controls) -> Outcome:
-    if controls.broker:
+    if controls.brokers:
         raise InputError(
             "--broker has no use in the array engine, which sends nothing. Remove one of the two."
         )
-    graph = fleet.plan.graph
+    graph, attention, began = fleet.plan.graph, controls.attention, time.monotonic()
     solver = Solver(fleet.plan, range(graph.size), fleet.shards, controls.observe)
-    answer, checks, traffic = None, 0, [Traffic()] * graph.size
+    answer, watch_at = None, began
     with np.errstate(all="ignore"):
-        while not controls.stop.is_set() and (request := solver.resume(answer)):
+        while not attention.interrupt.is_set() and (request := solver.resume(answer)):
             answer = _answer(request, graph)
-            if len(solver.history) > checks:
-                checks = len(solver.history)
-                controls.watch(gather([solver], traffic, None))
-    return gather([solver], traffic, solver.status or Status.STOPPED)
+            if solver.history and time.monotonic() >= watch_at:
+                attention.watch(_glance(solver))
+                watch_at = time.monotonic() + attention.every_s
+    verdict = (
+        Progress()
+        .after(solver, schema_of(fleet.dataset), Traffic())
+        .verdict(
+            solver.status or Status.STOPPED,
+            seconds=time.monotonic() - began,
+            rows_used=fleet.rows_used,
+            rows_skipped=fleet.rows_skipped,
+        )
+    )
+    nodes = {
+        name: NodeResult(**own) for name, own in zip(fleet.plan.names, node_results(solver), strict=True)
+    }
+    return Outcome(verdict, nodes, solver.warnings)
 
 
 def _answer(request: Request, graph: Graph) -> Any:
@@ -42,3 +61,9 @@ def _answer(request: Request, graph: Graph) -> Any:
         case Handover():
             return [{source: request.values[source] for source in sources} for sources in request.sources]
     return None
+
+
+def _glance(solver: Solver) -> Glance:
+    shared = {"round": solver.round, "error": solver.history[-1].estimate, "warnings": solver.warnings}
+    presences = (Presence(life="0" * 8, state="running", **shared, **own) for own in node_results(solver))
+    return Glance({name: Sighting(own, 0.0) for name, own in zip(solver.plan.names, presences, strict=True)})

@@ -12,8 +12,6 @@ from edgeopt.errors import InputError
 from edgeopt.job.schema import Job
 from edgeopt.job.validation import validate_job
 
-WRITTEN_BY_US = "# Written by edgeopt, with every default filled in. A run into this folder replaces it.\n"
-
 
 @dataclass(frozen=True)
 class JobFile:
@@ -22,14 +20,18 @@ class JobFile:
 
 
 def load_job(path: Path, settings: Sequence[str] = ()) -> JobFile:
-    text = read_text(path)
-    with _naming(path):
-        try:
-            table = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            hint = " Put a path with backslashes in 'single quotes'." if "\\" in text else ""
-            raise InputError(f"this is not valid TOML: {error}.{hint}") from None
+    table = read_toml(path)
+    with naming(path):
         return JobFile(build_job({"name": path.stem} | table, settings), path.parent)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = " Put a path with backslashes in 'single quotes'." if "\\" in text else ""
+        raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
 
 
 def build_job(table: dict[str, Any], settings: Sequence[str] = ()) -> Job:
@@ -38,14 +40,14 @@ def build_job(table: dict[str, Any], settings: Sequence[str] = ()) -> Job:
         key, equals, text = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {setting}: write it as section.key=value.")
-        table = with_key(table, key.strip(), parse_value(text.strip()))
+        table = with_key(table, key.strip(), parse_value(text.strip()) if text.strip() else None)
     return validate_job(table)
 
 
 def with_key(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     name, _, rest = key.partition(".")
-    if not rest:
-        return table | {name: value}
+    if not rest:  # None takes the key out
+        return {key: value for key, value in (table | {name: value}).items() if value is not None}
     inner = table.get(name, {})
     if not isinstance(inner, dict):
         raise InputError(f"--set: {name} is one value, so it has no key {rest}. Set it whole.")
@@ -61,14 +63,8 @@ def parse_value(text: str) -> Any:
     return value if isinstance(value, int | float | str | list | dict) else text
 
 
-def job_as_toml(job: Job) -> str:
-    import tomli_w
-
-    return WRITTEN_BY_US + tomli_w.dumps(job.model_dump(exclude_none=True))
-
-
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:

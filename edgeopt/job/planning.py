@@ -23,7 +23,8 @@ IDLING_KEYS = {
 MOST_LOSS_TO_RESEND = 0.99
 
 
-def build_plan(job: Job, names: tuple[str, ...], features: int) -> Plan:
+def build_plan(job: Job, names: tuple[str, ...], features: int | None) -> Plan:
+    """`features` is None where only the nodes can know it."""
     graph = build_graph(job.network, names, job.seed)
     method, faults = build_method(job), build_faults(job, names, graph)
     on_loss = job.method.on_loss or method.remedy
@@ -39,7 +40,7 @@ def build_plan(job: Job, names: tuple[str, ...], features: int) -> Plan:
         problem=build_problem(job.model),
         method=method,
         on_loss=on_loss,
-        start=_start(job, len(names), features + job.model.intercept),
+        start=None if features is None else _start(job, len(names), features + job.model.intercept),
         idling=_idling(job, method),
         faults=faults,
         rounds=job.stop.rounds,

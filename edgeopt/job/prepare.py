@@ -1,27 +1,22 @@
 """Read everything that a job names and check it, so that bad input is found before anything starts."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from edgeopt.core.objective import Shard
 from edgeopt.core.plan import Plan
+from edgeopt.data import Dataset
 from edgeopt.errors import listed
 from edgeopt.job.files import JobFile
 from edgeopt.job.methods import build_method
+from edgeopt.job.narrowing import check_for_fleet
 from edgeopt.job.planning import IDLING_KEYS, build_plan, build_problem
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import Sharing, find_files, read_data, share
 
 FEW_ROWS = 3
-
-
-@dataclass(frozen=True)
-class Schema:
-    """What the columns mean."""
-
-    features: list[str]
-    target: str | None
-    classes: list[int | float | str] | None
 
 
 @dataclass(frozen=True)
@@ -31,10 +26,9 @@ class Fleet:
     job: Job  # with every default filled in
     plan: Plan
     shards: list[Shard]
-    schema: Schema
+    dataset: Dataset  # without its tables, which the shards replace
     files: list[Path]
     rows_skipped: int
-    left_out: dict[str, str]
     warnings: list[str]
 
     @property
@@ -51,24 +45,44 @@ def prepare(file: JobFile) -> Fleet:
     sharing = share(job, dataset, one_file)
     plan = build_plan(job, tuple(sharing.shards), len(dataset.features))
     return Fleet(
-        job=_filled(job, plan, sharing, paths, dataset.features),
+        job=_filled(_with_data(job, sharing, paths, dataset.features), plan),
         plan=plan,
         shards=list(sharing.shards.values()),
-        schema=Schema(dataset.features, dataset.target, dataset.classes),
+        dataset=replace(dataset, tables=[]),
         files=paths,
         rows_skipped=sum(table.skipped for table in dataset.tables),
-        left_out=dataset.left_out,
-        warnings=dataset.warnings + _exposed(sharing) + plan.method.check(plan),
+        warnings=dataset.warnings + _exposed(sharing) + _cautions(plan),
     )
 
 
-def _filled(job: Job, plan: Plan, sharing: Sharing, paths: list[Path], features: list[str]) -> Job:
+def prepare_for_fleet(job: Job) -> tuple[Job, list[str]]:
+    """Check all that can be checked without the nodes' data. Return the job as they get it, and warnings."""
+    check_for_fleet(job)
+    plan = build_plan(job, tuple(job.names), None)
+    return for_nodes(_filled(job, plan), plan), _cautions(plan)
+
+
+def for_nodes(job: Job, plan: Plan) -> Job:
+    table = job.model_dump()
+    table["data"] |= {"path": None, "split": None, "split_by": None}
+    table["network"]["nodes"] = list(plan.names)
+    if job.network.weights == "optimized":  # working them out takes scipy, which a node lacks
+        table["network"]["weights"] = (np.eye(plan.graph.size) - plan.graph.laplacian(plan.weights)).tolist()
+    return Job.model_validate(table)
+
+
+def _with_data(job: Job, sharing: Sharing, paths: list[Path], features: list[str]) -> Job:
     table, files = job.model_dump(), [str(path.resolve()) for path in paths]
     table["data"] |= {"path": files[0] if sharing.split else files, "split": sharing.split}
     if not job.data.exclude:
         table["data"]["features"] = features
     if not isinstance(job.network.nodes, list):
-        table["network"]["nodes"] = len(plan.names) if sharing.split else list(plan.names)
+        table["network"]["nodes"] = len(sharing.shards) if sharing.split else list(sharing.shards)
+    return Job.model_validate(table)
+
+
+def _filled(job: Job, plan: Plan) -> Job:
+    table = job.model_dump()
     if job.network.edges is None:
         table["network"]["topology"] = job.network.topology or "ring"
     table["method"] |= {"on_loss": plan.on_loss} | asdict(plan.method)
@@ -76,6 +90,13 @@ def _filled(job: Job, plan: Plan, sharing: Sharing, paths: list[Path], features:
         table["model"]["delta"] = plan.problem.loss.delta
     table["idling"] |= {key: getattr(plan.idling, key) for key in IDLING_KEYS[job.idling.schedule]}
     return Job.model_validate(table)
+
+
+def _cautions(plan: Plan) -> list[str]:
+    remedy = plan.method.remedy
+    weaker = remedy is not None and plan.on_loss not in (remedy, "resend")
+    caution = f'With method.on_loss = "{plan.on_loss}", lost messages can bias the model. The default is "{remedy}".'
+    return plan.method.check(plan) + [caution] * weaker
 
 
 def _exposed(sharing: Sharing) -> list[str]:

@@ -13,7 +13,7 @@ def _as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
-Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1, max_length=200)]
+Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_text)]
 Chance = Annotated[float, Field(ge=0, le=1)]
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Edge = Annotated[list[Name], Field(min_length=2, max_length=2)]
@@ -22,11 +22,15 @@ Edge = Annotated[list[Name], Field(min_length=2, max_length=2)]
 class Section(BaseModel):
     """A field with several types has a `description`, which its errors quote."""
 
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", strict=True, frozen=True, allow_inf_nan=False, ser_json_inf_nan="constants"
+    )
 
 
 class Data(Section):
-    path: str | Annotated[list[str], Field(min_length=1)] = Field(description="a file, a pattern or a list")
+    path: str | Annotated[list[str], Field(min_length=1)] | None = Field(
+        None, description="a file, a pattern or a list"
+    )
     target: Name | None = None
     features: Annotated[list[Name], Field(min_length=1)] | None = None
     exclude: list[Name] = []
@@ -98,7 +102,7 @@ class Faults(Section):
 class Timing(Section):
     period_s: float = Field(0.0, ge=0, le=1e6)
     deadline_s: float = Field(2.0, gt=0, le=1e6)
-    forget_after_s: float = Field(60.0, gt=0, le=1e8)
+    forget_after_s: float = Field(60.0, ge=0.1, le=1e8)
 
 
 class Stop(Section):
@@ -110,7 +114,7 @@ class Job(Section):
     format: int = Field(FORMAT, ge=1)
     name: Name = "job"
     seed: int = Field(0, ge=0, lt=2**63)
-    data: Data
+    data: Data = Data()
     model: Model
     network: Network = Network()
     method: MethodChoice = MethodChoice()
@@ -118,3 +122,9 @@ class Job(Section):
     faults: Faults = Faults()
     timing: Timing = Timing()
     stop: Stop = Stop()
+
+    @property
+    def names(self) -> list[str]:
+        """The nodes that network.nodes names."""
+        nodes = self.network.nodes or []
+        return [f"n{node}" for node in range(nodes)] if isinstance(nodes, int) else nodes

@@ -26,6 +26,8 @@ class Sharing:
 
 
 def find_files(data: Data, folder: Path) -> list[Path]:
+    if not data.path:
+        raise InputError("data.path is missing. Give a file, a pattern or a list.")
     paths = [path for entry in np.atleast_1d(data.path).tolist() for path in _matches(entry, folder)]
     if twice := [str(path) for path, count in Counter(p.resolve() for p in paths).items() if count > 1]:
         raise InputError(
@@ -77,8 +79,7 @@ def _targets(dataset: Dataset, table: Table) -> Array:
 
 def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
     (table,) = dataset.tables
-    nodes, count = job.network.nodes or DEFAULT_NODES, len(table.targets)
-    names = [f"n{node}" for node in range(nodes)] if isinstance(nodes, int) else _distinct(nodes)
+    names, count = distinct(job.names) or [f"n{node}" for node in range(DEFAULT_NODES)], len(table.targets)
     if len(names) > count:
         raise InputError(
             f"network.nodes: {len(names)} nodes cannot share the {count} usable rows of {table.path}. "
@@ -111,20 +112,27 @@ def _named(job: Job, found: list[tuple[str, Shard]], what: str) -> dict[str, Sha
             f"network.nodes asks for {count}, but each of the {len(found)} {what} is a node. Remove it."
         )
     if not isinstance(nodes, list):
-        return dict(zip(_distinct(names), dict(found).values(), strict=True))
-    if set(_distinct(nodes)) == set(names):
+        return dict(zip(distinct(names), dict(found).values(), strict=True))
+    if set(distinct(nodes)) == set(names):
         return dict(sorted(found, key=lambda entry: nodes.index(entry[0])))
     if set(nodes) & set(names):
         raise InputError(f"network.nodes matches only some of the {what}. List them all: {listed(names)}.")
     return {name: shard for name, (_, shard) in zip(nodes, found, strict=True)}
 
 
-def _distinct(names: list[str]) -> list[str]:
+def distinct(names: list[str]) -> list[str]:
     if len(names) > MOST_NODES:
         raise InputError(f"network.nodes: {len(names):,} nodes are more than the limit of {MOST_NODES:,}.")
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f'Two nodes would be named "{twice[0]}". List a name for each in network.nodes.')
     return names
+
+
+def check_own_data(dataset: Dataset) -> None:
+    """One node may well have one label only."""
+    if len(dataset.classes or ()) > 2:
+        _check_labels(dataset)
+    _check_sizes(dataset)
 
 
 def _check_labels(dataset: Dataset) -> None:

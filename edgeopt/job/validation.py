@@ -26,7 +26,7 @@ def validate_job(table: dict[str, Any]) -> Job:
         name, leaf = key.split(".")
         if isinstance(section := table.get(name), dict) and section.get(leaf, neutral) != neutral:
             raise InputError(f"{key} is not available in this version of edgeopt. Remove it.")
-    return validate(Job, {"data": {}, "model": {}} | table)
+    return validate(Job, {"model": {}} | table)
 
 
 def validate(schema: type[S], table: dict[str, Any], prefix: str = "") -> S:
@@ -51,7 +51,7 @@ def _explain(schema: type[BaseModel], table: dict[str, Any], error: ErrorDetails
     words = _words(inner)
     if error["type"] == "missing":
         return f"{key} is missing. Give {field.description or 'one of: ' + ', '.join(words)}."
-    given = f"{key} = {_shown(table[str(name)])}"
+    given = f"{key} = {_shown(table[str(name)])}" if field.repr else key  # a URL may hold a password
     if field.description:
         return f"{given} is not valid. Give {field.description}."
     if words:
@@ -60,7 +60,7 @@ def _explain(schema: type[BaseModel], table: dict[str, Any], error: ErrorDetails
 
 
 def _nearest(name: str, schema: type[BaseModel]) -> str:
-    for section, field in Job.model_fields.items():
+    for section, field in Job.model_fields.items() if schema.__module__ == Job.__module__ else ():
         if name in getattr(field.annotation, "model_fields", ()):
             return f"It belongs under [{section}]."
     return suggest(name, schema.model_fields)

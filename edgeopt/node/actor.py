@@ -1,89 +1,86 @@
-"""The actor that gives a round protocol a connection, a clock and a place to compute."""
+"""The actor that gives a device a connection, a clock and a place to compute."""
 
 import asyncio
 import math
-from collections.abc import Callable
+import threading
 from contextlib import suppress
+from typing import Any
 
-from edgeopt.actors import Actor, MailboxClosed
-from edgeopt.node.protocol import RoundProtocol
-from edgeopt.transport.port import Connect, Connection, Message, TransportError
+from edgeopt.actors import MailboxClosed
+from edgeopt.node.device import Device
+from edgeopt.node.effects import Work
+from edgeopt.transport.linked import LinkedActor
+from edgeopt.transport.port import Connect, Connection, Message
 
-MAILBOX_CAPACITY = 1000
 
+class NodeActor(LinkedActor):
+    """The device outlives each connection, and asks again for what was lost between two."""
 
-class NodeActor(Actor[Message | None]):
-    """One life is one connection. The protocol outlives it, and asks again for what was lost between two.
+    def __init__(self, device: Device, connect: Connect) -> None:
+        super().__init__(device.who.name, connect)
+        self.device = device
+        self._filters: list[str] = []
+        self._finished: list[tuple[Work, Any]] = []  # by threads
 
-    A finished node goes on answering until it is stopped, since another may still lack the last total.
-    """
+    def will(self) -> Message:
+        return self.device.farewell()
 
-    def __init__(
-        self, name: str, protocol: RoundProtocol, connect: Connect, heavy: bool, on_done: Callable[[], None]
-    ) -> None:
-        super().__init__(name, MAILBOX_CAPACITY)
-        self.protocol = protocol
-        self._connect = connect
-        self._heavy = heavy
-        self._on_done = on_done
+    async def begin(self, connection: Connection) -> None:
+        self._filters = []
+        self.device.connected()
 
-    async def run(self) -> None:
-        async with self._connect(self.name) as connection:
-            await connection.subscribe(self.protocol.filters)
-            listener = asyncio.create_task(self._listen(connection))
-            try:
-                with suppress(MailboxClosed):
-                    while not self.mailbox.closed and not listener.done():
-                        await self._step(connection)
-            finally:
-                listener.cancel()
-                await asyncio.wait([listener])
-            if not listener.cancelled() and (lost := listener.result()):
-                raise lost
-
-    async def _listen(self, connection: Connection) -> TransportError | None:
-        # A failure is returned rather than raised in a task group, which would cut a computation short.
-        with suppress(MailboxClosed):
-            try:
-                async for message in connection.messages():
-                    await self.mailbox.put(message)
-            except TransportError as lost:
-                self.mailbox.offer(None)  # wakes the actor
-                return lost
-        return None
-
-    async def _step(self, connection: Connection) -> None:
+    async def step(self, connection: Connection) -> None:
         # Mail first: what has already arrived must not miss a deadline.
         for _ in range(len(self.mailbox)):
             await self._handle(await self.mailbox.get(), connection)
-        poll = self.protocol.poll(asyncio.get_running_loop().time())
-        await _publish(poll.send, connection)
-        if poll.ready:
-            await _publish(await self._compute(), connection)
-            return
-        if self.protocol.done:
-            self._on_done()
-        await self._handle(await self._next_message(poll.wake_at), connection)
+        while self._finished:
+            finished, result = self._finished.pop(0)
+            await self._send(finished.finish(result), connection)
+        poll = self.device.poll(asyncio.get_running_loop().time())
+        send, work = poll.send, poll.work
+        if work and work.heavy:
+            self._start_thread(work)
+        elif work:
+            send = send + work.finish(_outcome(work))
+        await self._send(send, connection)
+        if not work or work.heavy:
+            await self._handle(
+                await self.next_message(None if poll.wake_at == math.inf else poll.wake_at), connection
+            )
+        elif not send:
+            await asyncio.sleep(0)  # a node with nobody to wait for must still let others run
 
-    async def _compute(self) -> list[Message]:
-        if self._heavy:  # on the event loop it would starve the keep-alives
-            return await asyncio.to_thread(self.protocol.compute)
-        if send := self.protocol.compute():
-            return send
-        await asyncio.sleep(0)  # a node with nobody to wait for must still let others run
-        return []
+    def _start_thread(self, work: Work) -> None:
+        loop = asyncio.get_running_loop()
 
-    async def _next_message(self, wake_at: float) -> Message | None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout_at(None if wake_at == math.inf else wake_at):
-                return await self.mailbox.get()
-        return None
+        def wake() -> None:
+            with suppress(MailboxClosed):
+                self.mailbox.offer(None)
+
+        def compute() -> None:
+            self._finished.append((work, _outcome(work)))
+            with suppress(RuntimeError):  # the loop has ended
+                loop.call_soon_threadsafe(wake)
+
+        # A daemon, so that a long step does not hold up a shutdown.
+        threading.Thread(target=compute, daemon=True).start()
 
     async def _handle(self, message: Message | None, connection: Connection) -> None:
-        if message is not None:
-            await _publish(self.protocol.receive(message), connection)
+        if message is not None and (answers := self.device.receive(message)):
+            await self._send(answers, connection)
+
+    async def _send(self, messages: list[Message], connection: Connection) -> None:
+        """Subscribe first, or the answers to these might be missed."""
+        if (filters := self.device.filters) != self._filters:
+            await connection.subscribe([topic for topic in filters if topic not in self._filters])
+            await connection.unsubscribe([topic for topic in self._filters if topic not in filters])
+            self._filters = filters
+        for message in messages:
+            await connection.publish(message)
 
 
-async def _publish(messages: list[Message], connection: Connection) -> None:
-    for message in messages:
-        await connection.publish(message)
+def _outcome(work: Work) -> Any:
+    try:
+        return work.compute()
+    except Exception as error:
+        return error

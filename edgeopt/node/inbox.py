@@ -1,37 +1,52 @@
 """Values that have arrived and are not used yet."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.counts import MOST_PIECES, PIECE_VALUES
 from edgeopt.node.wire import Frame, Kind, Slot
+
+# What one sender may have waiting here, in values: a little more than its largest message.
+ROOM = (MOST_PIECES + 32) * PIECE_VALUES
+FRAME_OVERHEAD = 128
 
 
 class Inbox:
     def __init__(self) -> None:
-        self._whole: defaultdict[Slot, dict[int, Array]] = defaultdict(dict)
-        self._pieces: defaultdict[Slot, dict[tuple[int, int], dict[int, Array]]] = defaultdict(dict)
+        self._frames: defaultdict[Slot, dict[int, dict[int, Frame]]] = defaultdict(
+            dict
+        )  # by sender, then piece
+        self._whole: defaultdict[Slot, set[int]] = defaultdict(set)
+        self._load: Counter[int] = Counter()
         self._closed: dict[Kind, Slot] = {}
         self._furthest: dict[int, Slot] = {}
-        # By (sender, step): the newest value that missed its round, and the last round that was settled.
-        self._late: dict[tuple[int, int], Array] = {}
+        # By (sender, step): the last round that was settled, and a newer value that missed its round.
         self._settled: dict[tuple[int, int], int] = {}
+        self._late: dict[tuple[int, int], Array] = {}
 
-    def add(self, sender: int, frame: Frame) -> None:
-        slot, values = frame.slot, self._assemble(sender, frame)
-        if values is None:
-            return
+    def add(self, sender: int, frame: Frame) -> bool:
+        """Return False if the sender has no room left."""
+        slot = frame.slot
+        if slot.kind in self._closed and slot <= self._closed[slot.kind]:
+            if slot.kind is Kind.ROUND and slot.round > self._settled.get((sender, slot.step), slot.round):
+                self._late[sender, slot.step], self._settled[sender, slot.step] = frame.values, slot.round
+            return True
+        if self._load[sender] + _size(frame) > ROOM:
+            return False
+        pieces = self._frames[slot].setdefault(sender, {})
+        if frame.piece not in pieces:
+            pieces[frame.piece] = frame
+            self._load[sender] += _size(frame)
+        if len(pieces) == frame.pieces:
+            self._whole[slot].add(sender)
         if slot.kind is Kind.ROUND:
             self._furthest[sender] = max(slot, self._furthest.get(sender, slot))
-        if slot.kind not in self._closed or slot > self._closed[slot.kind]:
-            self._whole[slot][sender] = values
-        elif slot.kind is Kind.ROUND and slot.round > self._settled.get((sender, slot.step), -1):
-            self._late[sender, slot.step] = values
-            self._settled[sender, slot.step] = slot.round
+        return True
 
     def missing(self, slot: Slot, senders: set[int]) -> set[int]:
-        return senders - self._whole[slot].keys()
+        return senders - self._whole[slot]
 
     def has_passed(self, sender: int, slot: Slot) -> bool:
         """Whether the sender was heard in a later exchange."""
@@ -43,23 +58,24 @@ class Inbox:
         self._late.pop((sender, slot.step), None)
 
     def take_late(self, sender: int, slot: Slot) -> Array | None:
+        """Return a value that missed its round, if there is one. From now on, this slot's may be one."""
+        self._settled.setdefault((sender, slot.step), -1)
         return self._late.pop((sender, slot.step), None)
 
     def close(self, slot: Slot) -> dict[int, Array]:
         """Return a slot's values by sender, and forget it and all before it."""
         self._closed[slot.kind] = slot
-        values = self._whole.pop(slot, {})
-        for table in (self._whole, self._pieces):
-            for old in [old for old in table if old.kind is slot.kind and old <= slot]:
-                del table[old]
+        frames = self._frames[slot]
+        values = {
+            sender: np.concatenate([frame.values for _, frame in sorted(frames[sender].items())])
+            for sender in self._whole[slot]
+        }
+        for old in [old for old in self._frames if old.kind is slot.kind and old <= slot]:
+            self._whole.pop(old, None)
+            for sender, pieces in self._frames.pop(old).items():
+                self._load[sender] -= sum(map(_size, pieces.values()))
         return values
 
-    def _assemble(self, sender: int, frame: Frame) -> Array | None:
-        if frame.pieces == 1:
-            return frame.values
-        pieces = self._pieces[frame.slot].setdefault((sender, frame.pieces), {})
-        pieces[frame.piece] = frame.values
-        if len(pieces) < frame.pieces:
-            return None
-        del self._pieces[frame.slot][sender, frame.pieces]
-        return np.concatenate([pieces[piece] for piece in range(frame.pieces)])
+
+def _size(frame: Frame) -> int:
+    return len(frame.values) + FRAME_OVERHEAD

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from edgeopt.core.arrays import Array
 from edgeopt.node import wire
-from edgeopt.node.topics import Topics
-from edgeopt.node.wire import Slot
+from edgeopt.node.topics import ViewTopics
+from edgeopt.node.wire import Kind, Slot
 from edgeopt.transport.port import Message
 
 
@@ -19,31 +21,33 @@ class Traffic:
 
 
 class Outbox:
-    def __init__(self, node: int, topics: Topics, traffic: Traffic) -> None:
+    def __init__(self, node: int, topics: ViewTopics, traffic: Traffic) -> None:
         self._node = node
         self._topics = topics
         self._traffic = traffic
-        self._sent: dict[tuple[Slot, int | None], list[Message]] = {}
+        self._sent: dict[tuple[Slot, int | None], Array] = {}
 
     def send(self, slot: Slot, values: Array, receiver: int | None = None) -> list[Message]:
-        topic = self._topics.topic(self._node, slot.kind.name.lower(), receiver)
-        messages = self._sent[slot, receiver] = [Message(topic, piece) for piece in wire.encode(slot, values)]
-        return messages
-
-    def ask(self, slot: Slot, sender: int) -> list[Message]:
-        return self._counted([Message(self._topics.topic(self._node, "ask", sender), wire.encode_ask(slot))])
-
-    def repeat(self, slot: Slot, asker: int) -> list[Message]:
-        """Send a value again, to the asker alone. One that is not computed yet goes out when it is."""
-        return self._counted(self.copy(slot, asker))
+        self._sent[slot, receiver] = values
+        return self._encode(slot, values, receiver)
 
     def copy(self, slot: Slot, receiver: int) -> list[Message]:
-        sent = self._sent.get((slot, receiver)) or self._sent.get((slot, None), [])
-        topic = self._topics.topic(self._node, slot.kind.name.lower(), receiver)
-        return [Message(topic, message.payload) for message in sent]
+        """Send a value again, to one node. One that is not computed yet goes out when it is."""
+        values = self._sent.get((slot, receiver), self._sent.get((slot, None)))
+        return [] if values is None else self._encode(slot, values, receiver)
+
+    def ask(self, slot: Slot, sender: int) -> list[Message]:
+        return self._counted([wire.encode_ask(self._topics.topic(self._node, "ask", sender), slot)])
+
+    def answer(self, slot: Slot, asker: int) -> list[Message]:
+        alive = slot.kind is Kind.ALIVE
+        return self._counted(self._encode(slot, np.zeros(0), asker) if alive else self.copy(slot, asker))
 
     def clear(self) -> None:
         self._sent.clear()
+
+    def _encode(self, slot: Slot, values: Array, receiver: int | None) -> list[Message]:
+        return wire.encode(self._topics.topic(self._node, slot.kind.name.lower(), receiver), slot, values)
 
     def _counted(self, repairs: list[Message]) -> list[Message]:
         self._traffic.repair_messages += len(repairs)

@@ -1,7 +1,11 @@
-"""edgeopt/FLEET/SENDER/RUN/WHAT[/RECEIVER]. The sender comes early, so an ACL can confine a node to its own."""
+"""Where messages go. See docs/wire.md.
+
+A node only ever publishes under edgeopt/FLEET/ITS NAME/, so an ACL can confine it. The operator's
+topics start with @, which no escaped name does.
+"""
 
 from collections.abc import Iterable, Sequence
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 
 def level(name: str) -> str:
@@ -9,27 +13,45 @@ def level(name: str) -> str:
     return quote(name, safe="")
 
 
-class Topics:
-    """Senders go by name. Receivers go by their number in the job, which is shorter."""
+class FleetTopics:
+    def __init__(self, fleet: str) -> None:
+        self.root = f"edgeopt/{level(fleet)}"
+        self.job = f"{self.root}/@job"
+        self.call = f"{self.root}/@call"
 
-    def __init__(self, fleet: str, run: str, names: Sequence[str]) -> None:
-        self._anyone = f"edgeopt/{level(fleet)}/+/{run}"
-        self._roots = [f"edgeopt/{level(fleet)}/{level(name)}/{run}" for name in names]
-        self._senders = {root: node for node, root in enumerate(self._roots)}
+    def of(self, name: str | None, what: str) -> str:
+        """With no name, a filter for every node's."""
+        return f"{self.root}/{'+' if name is None else level(name)}/{what}"
+
+    def split(self, topic: str) -> tuple[str, str]:
+        """Return the sender, and the rest of the topic. Both are empty for another fleet's."""
+        if not topic.startswith(f"{self.root}/"):
+            return "", ""
+        name, _, what = topic[len(self.root) + 1 :].partition("/")
+        return unquote(name), what
+
+
+class ViewTopics:
+    """The rounds of one view: SENDER/RUN/VIEW/WHAT[/RECEIVER].
+
+    The solver numbers the members from 0. In a topic, a receiver goes by its number in the whole
+    job, so that subscriptions outlast a view.
+    """
+
+    def __init__(self, fleet: FleetTopics, run: str, view: int, members: Sequence[tuple[str, int]]) -> None:
+        self._fleet, self._run, self._view, self._members = fleet, run, view, members
+        self._places = {name: place for place, (name, _) in enumerate(members)}
 
     def topic(self, sender: int, what: str, receiver: int | None = None) -> str:
-        return f"{self._roots[sender]}/{what}" + ("" if receiver is None else f"/{receiver}")
+        to = "" if receiver is None else f"/{self._members[receiver][1]}"
+        return self._fleet.of(self._members[sender][0], f"{self._run}/{self._view}/{what}{to}")
 
-    def filters(self, node: int, neighbours: Iterable[int]) -> list[str]:
-        return [
-            f"{self._anyone}/+/{node}",
-            f"{self._anyone}/total",
-            *(self.topic(n, "round") for n in neighbours),
-        ]
+    def broadcasts(self, neighbours: Iterable[int]) -> list[str]:
+        return [self._fleet.of(self._members[node][0], f"{self._run}/+/round") for node in neighbours]
 
     def sender(self, topic: str, receiver: int) -> int | None:
-        """Return who sent a message, or None unless it is of this run and meant for `receiver`."""
-        levels = topic.split("/")
-        if len(levels) < 5 or levels[5:] not in ([], [str(receiver)]):
-            return None
-        return self._senders.get("/".join(levels[:4]))
+        """Return who sent a message, or None unless it is of this view and meant for `receiver`."""
+        name, what = self._fleet.split(topic)
+        levels = what.split("/")
+        meant = levels[3:] in ([], [str(self._members[receiver][1])])
+        return self._places.get(name) if meant and levels[:2] == [self._run, str(self._view)] else None

@@ -1,6 +1,7 @@
-"""The binary format of a message: a header, then little-endian doubles. See docs/wire.md."""
+"""The binary format of a method's values: a header, then little-endian doubles. See docs/wire.md."""
 
 import struct
+import zlib
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 from edgeopt.core import counts
 from edgeopt.core.arrays import Array
 from edgeopt.core.counts import MOST_PIECES, PIECE_VALUES
+from edgeopt.transport.port import Message
 
-MAGIC = b"eo"
 VERSION = 1
-HEADER = struct.Struct("<2sBBIIHH")  # magic, version, kind, round, step, piece, pieces
+HEADER = struct.Struct("<BBIIBB")  # version, kind, round, step, piece, pieces
+CHECKSUM = struct.Struct("<I")
 ASK = 0x80  # set in the kind: "send me this again"
 LARGEST = 1e300
 
@@ -23,6 +25,7 @@ class Kind(IntEnum):
     PART = 2  # one node's share of a sum, for the node that adds
     TOTAL = 3  # what came of a sum, for all
     ROWS = 4  # a node's rows, for those that a gradient code has hold them
+    ALIVE = 5  # nothing but a sign that the way from one node to another is open
 
 
 class Slot(NamedTuple):
@@ -46,34 +49,45 @@ class Malformed(Exception):
     """The sender's fault: the message is dropped and counted."""
 
 
-def encode(slot: Slot, values: Array) -> list[bytes]:
+def encode(topic: str, slot: Slot, values: Array) -> list[Message]:
     # Receivers drop what is not finite, and a run that blows up must go on until a check says so.
     if not np.isfinite(values).all():
         values = np.nan_to_num(values, nan=LARGEST, posinf=LARGEST, neginf=-LARGEST)
-    count = counts.pieces(len(values))
+    count, doubles = counts.pieces(len(values)), values.astype("<f8", copy=False)
     return [
-        HEADER.pack(MAGIC, VERSION, *slot, piece, count)
-        + values[piece * PIECE_VALUES : (piece + 1) * PIECE_VALUES].astype("<f8", copy=False).tobytes()
+        seal(
+            topic,
+            HEADER.pack(VERSION, *slot, piece, count)
+            + doubles[piece * PIECE_VALUES :][:PIECE_VALUES].tobytes(),
+        )
         for piece in range(count)
     ]
 
 
-def encode_ask(slot: Slot) -> bytes:
-    return HEADER.pack(MAGIC, VERSION, slot.kind | ASK, slot.round, slot.step, 0, 1)
+def encode_ask(topic: str, slot: Slot) -> Message:
+    return seal(topic, HEADER.pack(VERSION, slot.kind | ASK, slot.round, slot.step, 0, 1))
 
 
-def decode(payload: bytes) -> Frame:
-    count, spare = divmod(len(payload) - HEADER.size, 8)
+def seal(topic: str, body: bytes) -> Message:
+    """The checksum covers the topic too, so a message is void anywhere but where it was sent."""
+    return Message(topic, body + CHECKSUM.pack(zlib.crc32(body, zlib.crc32(topic.encode()))))
+
+
+def decode(message: Message) -> Frame:
+    size = len(message.payload)
+    count, spare = divmod(size - HEADER.size - CHECKSUM.size, 8)
     if spare or not 0 <= count <= PIECE_VALUES:
-        raise Malformed(f"no message is {len(payload)} bytes long")
-    magic, version, flags, k, step, piece, pieces = HEADER.unpack_from(payload)
-    if (magic, version) != (MAGIC, VERSION):
+        raise Malformed(f"no message is {size} bytes long")
+    version, flags, k, step, piece, pieces = HEADER.unpack_from(message.payload)
+    if version != VERSION:
         raise Malformed(f"not of format {VERSION}")
-    if flags & ~ASK not in tuple(Kind):
+    if seal(message.topic, message.payload[: -CHECKSUM.size]).payload != message.payload:
+        raise Malformed("the checksum is wrong")
+    if not 1 <= flags & ~ASK <= len(Kind):
         raise Malformed(f"there is no kind {flags}")
     if not piece < pieces <= MOST_PIECES or (piece < pieces - 1 and count < PIECE_VALUES):
         raise Malformed(f"{count} values cannot be piece {piece} of {pieces}")
-    values = np.frombuffer(payload, "<f8", offset=HEADER.size)
+    values = np.frombuffer(message.payload, "<f8", count, HEADER.size).copy()  # the copy is aligned
     if not np.isfinite(values).all():
         raise Malformed("a value is not finite")
     return Frame(Slot(Kind(flags & ~ASK), k, step), bool(flags & ASK), piece, pieces, values)

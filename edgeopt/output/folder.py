@@ -1,31 +1,44 @@
 """Write a run's files, without destroying what the user would miss."""
 
+import hashlib
 import os
 import tempfile
 from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import chain, count
 from pathlib import Path
 
-from edgeopt.core.stopping import Check
+import tomli_w
+
 from edgeopt.errors import EdgeoptError, InputError
-from edgeopt.job.files import WRITTEN_BY_US, job_as_toml
-from edgeopt.job.prepare import Fleet
-from edgeopt.output.model import FittedModel
+from edgeopt.fleet.outcome import Outcome
+from edgeopt.job.schema import Job
+from edgeopt.model import MODEL, UNFINISHED_MODEL, FittedModel
+from edgeopt.node.progress import model_of
 from edgeopt.output.report import report
-from edgeopt.output.result import Result
+from edgeopt.output.result import Result, build_result
 from edgeopt.output.spreadsheet import as_csv
 
-MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 TABLES = ("history.csv", "compare.csv", "curves.csv")
 HISTORY_COLUMNS = ("round", "objective", "gradient_norm", "disagreement")
+UNFINISHED_JOB = "job.unfinished.toml"
+
+
+@dataclass(frozen=True)
+class Finished:
+    result: Result
+    model: FittedModel | None
 
 
 def check_folder(out: Path, inputs: list[Path]) -> None:
     """Find out before the run, not after it, that its files cannot be written."""
-    for path in inputs:
-        if path.name in TABLES and path.resolve().parent == out.resolve():
-            raise InputError(
-                f"--out {out}: the run would overwrite its own data, {path}. Choose another folder."
-            )
+    theirs = [path for path in inputs if path.name in TABLES and path.resolve().parent == out.resolve()]
+    if not (out / "result.json").exists():
+        theirs += [out / name for name in ("history.csv", "report.html") if (out / name).exists()]
+    if theirs:
+        raise InputError(
+            f"--out {out}: this would overwrite {theirs[0]}, which no run wrote. Choose another folder."
+        )
     nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
     try:
         with tempfile.TemporaryFile(dir=nearest):
@@ -36,25 +49,29 @@ def check_folder(out: Path, inputs: list[Path]) -> None:
         ) from None
 
 
-def write_run(
-    out: Path, fleet: Fleet, history: list[Check], result: Result, model: FittedModel | None
-) -> Result:
-    """Return the result as written, which names the model's file."""
-    files = {}
+def write_run(out: Path, job: Job, outcome: Outcome, engine: str, warnings: list[str]) -> Finished:
+    result, model = build_result(job, outcome, engine, warnings), model_of(job, outcome.verdict)
+    # A failed run leaves an earlier model, and the job that made it, as they are.
+    aside = not result.status.succeeded and (out / MODEL).exists()
+    files = {UNFINISHED_JOB if aside else _job_name(out): job_as_toml(job)}
     if model:
-        name = MODEL if result.status.succeeded or not (out / MODEL).exists() else UNFINISHED_MODEL
-        files[name] = model.model_dump_json(indent=2) + "\n"
-        result = result.model_copy(update={"model_file": name})
-    files[_job_name(out)] = job_as_toml(fleet.job)
+        result.model_file = UNFINISHED_MODEL if aside else MODEL
+        files[result.model_file] = model.as_json()
+    history = outcome.verdict.history
     files["history.csv"] = as_csv(
         {name: [getattr(check, name) for check in history] for name in HISTORY_COLUMNS}
     )
-    files["report.html"] = report(fleet.job, history, result, model)
+    files["report.html"] = report(job, history, result, model)
     files["result.json"] = result.model_dump_json(indent=2) + "\n"
     write_files(out, files)
-    if result.status.succeeded:
-        (out / UNFINISHED_MODEL).unlink(missing_ok=True)
-    return result
+    for stale in (UNFINISHED_MODEL, UNFINISHED_JOB) if result.status.succeeded else ():
+        (out / stale).unlink(missing_ok=True)
+    return Finished(result, model)
+
+
+def job_as_toml(job: Job) -> str:
+    body = tomli_w.dumps(job.model_dump(exclude_none=True))
+    return _stamp(body) + body
 
 
 def write_files(out: Path, files: Mapping[str, str | bytes]) -> None:
@@ -74,7 +91,17 @@ def write_files(out: Path, files: Mapping[str, str | bytes]) -> None:
         raise EdgeoptError(f"Cannot write in {out} ({error.strerror}). Choose another --out.") from None
 
 
+def _stamp(body: str) -> str:
+    digest = hashlib.sha256(body.encode(errors="replace")).hexdigest()[:8]
+    return f"# Written by edgeopt ({digest}), with every default filled in. Once you edit it, no run replaces it.\n"
+
+
 def _job_name(out: Path) -> str:
-    path = out / "job.toml"
-    users_own = path.exists() and not path.read_bytes().startswith(WRITTEN_BY_US.strip().encode())
-    return "job.filled.toml" if users_own else path.name
+    """Return the first name that is free, or that holds an unedited job of ours."""
+
+    def ours(path: Path) -> bool:
+        first, _, body = path.read_text(encoding="utf-8", errors="replace").partition("\n")
+        return f"{first}\n" == _stamp(body)
+
+    names = chain(["job.toml", "job.filled.toml"], (f"job.filled-{number}.toml" for number in count(2)))
+    return next(name for name in names if not (out / name).exists() or ours(out / name))

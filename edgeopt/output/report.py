@@ -4,9 +4,9 @@ import io
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from edgeopt.core.stopping import Check
 from edgeopt.job.schema import Job
-from edgeopt.output.model import FittedModel
+from edgeopt.model import FittedModel
+from edgeopt.node.records import Figures
 from edgeopt.output.result import Result
 
 STYLE = """
@@ -22,7 +22,7 @@ svg { max-width: 100%; height: auto }
 """
 
 
-def report(job: Job, history: list[Check], result: Result, model: FittedModel | None) -> str:
+def report(job: Job, history: list[Figures], result: Result, model: FittedModel | None) -> str:
     facts = (
         f"{job.model.loss} loss, fitted by {job.method.name} on {len(result.nodes):,} nodes in the {result.engine} "
         f"engine. {result.rows_used:,} rows used, {result.rows_skipped:,} skipped."
@@ -61,7 +61,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f'<div class="table"><table>{line("th", header)}{"".join(line("td", row) for row in rows)}</table></div>'
 
 
-def _curves(history: list[Check]) -> str:
+def _curves(history: list[Figures]) -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
@@ -71,7 +71,7 @@ def _curves(history: list[Check]) -> str:
         ("gradient_norm", "gradient at the model"),
         ("disagreement", "disagreement of the nodes"),
     ):
-        shown = [check for check in history if 0 < getattr(check, key) < 1e100]
+        shown = [check for check in history if 0 < (getattr(check, key) or 0) < 1e100]
         if shown:
             axes.semilogy([c.round for c in shown], [getattr(c, key) for c in shown], ".-", label=label)
     if not axes.lines:

@@ -1,4 +1,4 @@
-"""CSV in which text stays text."""
+"""Tables: CSV in which text stays text, and columns for a terminal."""
 
 import csv
 import io
@@ -20,3 +20,13 @@ def _cell(value: object) -> object:
     if isinstance(value, str) and len(value) > 1 and value[0] in "=+-@\t\r":
         return f"'{value}"
     return value
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int) -> str:
+    """Pad the first `left` columns on the right, and the others on the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust] * left + [str.rjust] * (len(widths) - left)
+    return "\n".join(
+        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
+        for row in rows
+    )

@@ -1,63 +1,77 @@
 """How a run ended, in words, with what to try next."""
 
-from edgeopt.core.stopping import Check, Status
-from edgeopt.engines.engine import Outcome
-from edgeopt.errors import listed
-from edgeopt.job.prepare import Fleet
+from edgeopt.core.losses import LOSSES
+from edgeopt.core.stopping import Status
+from edgeopt.fleet.outcome import why_missing
+from edgeopt.job.methods import find_method, method_keys
+from edgeopt.job.schema import Job
+from edgeopt.node.records import Figures, Verdict
 
 
-def verdict(fleet: Fleet, outcome: Outcome) -> str:
-    rounds = f"{outcome.rounds.min():,} rounds"
-    match outcome.status:
+def explain(job: Job, verdict: Verdict) -> str:
+    return " ".join(filter(None, [_ending(job, verdict), why_missing(verdict)]))
+
+
+def _ending(job: Job, verdict: Verdict) -> str:
+    rounds, history = f"{verdict.rounds:,} rounds", verdict.history
+    match verdict.status:
         case Status.CONVERGED:
-            return f"Converged in {rounds}. {_distance(outcome.history[-1])}"
+            return f"Converged in {rounds}. {_distance(history[-1])}"
         case Status.COMPLETED:
-            return f"Completed {rounds}, as asked. {_distance(outcome.history[-1])}"
+            worse = (history[-1].objective or 0) > (history[0].objective or 0)
+            return (
+                f"Completed {rounds}, as asked. {_distance(history[-1])}"
+                + " It fits worse than its start." * worse
+            )
         case Status.ROUND_LIMIT:
-            last = outcome.history[-1]
-            return f"Not converged at the limit of {rounds}. {_distance(last)} {_advice(fleet, last)}"
+            return f"Not converged at the limit of {rounds}. {_distance(history[-1])} {_advice(job, history)}"
         case Status.DIVERGED:
-            return f"Diverged after {rounds}: the estimates blew up, so there is no model. {_calmer(fleet)}"
-        case Status.PARTITIONED:
-            missing = listed(fleet.plan.names[node] for node in outcome.missing)
-            cause = outcome.trouble or "Check the network, or raise timing.forget_after_s."
-            silence = f"{fleet.job.timing.forget_after_s:g} s"
-            return f"Cut off after {rounds}: nothing came from {missing} for {silence}. {cause}"
+            return f"Diverged after {rounds}: the estimates blew up, so there is no model. {_calmer(job)}"
+        case Status.PARTIAL if not verdict.trouble:
+            return (
+                f"Partial after {rounds}: the model leaves some nodes' rows out. Submit again when they are back. "
+                + _distance(history[-1], "the pooled fit of the others")
+            )
+        case Status.PARTIAL | Status.PARTITIONED:
+            return f"Cut off after {rounds}. {verdict.trouble}"
     return f"Stopped after {rounds}, before it converged. Run it again to get the model."
 
 
-def _distance(last: Check) -> str:
-    apart = f"the nodes differ from it by {last.disagreement:.1e}"
+def _distance(last: Figures, goal: str = "the pooled fit") -> str:
+    apart = f"the nodes differ from it by {last.disagreement or 0:.1e}"
     if last.error is None:
-        return f"The model's distance from the pooled fit could not be measured; {apart}."
-    return f"The model is {last.error:.1e} from the pooled fit (relative), and {apart}."
+        return f"The model's distance from {goal} could not be measured; {apart}."
+    return f"The model is {last.error:.1e} from {goal} (relative), and {apart}."
 
 
-def _advice(fleet: Fleet, last: Check) -> str:
-    job = fleet.job
-    if not fleet.plan.problem.loss.smooth:
+def _advice(job: Job, history: list[Figures]) -> str:
+    method, last = find_method(job.method.name), history[-1]
+    if not LOSSES[job.model.loss].smooth:
         return (
             f"The {job.model.loss} loss has no curvature to measure it by, so no run on it is called converged. "
             "Set stop.tolerance = 0 to ask for a fixed number of rounds."
         )
-    if not fleet.plan.method.exact:
-        exact = "" if fleet.plan.problem.constraint else 'method.name = "admm" to reach it, or '
+    if not method.exact:
+        exact = "" if job.model.ball or job.model.box else 'method.name = "admm" to reach it, or '
         return (
             f"{job.method.name} stops short of the optimum by design. "
             f"Use {exact}a smaller method.step and more stop.rounds to get nearer."
         )
-    if fleet.plan.method.remedy == "resend" != job.method.on_loss:
+    if method.remedy == "resend" and job.method.on_loss not in (None, "resend"):
         return 'Under lost messages this method needs method.on_loss = "resend".'
     if last.error is None:
         standardize = "" if job.model.standardize else ", or set model.standardize = true"
         return f"The rows may not settle one best model. Raise model.l2{standardize}."
-    if last.error + last.disagreement < 1e-11:
-        return "Rounding allows little better. Raise stop.tolerance."
-    faults = ", fewer faults" if job.faults.model_dump(exclude_defaults=True) else ""
-    return f"Raise stop.rounds; a better-connected network.topology{faults} or a larger model.l2 needs fewer."
+    gradients = [figures.gradient_norm or 0 for figures in history]
+    if gradients[-1] <= 1e-14 * gradients[0]:
+        return (
+            "Rounding allows no better. Raise stop.tolerance, or subtract any large offset from the target."
+        )
+    faults = "fewer faults, " if job.faults.model_dump(exclude_defaults=True) else ""
+    return f"Raise stop.rounds. With {faults}more links or a larger model.l2, it converges sooner."
 
 
-def _calmer(fleet: Fleet) -> str:
-    if hasattr(fleet.plan.method, "step"):
+def _calmer(job: Job) -> str:
+    if "step" in method_keys(find_method(job.method.name)).model_fields:
         return 'Lower method.step, or use method.name = "admm".'
     return "Raise model.l2, and keep model.standardize = true."

@@ -2,11 +2,10 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
-from edgeopt.output.spreadsheet import as_csv
+from edgeopt.output.spreadsheet import aligned, as_csv
 from edgeopt.studies.comparison import Comparison
 from edgeopt.studies.plots import AXIS_NAMES, plot
 from edgeopt.studies.trace import COSTS
@@ -27,16 +26,6 @@ def summary_table(comparison: Comparison) -> str:
             [label, status, f"{np.median(errors):.1e}", f"{errors.min():.1e} to {errors.max():.1e}", *costs]
         )
     return aligned(rows, left=2)
-
-
-def aligned(rows: Sequence[Sequence[str]], left: int) -> str:
-    """Pad the first `left` columns on the right, and the others on the left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust] * left + [str.rjust] * (len(widths) - left)
-    return "\n".join(
-        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
-        for row in rows
-    )
 
 
 def comparison_files(comparison: Comparison, title: str) -> dict[str, str | bytes]:

@@ -46,7 +46,6 @@ def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trac
     pooled = pooled_fit(fleet)
     recorder = Recorder(pooled, len(fleet.shards), objective)
     outcome = find_engine(engine)(fleet, Controls(observe=recorder.observe))
-    assert outcome.status is not None
     best = float(pooled.objective(pooled.x[None])[0])
     return Trace(file.job.seed, outcome.status, recorder.curves(), best, outcome.warnings)
 

@@ -1,12 +1,16 @@
 """Where a broker is, and who we are to it."""
 
 import os
-from dataclasses import dataclass, field
+import ssl
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from edgeopt.errors import InputError
 
 PASSWORD_VARIABLE = "EDGEOPT_PASSWORD"
+PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
 @dataclass(frozen=True)
@@ -15,28 +19,90 @@ class Address:
     port: int = 1883
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"mqtt://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
-def parse_address(url: str) -> Address:
+@dataclass(frozen=True)
+class Credentials:
+    username: str | None = None  # unless the URL has one
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+
+def parse_addresses(
+    urls: Sequence[str], credentials: Credentials, default_user: str | None = None
+) -> list[Address]:
+    password = _password(credentials.password_file)
+    addresses = []
+    for url in urls:
+        secure, address = _parse(url)
+        if not secure and (credentials.ca_file or credentials.cert_file or credentials.key_file):
+            raise InputError(f"broker {address}: certificates are given, but this is not TLS. Use mqtts://.")
+        username = address.username or credentials.username or (default_user if password else None)
+        if credentials.password_file and not username:
+            raise InputError(f"broker {address}: a password needs a user. Write mqtt://USER@HOST.")
+        tls = _tls_context(credentials) if secure else None
+        addresses.append(replace(address, username=username, password=password, tls=tls))
+    return addresses
+
+
+def _parse(url: str) -> tuple[bool, Address]:
     # No error repeats the URL, which may hold a password.
-    form = "Write it as mqtt://HOST:PORT or mqtt://USER@HOST:PORT."
+    form = "Write it as mqtt://[USER@]HOST[:PORT], or with mqtts:// for TLS."
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
         port = parts.port
         (parts.hostname or "").encode("idna")
     except ValueError:
-        raise InputError(f"--broker: the host or the port is not valid. {form}") from None
+        raise InputError(f"broker: the host or the port is not valid. {form}") from None
     if parts.password is not None:
         raise InputError(
-            f"--broker: other users can read a password in a URL. Put it in {PASSWORD_VARIABLE}."
+            f"broker: others can read a password in a URL. Put it in a file, or in {PASSWORD_VARIABLE}."
         )
-    if parts.scheme != "mqtt":
-        raise InputError(f'--broker: the scheme "{parts.scheme}" is not supported. {form}')
+    if parts.scheme not in PORTS:
+        raise InputError(f'broker: the scheme "{parts.scheme}" is not supported. {form}')
     if not parts.hostname or port == 0 or parts.path.strip("/") or parts.query or parts.fragment:
-        raise InputError(f"--broker: this is not a broker's address. {form}")
+        raise InputError(f"broker: this is not an address. {form}")
     username = unquote(parts.username) if parts.username else None
-    return Address(parts.hostname, port or 1883, username, os.environ.get(PASSWORD_VARIABLE))
+    return parts.scheme == "mqtts", Address(parts.hostname, port or PORTS[parts.scheme], username)
+
+
+def _password(path: Path | None) -> str | None:
+    if path is None:
+        return os.environ.get(PASSWORD_VARIABLE) or None
+    try:
+        lines = path.read_text(encoding="utf-8-sig").splitlines()
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
+        raise InputError(f"{path}: the password file cannot be read ({cause}).") from None
+    if not lines or not lines[0]:
+        raise InputError(f"{path}: the password file is empty. Put the password on its first line.")
+    return lines[0]
+
+
+def _tls_context(credentials: Credentials) -> ssl.SSLContext:
+    """The broker's certificate and host name are always checked. With a CA file, only that CA is trusted."""
+    cert, key = credentials.cert_file, credentials.key_file
+    if key and not cert:
+        raise InputError(f"{key}: a key needs its certificate. Give the certificate file too.")
+    try:
+        context = ssl.create_default_context(cafile=credentials.ca_file)
+    except OSError as error:
+        raise InputError(
+            f"{credentials.ca_file}: this is no CA certificate in PEM ({error.strerror})."
+        ) from None
+    try:
+        if cert:
+            context.load_cert_chain(cert, key, password="")  # or OpenSSL would prompt for one
+    except OSError as error:
+        raise InputError(
+            f"{cert}, {key or 'with no key file'}: these are no client certificate and its unencrypted key, "
+            f"in PEM ({error.strerror})."
+        ) from None
+    return context

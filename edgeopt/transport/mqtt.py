@@ -1,22 +1,44 @@
-"""The port over aiomqtt: MQTT 3.1.1 at QoS 0, since the round protocol repairs losses itself."""
+"""The port over aiomqtt: MQTT 3.1.1 at QoS 0, since the protocols above repair losses themselves."""
 
 import asyncio
 import logging
+import secrets
 import socket
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
 
 import aiomqtt
 
 from edgeopt.transport.address import PASSWORD_VARIABLE, Address
-from edgeopt.transport.port import Connection, Message, TransportError
+from edgeopt.transport.port import MOST_BYTES, Connection, Message, TransportError
 
 ANSWER_S = 4.0
-KEEPALIVE_S = 20
-QUEUE_LENGTH = 10_000
+KEEPALIVE_S = 8  # also paho's limit on a TLS handshake
+RETURN_EVERY_S = 2.0
+QUEUE_BYTES = 64_000_000
+MESSAGE_OVERHEAD_BYTES = 1000
 
 # paho logs every packet, and its failures reach us as exceptions anyway.
 _quiet = logging.Logger("mqtt", logging.CRITICAL)
+
+
+class BoundedQueue(asyncio.Queue[aiomqtt.Message]):
+    """aiomqtt's own queue has no bound in bytes. It drops a message that this one refuses."""
+
+    _bytes = 0
+
+    def put_nowait(self, item: aiomqtt.Message) -> None:
+        if len(item.payload) > MOST_BYTES:
+            item.payload = b"oversized"  # kept small, to be counted as malformed
+        if self._bytes > QUEUE_BYTES:
+            raise asyncio.QueueFull
+        self._bytes += len(item.payload) + MESSAGE_OVERHEAD_BYTES
+        super().put_nowait(item)
+
+    def get_nowait(self) -> aiomqtt.Message:
+        item = super().get_nowait()
+        self._bytes -= len(item.payload) + MESSAGE_OVERHEAD_BYTES
+        return item
 
 
 class MqttConnection:
@@ -25,66 +47,99 @@ class MqttConnection:
         self._address = address
 
     async def subscribe(self, filters: Sequence[str]) -> None:
-        await self._client.subscribe([(topic, 0) for topic in filters])
+        if filters:
+            with self._in_use():
+                await self._client.subscribe([(topic, 0) for topic in filters])
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        if filters:
+            with self._in_use():
+                await self._client.unsubscribe(list(filters))
 
     async def publish(self, message: Message) -> None:
-        await self._client.publish(message.topic, message.payload)
+        with self._in_use():
+            # On a slow link a write may take long. One that is dead fails the keep-alive.
+            await self._client.publish(
+                message.topic, message.payload, retain=message.retain, timeout=KEEPALIVE_S
+            )
 
     async def messages(self) -> AsyncIterator[Message]:
-        try:
+        with self._in_use():
             async for message in self._client.messages:
-                assert isinstance(message.payload, bytes)
-                yield Message(message.topic.value, message.payload)
+                yield Message(message.topic.value, message.payload, bool(message.retain))
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        try:
+            yield
         except aiomqtt.MqttError as error:
-            raise _lost(self._address) from error
+            raise TransportError(f"The connection to the broker at {self._address} was lost.") from error
 
 
 @asynccontextmanager
-async def connect(address: Address, client_id: str) -> AsyncIterator[Connection]:
+async def connect(addresses: Sequence[Address], will: Message | None = None) -> AsyncIterator[Connection]:
+    """Connect to the first broker that answers, and hang up as soon as an earlier one does.
+
+    Otherwise nodes that started at different times could stay on different brokers for good.
+    """
+    failures = []
+    for place, address in enumerate(addresses):
+        try:
+            client = await _open(address, will)
+        except TransportError as error:
+            failures.append(str(error))
+            continue
+        scout = asyncio.create_task(_hang_up_for(addresses[:place], client))
+        try:
+            yield MqttConnection(client, address)
+            return
+        finally:
+            scout.cancel()
+            await _close(client)
+            await asyncio.wait([scout])
+    raise TransportError(" ".join(failures))
+
+
+async def _hang_up_for(better: Sequence[Address], client: aiomqtt.Client) -> None:
+    # A cancellation may be swallowed in a connect, so the loop does not rely on one.
+    while better and not client._disconnected.done():
+        await asyncio.sleep(RETURN_EVERY_S)
+        for address in better:
+            with suppress(TransportError):
+                await _close(await _open(address, None))
+                await _close(client)
+                return
+
+
+async def _open(address: Address, will: Message | None) -> aiomqtt.Client:
     # A new client each time: a reused one believes it is connected to a broker that refused it.
     client = aiomqtt.Client(
         address.host,
         address.port,
         username=address.username,
         password=address.password,
-        identifier=client_id,
+        tls_context=address.tls,
+        identifier=f"edgeopt-{secrets.token_hex(7)}",  # two clients with one id evict each other for ever
+        will=will and aiomqtt.Will(will.topic, will.payload, retain=will.retain),
         logger=_quiet,
         timeout=ANSWER_S,
         keepalive=KEEPALIVE_S,
-        max_queued_incoming_messages=QUEUE_LENGTH,
+        queue_type=BoundedQueue,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     try:
-        try:
-            await client.__aenter__()
-        except aiomqtt.MqttError as error:
-            raise _unreachable(address, error) from error
-        yield MqttConnection(client, address)
-    except aiomqtt.MqttError as error:
-        raise _lost(address) from error
-    finally:
-        # Also after a failed or cancelled connect, whose socket aiomqtt would leave open.
+        return await client.__aenter__()
+    except BaseException as error:
         await _close(client)
-
-
-async def probe(address: Address, client_id: str, topic: str) -> None:
-    """Send a message to ourselves: a broker acknowledges what its ACL denies, so nothing less will do."""
-    async with connect(address, client_id) as connection:
-        await connection.subscribe([topic])
-        with suppress(TimeoutError):
-            async with asyncio.timeout(ANSWER_S):
-                for _ in range(20):  # one may be lost
-                    await connection.publish(Message(topic, b"probe"))
-                async for message in connection.messages():
-                    if message.topic == topic:
-                        return
-    raise TransportError(
-        f"The broker at {address} passed on nothing sent to {topic}. Check that its ACL allows it."
-    )
+        if isinstance(error, aiomqtt.MqttError):
+            raise TransportError(f"The broker at {address} {_why(address, error)}") from error
+        raise
 
 
 async def _close(client: aiomqtt.Client) -> None:
-    if client._connected.done() and not client._connected.cancelled() and not client._connected.exception():
+    """aiomqtt leaves the socket of a failed or cancelled connect open, and has no public way to close it."""
+    connected = client._connected
+    if connected.done() and not connected.cancelled() and not connected.exception():
         with suppress(aiomqtt.MqttError):
             await client.__aexit__(None, None, None)
     await asyncio.sleep(0)  # lets callbacks that still name the socket run first
@@ -93,16 +148,29 @@ async def _close(client: aiomqtt.Client) -> None:
         client._disconnected.exception()  # or asyncio prints it as never retrieved
 
 
-def _lost(address: Address) -> TransportError:
-    return TransportError(f"The connection to the broker at {address} was lost.")
-
-
-def _unreachable(address: Address, error: aiomqtt.MqttError) -> TransportError:
+def _why(address: Address, error: aiomqtt.MqttError) -> str:
+    cause = str(error).split(" (_ssl")[0]
     if isinstance(error, aiomqtt.MqttCodeError):
-        return TransportError(
-            f"The broker at {address} refused the connection ({error}). "
-            f"Give the user as mqtt://USER@HOST, and the password in {PASSWORD_VARIABLE}."
+        who = (
+            f'the user "{address.username}" or its password'
+            if address.username
+            else "a client with no password"
         )
-    return TransportError(
-        f"The broker at {address} does not answer ({error}). Check its address, and that it is running."
+        return f"refused {who} ({cause}). A password comes from a password file, or from {PASSWORD_VARIABLE}."
+    if "CERTIFICATE_VERIFY_FAILED" in cause:
+        cause = cause.partition("verify failed: ")[2].rstrip(".")
+        if "mismatch" in cause:
+            return f"has a certificate for another host name ({cause}). Use the name that it was made for."
+        if "expired" in cause or "not yet valid" in cause:
+            return (
+                f"has a certificate that is out of date by this machine's clock ({cause}). Check the clock."
+            )
+        return f"has an untrusted certificate ({cause}). Give the file of the CA that signed it."
+    if "refused" in cause or "not known" in cause or "unreachable" in cause:
+        return f"does not answer ({cause}). Check its address, and that it is running."
+    other = (
+        "has TLS on this port, and whether it wants a client certificate"
+        if address.tls
+        else "does not want TLS"
     )
+    return f"does not answer ({cause}). Check its address, that it is running, and that it {other}."

@@ -6,10 +6,13 @@ from typing import NamedTuple, Protocol
 
 from edgeopt.errors import EdgeoptError
 
+MOST_BYTES = 1_900_000  # Mosquitto 2.1 refuses packets over 2,000,000
+
 
 class Message(NamedTuple):
     topic: str
     payload: bytes
+    retain: bool = False  # on one that is received: the broker had it in store
 
 
 class TransportError(EdgeoptError):
@@ -20,9 +23,10 @@ class Connection(Protocol):
     """Promises no delivery: a message may be lost, late or repeated."""
 
     async def subscribe(self, filters: Sequence[str]) -> None: ...
+    async def unsubscribe(self, filters: Sequence[str]) -> None: ...
     async def publish(self, message: Message) -> None: ...
     def messages(self) -> AsyncIterator[Message]: ...
 
 
-# Opens a new connection for a client id.
-Connect = Callable[[str], AbstractAsyncContextManager[Connection]]
+# Opens a new connection, with a will.
+Connect = Callable[[Message | None], AbstractAsyncContextManager[Connection]]

@@ -45,7 +45,7 @@ def fleet_of(*arguments, **sections):
 
 
 def run(fleet, engine="array", broker=None):
-    return find_engine(engine)(fleet, Controls(broker))
+    return find_engine(engine)(fleet, Controls([broker] if broker else []))
 
 
 def standardised(rows, centre=True):
@@ -79,6 +79,14 @@ def distance(x, pooled):
 
 def assert_right(outcome, pooled, features):
     assert outcome.status == "converged"
-    everyone = np.vstack([outcome.x, outcome.history[-1].model])
+    everyone = np.vstack([outcome.x, outcome.verdict.fit.x])
     assert distance(everyone[:, :features], pooled[:features]) < 1e-5
     assert distance(everyone, pooled) < 1e-5
+
+
+def assert_fit_of(files, loss, weights, intercept):
+    """Hold a model in the data's own units against the pooled fit of these files."""
+    table = np.vstack([np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2) for path in files])
+    rows, pooled = table[:, :-1], pooled_fit(table[:, :-1], table[:, -1], loss)
+    x = np.append(weights * rows.std(axis=0), intercept + weights @ rows.mean(axis=0))
+    assert max(distance(x, pooled), distance(x[:-1], pooled[:-1])) < 1e-5

@@ -3,6 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array, dots, fold, solve, unfold
+from edgeopt.core.links import Links
 from edgeopt.core.method import Method, PerLink, State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
@@ -29,15 +30,19 @@ class Admm(Method):
     per_link = ("z",)
 
     def start(self, nodes: Nodes) -> Steps[State]:
-        x, penalty = (
-            nodes.first_estimates(),
-            (yield from _agree_on_penalty(nodes, nodes.cost.hessian_bound())),
-        )
+        x = nodes.first_estimates()
+        hessians = nodes.cost.hessian_bound() if nodes.resumed is None else nodes.cost.hessian(x)
+        penalty = yield from _agree_on_penalty(nodes, hessians)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
-        if nodes.plan.start is None and not nodes.cost.loss.classifies:
+        if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
             anchor[:, nodes.cost.features :] = nodes.scaling.mean_target
-        return {"x": x, "z": (anchor @ penalty)[nodes.links.row], "penalty": penalty}
+        multipliers = 0 if nodes.keepsakes is None else nodes.keepsakes
+        return {"x": x, "z": (anchor @ penalty)[nodes.links.row] + multipliers, "penalty": penalty}
+
+    def keepsakes(self, state: State, links: Links) -> Array:
+        """The links' multipliers, which do not depend on P."""
+        return state["z"] - (state["x"] @ state["penalty"])[links.row]
 
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         if nodes.cost.loss.quadratic or k + 1 not in RENEWALS:

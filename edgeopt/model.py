@@ -13,11 +13,12 @@ from edgeopt.data import read_text
 from edgeopt.errors import InputError
 
 FORMAT = 1
+MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
 
 
 class FittedModel(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
     format: int
     loss: Literal["squared", "huber", "fair", "logistic", "hinge"]
@@ -30,6 +31,7 @@ class FittedModel(BaseModel):
     # How the training files were read, and so how to read those to predict.
     missing: list[float | str] = []
     decimal: Literal[".", ","] | None = None
+    decimal_seen: Literal[".", ","] | None = None
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -38,6 +40,9 @@ class FittedModel(BaseModel):
         if len(self.classes or ()) != (2 if LOSSES[self.loss].classifies else 0):
             raise ValueError("its classes do not suit its loss")
         return self
+
+    def as_json(self) -> str:
+        return self.model_dump_json(indent=2) + "\n"
 
     def predict(self, rows: Array) -> dict[str, list[Label | None]]:
         """Return the output's columns. A row with a missing value gets None."""

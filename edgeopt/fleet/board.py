@@ -1,0 +1,102 @@
+"""What the operator has heard of a fleet."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from edgeopt.node.records import Call, Order, Presence, Report, parse
+from edgeopt.node.topics import FleetTopics
+from edgeopt.transport.port import Message
+
+BUSY = ("reading", "waiting", "running")
+SILENT_AFTER_S = 15.0
+
+
+@dataclass(frozen=True)
+class Sighting:
+    presence: Presence | None  # None for a node of the job that the broker knows nothing of
+    silent_s: float | None  # None if only the broker's store has it, which proves no life
+
+    @property
+    def state(self) -> str:
+        """A broker's word that a node is online may be long out of date."""
+        if self.presence and self.presence.state == "offline":
+            return "offline"
+        answers = self.silent_s is not None and self.silent_s < SILENT_AFTER_S
+        return self.presence.state if self.presence and answers else "silent"
+
+
+class Board:
+    def __init__(self, topics: FleetTopics) -> None:
+        self.topics = topics
+        self.filters = [
+            topics.job,
+            topics.call,
+            *(topics.of(None, what) for what in ("status", "report", "order")),
+        ]
+        self.order: Order | None = None
+        self.presences: dict[str, Presence] = {}
+        self.heard_at: dict[str, float] = {}
+        self.reports: dict[str, Report] = {}
+        self.repeated: dict[str, Order] = {}  # by run: orders as the nodes have them
+        self.last_call: str | None = None
+
+    def hear(self, message: Message, now: float) -> None:
+        name, what = self.topics.split(message.topic)
+        if message.topic == self.topics.job:
+            self.order = parse(Order, message.payload) or self.order
+        elif message.topic == self.topics.call and (call := parse(Call, message.payload)):
+            self.last_call = call.id
+        elif what == "order" and (order := parse(Order, message.payload)):
+            self.repeated[order.run] = order
+        elif what == "report" and (report := parse(Report, message.payload)):
+            self.reports[name] = report
+        elif what == "status" and (presence := parse(Presence, message.payload)):
+            if not message.retain:
+                self.presences[name], self.heard_at[name] = presence, now
+            self.presences.setdefault(name, presence)
+
+    def sightings(self, now: float) -> dict[str, Sighting]:
+        names = dict.fromkeys([*(self.order.job.names if self.order else ()), *sorted(self.presences)])
+        return {
+            name: Sighting(
+                self.presences.get(name), now - self.heard_at[name] if name in self.heard_at else None
+            )
+            for name in names
+        }
+
+    def live(self) -> dict[str, Presence]:
+        return {
+            name: p for name, p in self.presences.items() if name in self.heard_at and p.state != "offline"
+        }
+
+    def current_run(self) -> str | None:
+        """The broker may have lost the order. Then most nodes are right."""
+        runs = Counter(presence.run for presence in self.live().values() if presence.run)
+        return self.order.run if self.order else next((run for run, _ in runs.most_common(1)), None)
+
+    def is_running(self, run: str) -> bool:
+        if any(p.run == run and (p.status or p.state == "done") for p in self.presences.values()):
+            return False
+        return not self.order.ended if self.order and self.order.run == run else self.anyone_busy(run)
+
+    def anyone_busy(self, run: str) -> bool:
+        return any(presence.run == run and presence.state in BUSY for presence in self.live().values())
+
+    def job_name(self, run: str) -> str:
+        names = (presence.job for presence in self.presences.values() if presence.run == run and presence.job)
+        return self.order.job.name if self.order else next(names, "")
+
+    def reports_of(self, run: str) -> dict[str, Report]:
+        return {name: report for name, report in self.reports.items() if report.run == run}
+
+    def waiting_for(self) -> list[str]:
+        """Whom the fleet waits for. Those who wait themselves are not the cause, unless all do."""
+        run, live = self.current_run(), self.live()
+        if not run or not self.is_running(run):
+            return []
+        at_work = {name: presence for name, presence in live.items() if presence.run == run}
+        awaited = {other for presence in at_work.values() for other in presence.waiting_for}
+        if self.order and not any(presence.state == "running" for presence in at_work.values()):
+            awaited |= set(self.order.job.names) - at_work.keys()
+        causes = {name for name in awaited if name not in at_work or not at_work[name].waiting_for}
+        return sorted(causes or awaited)

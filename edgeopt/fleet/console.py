@@ -1,0 +1,113 @@
+"""The operator's connection to a fleet."""
+
+import asyncio
+import math
+import secrets
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+
+from edgeopt.actors import Restart, Supervisor
+from edgeopt.fleet.board import Board
+from edgeopt.node.records import Call
+from edgeopt.node.topics import FleetTopics
+from edgeopt.transport.linked import LinkedActor
+from edgeopt.transport.port import Connect, Connection, Message, TransportError
+
+ECHO_S = 4.0
+ECHO_RETRY_S = 0.25
+ROLL_CALL_S = 2.0
+LEAST_ROLL_CALL_S = 0.5
+BATCH_S = 0.01
+
+
+class Console(LinkedActor):
+    """Keeps the board up to date, through any number of connections."""
+
+    def __init__(self, fleet: str, connect: Connect) -> None:
+        super().__init__("operator", connect)
+        self.board = Board(FleetTopics(fleet))
+        self.trouble: TransportError | None = None  # why there is no connection now
+        self._connection: Connection | None = None
+        self._changed = asyncio.Event()
+
+    def now(self) -> float:
+        return asyncio.get_running_loop().time()
+
+    @property
+    def connected(self) -> bool:
+        return self._connection is not None
+
+    async def run(self) -> None:
+        try:
+            await super().run()
+        except TransportError as error:
+            self.trouble = error
+            raise
+        finally:
+            self._connection = None
+            self._changed.set()
+
+    async def begin(self, connection: Connection) -> None:
+        self.board.order = None  # the broker may have lost it
+        await connection.subscribe(self.board.filters)
+        self._connection, self.trouble = connection, None
+        self._changed.set()
+
+    async def step(self, connection: Connection) -> None:
+        if message := await self.next_message(None):
+            self.board.hear(message, self.now())
+            self._changed.set()
+
+    async def send(self, message: Message) -> None:
+        """It may be lost, so callers send again until they see its effect."""
+        if self._connection:
+            with suppress(TransportError):
+                await self._connection.publish(message)
+
+    async def wait(self, condition: Callable[[], object], timeout_s: float) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not condition():
+                    self._changed.clear()
+                    await self._changed.wait()
+                    await asyncio.sleep(BATCH_S)  # a condition may look at every node
+        return bool(condition())
+
+    async def send_until_echoed(self, message: Message, echoed: Callable[[], object]) -> None:
+        """A broker acknowledges what its ACL denies, so only an echo proves that a message went out."""
+        for _ in range(round(ECHO_S / ECHO_RETRY_S)):
+            await self.send(message)
+            if await self.wait(echoed, ECHO_RETRY_S):
+                return
+        raise self.trouble or TransportError(
+            f"The broker passed on nothing sent to {message.topic}. Check that its ACL lets this user write "
+            "and read there."
+        )
+
+    async def roll_call(self, expected: Sequence[str] = ()) -> None:
+        """Give every node that may be up a moment to answer."""
+        board, call = self.board, Call(id=secrets.token_hex(4))
+        await self.send_until_echoed(call.to(board.topics.call), lambda: board.last_call == call.id)
+
+        def all_heard() -> bool:
+            names = {*expected, *(board.order.job.names if board.order else ()), *board.presences}
+            offline = {name for name, presence in board.presences.items() if presence.state == "offline"}
+            return bool(names) and names - offline <= board.heard_at.keys()
+
+        for _ in range(round(ROLL_CALL_S / LEAST_ROLL_CALL_S)):
+            if await self.wait(all_heard, LEAST_ROLL_CALL_S):
+                return
+            await self.send(call.to(board.topics.call))
+
+
+@asynccontextmanager
+async def open_console(fleet: str, connect: Connect) -> AsyncIterator[Console]:
+    """The first connection must work. Later ones are tried for as long as the caller cares to wait."""
+    restart = Restart(on=(TransportError,), longest_delay_s=2.0, give_up_after_s=math.inf, quiet=True)
+    async with Supervisor(restart, grace_s=1.0) as supervisor:
+        console = supervisor.start(Console(fleet, connect))
+        # Every step of connecting has its own deadline.
+        await console.wait(lambda: console.connected or console.trouble, math.inf)
+        if console.trouble:
+            raise console.trouble
+        yield console

@@ -1,0 +1,139 @@
+"""Submitting a job, following it to its end, and stopping it. `edgeopt run` does the same."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from threading import Event
+
+from edgeopt.errors import EdgeoptError, InputError
+from edgeopt.fleet.board import Sighting
+from edgeopt.fleet.console import Console
+from edgeopt.fleet.outcome import Outcome, outcome_of
+from edgeopt.job.schema import Job
+from edgeopt.node.records import Call, Order
+from edgeopt.transport.port import MOST_BYTES
+
+LAST_REPORTS_S = 5.0
+LEAST_PATIENCE_S = 10.0
+
+
+@dataclass(frozen=True)
+class Glance:
+    nodes: dict[str, Sighting]
+    waiting_for: list[str] = field(default_factory=list)
+    trouble: str = ""
+
+
+@dataclass(frozen=True)
+class Attention:
+    """How a run is followed."""
+
+    watch: Callable[[Glance], None] = lambda glance: None
+    every_s: float = 1.0
+    interrupt: Event = field(default_factory=Event)
+
+
+class FleetSilent(EdgeoptError):
+    """Nothing is heard of the run any more. It may still go on."""
+
+
+def glance(console: Console) -> Glance:
+    return Glance(
+        console.board.sightings(console.now()), console.board.waiting_for(), str(console.trouble or "")
+    )
+
+
+async def submit(console: Console, job: Job, retain: bool = True) -> Order:
+    board, order = console.board, Order(run=secrets.token_hex(4), job=job)
+    message = order.to(board.topics.job, retain)
+    if len(message.payload) > MOST_BYTES // 2:  # the rest is for the verdict
+        raise InputError(
+            f"The job is {len(message.payload):,} bytes, and a fleet takes {MOST_BYTES // 2:,}. Shorten its lists."
+        )
+    await console.roll_call(job.names)
+    if (run := board.current_run()) and board.is_running(run):
+        raise EdgeoptError(
+            f'The fleet is busy with the job "{board.job_name(run)}" (run {run}). Wait for it with '
+            "`edgeopt collect`, or end it with `edgeopt stop`."
+        )
+    await console.send_until_echoed(message, lambda: board.order and board.order.run == order.run)
+    return order
+
+
+async def follow(console: Console, order: Order, attention: Attention, retain: bool = True) -> Outcome | None:
+    """Wait for the run to end. Return None if interrupted first."""
+    board, run, names = console.board, order.run, order.job.names
+    patience_s, began = max(2 * order.job.timing.forget_after_s, LEAST_PATIENCE_S), console.now()
+    every_s = attention.every_s * max(1, len(names) / 20)
+    while not board.reports_of(order.run):
+        if attention.interrupt.is_set():
+            return None
+        if board.order and board.order.run != order.run:
+            raise EdgeoptError(
+                f'The job "{board.order.job.name}" has replaced this one. Submit one at a time.'
+            )
+        if board.order and board.order.ended:
+            order = board.order
+        live = board.live()
+        if not board.order or any(name in live and live[name].run != order.run for name in names):
+            await console.send(order.to(board.topics.job, retain))
+        done = [name for name in names if name in live and live[name].state == "done"]
+        await console.send(Call(id=order.run, reports=done).to(board.topics.call))
+        await console.wait(lambda: board.reports_of(run) or attention.interrupt.is_set(), every_s)
+        attention.watch(glance(console))
+        heard_at = [
+            board.heard_at[name]
+            for name in board.live()
+            if name in names and board.presences[name].run == order.run
+        ]
+        began = max([began, *heard_at])
+        if console.now() - began > (LAST_REPORTS_S if order.ended else patience_s):
+            cause = console.trouble or "Check that they run, and use this broker and this fleet's name."
+            raise FleetSilent(f"No node of the job has answered for {console.now() - began:.0f} s. {cause}")
+    return await _conclude(console, order, retain)
+
+
+async def stop(console: Console, order: Order, retain: bool = True) -> Outcome:
+    """The order stays on the broker, for nodes that are off now."""
+    board, ended = console.board, order.model_copy(update={"ended": True})
+    await console.send_until_echoed(
+        ended.to(board.topics.job, retain), lambda: board.order and board.order.ended
+    )
+    outcome = await follow(console, ended, Attention(every_s=0.25), retain)
+    assert outcome is not None
+    return outcome
+
+
+async def current_order(console: Console) -> Order:
+    """Return the fleet's last order, from its nodes if the broker has lost it."""
+    board = console.board
+    await console.roll_call()
+    if not (run := board.current_run()):
+        known = "has had no job" if board.presences else "has no node on this broker"
+        raise EdgeoptError(f"The fleet {known}. Check --fleet, or give it one with `edgeopt submit`.")
+    for _ in range(10):
+        if order := board.order or board.repeated.get(run):
+            return order
+        await console.send(Call(id=run, with_job=True).to(board.topics.call))
+        await console.wait(lambda: run in board.repeated, 0.5)
+    raise EdgeoptError(f"No node of run {run} says what its job is. Try again.")
+
+
+async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
+    """Gather the other nodes' reports, and put the verdict where nodes that missed it will find it."""
+    board, deadline = console.board, console.now() + LAST_REPORTS_S + len(order.job.names) / 20
+
+    def lacking() -> list[str]:
+        reports = board.reports_of(order.run)
+        return [name for name in order.job.names if name in board.live() and name not in reports]
+
+    while not await console.wait(lambda: not lacking(), 0.25) and console.now() < deadline:
+        await console.send(Call(id=order.run, reports=lacking()).to(board.topics.call))
+    outcome = outcome_of(order.job.names, board.reports_of(order.run))
+    if not board.order or board.order.run == order.run:
+        await console.send(
+            Order(run=order.run, job=order.job, ended=True, verdict=outcome.verdict).to(
+                board.topics.job, retain
+            )
+        )
+    return outcome

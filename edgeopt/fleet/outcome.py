@@ -1,0 +1,69 @@
+"""What came of a run, on any engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Index
+from edgeopt.core.stopping import Status
+from edgeopt.errors import InputError, listed
+from edgeopt.node.records import NodeResult, Report, Verdict
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Verdict
+    nodes: dict[str, NodeResult]
+    warnings: list[str]
+
+    @property
+    def status(self) -> Status:
+        """Raises `InputError` if the nodes' data could not be fitted."""
+        if self.verdict.status is None:
+            raise InputError(" ".join([self.verdict.trouble, why_missing(self.verdict)]).strip())
+        return self.verdict.status
+
+    @property
+    def x(self) -> Array:
+        return np.array([node.x for node in self.nodes.values()], float)
+
+    def count(self, what: str) -> Index:
+        return np.array([getattr(node, what) for node in self.nodes.values()])
+
+
+def outcome_of(names: Sequence[str], reports: Mapping[str, Report]) -> Outcome:
+    """Nodes that were cut off from each other, or stopped, may end differently. The fullest verdict counts."""
+    verdict = max(
+        (report.verdict for report in reports.values()),
+        key=lambda verdict: (
+            verdict.status is not Status.STOPPED,
+            verdict.rows_used,
+            len(verdict.history),
+            -verdict.rounds,
+        ),
+    )
+    members = [name for name in names if name not in verdict.missing]
+    sources: dict[str, list[str]] = {}
+    for name in names:
+        for warning in reports[name].warnings if name in reports else ():
+            sources.setdefault(warning, []).append(name)
+    warnings = [
+        text if len(own) == len(names) > 1 else f"{listed(own)}: {text}" for text, own in sources.items()
+    ]
+    if unheard := [name for name in members if name not in reports]:
+        warnings.append(f"No report came from {listed(unheard)}, so the result lacks their own figures.")
+    if apart := [
+        name for name in verdict.missing if name in reports and name not in reports[name].verdict.missing
+    ]:
+        warnings.append(
+            f"{listed(apart)} ended apart from the others, and may hold a model of their own rows."
+        )
+    return Outcome(verdict, {name: reports[name].node for name in members if name in reports}, warnings)
+
+
+def why_missing(verdict: Verdict) -> str:
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in verdict.missing.items():
+        by_reason.setdefault(reason.rstrip("."), []).append(name)
+    return " ".join(f"Without {listed(names)} ({reason})." for reason, names in list(by_reason.items())[:8])

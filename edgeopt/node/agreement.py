@@ -1,0 +1,57 @@
+"""From the nodes' offers to the columns and labels that they fit together."""
+
+from collections import Counter
+from collections.abc import Mapping
+from itertools import chain
+
+from edgeopt.data.assemble import sort_labels
+from edgeopt.data.names import fold
+from edgeopt.errors import InputError, listed
+from edgeopt.node.records import Offer, Schema
+
+
+def odd_ones(offers: Mapping[str, Offer]) -> dict[str, str]:
+    """Return the nodes whose columns differ from most nodes', each with the difference."""
+    kinds = {name: _kind(offer.columns) for name, offer in offers.items()}
+    if not kinds:
+        return {}
+    ((common, _),) = Counter(kinds.values()).most_common(1)
+    usual = next(offers[name].columns for name in kinds if kinds[name] == common)
+    return {name: _difference(offers[name].columns, usual) for name in kinds if kinds[name] != common}
+
+
+def shared_columns(offers: Mapping[str, Offer]) -> Schema:
+    own = [offer.columns for offer in offers.values()]
+    features = own[0].features
+    if own[0].target is None:  # a LIBSVM file ends at its own highest index
+        features = sorted(
+            {name for columns in own for name in columns.features}, key=lambda name: (len(name), name)
+        )
+    classes = (
+        None if own[0].classes is None else sort_labels(chain(*(columns.classes or () for columns in own)))
+    )
+    if classes is not None and len(classes) != 2:
+        found = listed(
+            f"{name}: {' and '.join(map(str, o.columns.classes or ()))}" for name, o in offers.items()
+        )
+        raise InputError(f"A classifier needs two labels, and the nodes' rows have {len(classes)} ({found}).")
+    marks = [columns.decimal_seen for columns in own if columns.decimal_seen]
+    return Schema(
+        features=features, target=own[0].target, classes=classes, decimal_seen=next(iter(marks), None)
+    )
+
+
+def _kind(columns: Schema) -> tuple[str, ...] | None:
+    return None if columns.target is None else tuple(sorted(map(fold, columns.features)))
+
+
+def _difference(own: Schema, usual: Schema) -> str:
+    if own.target is None or usual.target is None:
+        return "of its file and the others', one is a table and one is LIBSVM"
+
+    def beyond(a: Schema, b: Schema) -> str:
+        return listed(f'"{name}"' for name in a.features if fold(name) not in set(map(fold, b.features)))
+
+    lacks, extra = beyond(usual, own), beyond(own, usual)
+    differences = " and ".join(filter(None, [lacks and f"lacks {lacks}", extra and f"also has {extra}"]))
+    return f"it has other columns: it {differences or 'repeats a name'}; data.features can choose those that all have"

@@ -1,0 +1,71 @@
+"""The entry point of `edgeopt-node`."""
+
+import argparse
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from edgeopt import __version__
+from edgeopt.errors import EdgeoptError, InputError
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="edgeopt-node", description="Serve a fleet's jobs on this device.")
+    parser.add_argument("file", metavar="NODE.toml", type=Path, help="its name, fleet, broker and data")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    parser.add_argument("--version", action="version", version=f"edgeopt-node {__version__}")
+    arguments = parser.parse_args()
+    # Before numpy loads: a BLAS thread for each core costs memory that a small board lacks.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        _serve(arguments.file)
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        if arguments.debug:
+            raise
+        print(
+            f"error: {error}" + ("" if isinstance(error, EdgeoptError) else ". --debug shows more."),
+            file=sys.stderr,
+        )
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _serve(path: Path) -> None:
+    import asyncio
+
+    import structlog
+
+    from edgeopt.node.service import serve
+    from edgeopt.node.settings import load_settings
+
+    settings = load_settings(path)
+    for_people = structlog.dev.ConsoleRenderer(colors=False, sort_keys=False)
+    structlog.contextvars.bind_contextvars(node=settings.name)
+    structlog.configure(
+        processors=[
+            structlog.contextvars.merge_contextvars,
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper("iso"),
+            structlog.processors.format_exc_info,
+            for_people if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
+        ],
+        logger_factory=lambda *_: _Stderr(),
+    )
+    asyncio.run(serve(settings))
+
+
+class _Stderr:
+    """A log on a full disk must not end the node."""
+
+    def __getattr__(self, level: str) -> object:
+        return self._write
+
+    def _write(self, line: str) -> None:
+        with suppress(OSError):
+            os.write(2, f"{line}\n".encode(errors="replace"))
+
+
+if __name__ == "__main__":
+    main()

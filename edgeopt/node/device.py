@@ -1,0 +1,213 @@
+"""A node for as long as its process lives: it takes job after job, says how it is, and keeps checkpoints.
+
+It reads no clock, and reaches the disk only through its store.
+"""
+
+import math
+from collections.abc import Callable
+
+import structlog
+
+from edgeopt.core.stopping import Status
+from edgeopt.errors import InputError
+from edgeopt.job.narrowing import check_for_fleet
+from edgeopt.node.effects import Poll
+from edgeopt.node.presence import Heartbeat, presence_of
+from edgeopt.node.progress import Progress, model_of
+from edgeopt.node.records import Call, Order, Presence, Report, parse
+from edgeopt.node.shift import Identity, Shift
+from edgeopt.node.store import Checkpoint, Store
+from edgeopt.transport.port import Message
+
+# The gap between checkpoints doubles from the first to the longest: a short job is still resumed, and
+# a long one spares the SD card.
+FIRST_CHECKPOINT_S, LONGEST_CHECKPOINT_S = 1.0, 300.0
+RUNS_REMEMBERED = 100
+
+log = structlog.get_logger()
+
+
+class Device:
+    def __init__(self, who: Identity, store: Store) -> None:
+        self.who = who
+        self.shift: Shift | None = None
+        self._store = store
+        self._heartbeat = Heartbeat(who, retain=store.keeps)
+        self._past_runs: list[str] = []
+        self._rejected = 0
+        self._refusal = ""
+        self._reported = False
+        self._saved_round, self._save_at, self._save_gap_s = 0, -math.inf, FIRST_CHECKPOINT_S
+        checkpoint, self._warnings = store.load()
+        for warning in self._warnings:
+            log.warning(warning)
+        if checkpoint and (checkpoint.fleet, checkpoint.name) == (who.topics.root, who.name):
+            self._restore(checkpoint)
+
+    @property
+    def filters(self) -> list[str]:
+        topics = self.who.topics
+        return [self._heartbeat.topic, topics.job, topics.call, *(self.shift.filters if self.shift else ())]
+
+    def connected(self) -> None:
+        self._heartbeat.reset()
+
+    def farewell(self) -> Message:
+        """Its will, and its last word."""
+        return self._heartbeat.offline(self.presence())
+
+    def receive(self, message: Message) -> list[Message]:
+        topics, shift = self.who.topics, self.shift
+        sender, what = topics.split(message.topic)
+        run, *levels = what.split("/")
+        if shift and levels and run == shift.order.run:
+            return shift.receive(sender, levels, message)
+        if message.topic == self._heartbeat.topic and (presence := parse(Presence, message.payload)):
+            self._heartbeat.hear(presence, message.retain)
+        elif message.topic == topics.call and (call := parse(Call, message.payload)):
+            self._heartbeat.due = True
+            if call.with_job and shift:
+                return [shift.order.to(topics.of(self.who.name, "order"))]
+            return self._report() if self.who.name in call.reports else []
+        elif message.topic == topics.job and (order := parse(Order, message.payload)):
+            return self._obey(order)
+        elif message.payload:  # an empty one clears a retained topic
+            self._rejected += 1
+        return []
+
+    def poll(self, now: float) -> Poll:
+        """Raises `TransportError` if the broker does not pass on what this node sends."""
+        poll = Poll()
+        if shift := self.shift:
+            if shift.twin != self._heartbeat.twin:
+                shift.twin = self._heartbeat.twin
+                poll = Poll([] if shift.verdict else shift.membership.speak_up())
+            poll |= shift.poll(now)
+            if shift.verdict and not self._reported:
+                poll |= Poll(self._finish(shift))
+            elif not shift.verdict and now >= self._save_at:
+                self._save_when_further(shift, now)
+        return poll | self._heartbeat.poll(now, self._state(), self.presence)
+
+    def presence(self) -> Presence:
+        fault = self._heartbeat.twin or self._refusal or (self.shift.fault if self.shift else "")
+        return presence_of(
+            self.shift, self.who.life, self._state(), fault, self._all_warnings(), self._rejected
+        )
+
+    def report(self) -> Report | None:
+        if not (self.shift and self.shift.verdict):
+            return None
+        order, node = self.shift.order, self.shift.progress().node
+        rejected = node.messages_rejected + self.shift.membership.rejected + self._rejected
+        return Report(
+            run=order.run,
+            verdict=self.shift.verdict,
+            node=node.model_copy(update={"messages_rejected": rejected}),
+            warnings=self._all_warnings(),
+        )
+
+    def save(self) -> None:
+        if not (shift := self.shift) or not self._store.keeps:
+            return
+        self._saved_round = shift.round
+        checkpoint = Checkpoint(
+            fleet=self.who.topics.root,
+            name=self.who.name,
+            past_runs=self._past_runs,
+            order=shift.order,
+            progress=shift.progress(),
+            seconds=shift.seconds,
+            warnings=shift.warnings,
+            verdict=shift.verdict,
+        )
+        self._on_disk("checkpoint", lambda: self._store.save(checkpoint))
+
+    def _state(self) -> str:
+        shift = self.shift
+        if self._heartbeat.twin or self._refusal:
+            return "fault"
+        if not shift or shift.verdict:
+            return "done" if shift else "idle"
+        return (
+            "fault"
+            if shift.fault
+            else "reading"
+            if shift.reading
+            else "running"
+            if shift.protocol
+            else "waiting"
+        )
+
+    def _all_warnings(self) -> list[str]:
+        return self._warnings + (self.shift.warnings if self.shift else [])
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        self._past_runs, self._reported = checkpoint.past_runs, checkpoint.verdict is not None
+        self.shift = Shift(self.who, checkpoint.order, checkpoint.progress, checkpoint.seconds)
+        self.shift.warnings += checkpoint.warnings
+        self._saved_round = self.shift.round
+        if checkpoint.verdict:
+            self.shift.end(checkpoint.verdict)
+        else:
+            log.info("resuming", run=checkpoint.order.run, round=self.shift.round)
+
+    def _obey(self, order: Order) -> list[Message]:
+        self._heartbeat.due = True
+        if order.run not in self._past_runs:
+            self._take(order)
+        shift = self.shift
+        if shift and shift.order.run == order.run and order.ended and not shift.verdict:
+            return shift.end(order.verdict or shift.conclude(Status.STOPPED))
+        return []
+
+    def _take(self, order: Order) -> None:
+        try:
+            check_for_fleet(order.job)
+        except InputError as error:
+            self._refusal = f"It refused the job: {error}"
+            return
+        if self.shift:  # what is left are the warnings and counts of the last job
+            self._warnings, self._rejected = [], 0
+        self._past_runs = [*self._past_runs, order.run][-RUNS_REMEMBERED:]
+        self.shift, self._refusal, self._reported = None, "", False
+        if self.who.name in order.job.names:
+            self.shift = Shift(
+                self.who, order.model_copy(update={"ended": False, "verdict": None}), Progress(), 0.0
+            )
+            self._save_at, self._save_gap_s = -math.inf, FIRST_CHECKPOINT_S
+            if self._store.keeps:
+                log.info("job taken", run=order.run, job=order.job.name)
+            self.save()
+
+    def _finish(self, shift: Shift) -> list[Message]:
+        assert shift.verdict is not None
+        self._reported = True
+        # The model first: a checkpoint with the verdict says that there is nothing left to do.
+        if self._store.keeps:
+            if model := model_of(shift.order.job, shift.verdict):
+                self._on_disk("model", lambda: self._store.save_model(model))
+            log.info(
+                "job ended", run=shift.order.run, status=shift.verdict.status, rounds=shift.verdict.rounds
+            )
+        self.save()
+        return self._report()
+
+    def _report(self) -> list[Message]:
+        report = self.report()
+        return [report.to(self.who.topics.of(self.who.name, "report"))] if report else []
+
+    def _save_when_further(self, shift: Shift, now: float) -> None:
+        if shift.round > self._saved_round:
+            self.save()
+            self._save_at = now + self._save_gap_s
+            self._save_gap_s = min(2 * self._save_gap_s, LONGEST_CHECKPOINT_S)
+
+    def _on_disk(self, what: str, write: Callable[[], None]) -> None:
+        try:
+            write()
+        except OSError as error:
+            warning = f"It cannot write its {what} ({error.strerror}), and carries on without."
+            if warning not in self._warnings:
+                self._warnings.append(warning)
+                log.warning(warning)

@@ -1,0 +1,29 @@
+"""What the parts of a node hand to their driver, since they do no I/O themselves."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from edgeopt.transport.port import Message
+
+
+@dataclass(frozen=True)
+class Work:
+    """Run `compute`, in a thread if it is `heavy`. Then call `finish` with its result, or its exception."""
+
+    compute: Callable[[], Any]
+    finish: Callable[[Any], list[Message]]
+    heavy: bool
+
+
+@dataclass(frozen=True)
+class Poll:
+    """Send these, and do this work. Poll again after it, at the next message, or at `wake_at`."""
+
+    send: list[Message] = field(default_factory=list)
+    work: Work | None = None
+    wake_at: float = math.inf
+
+    def __or__(self, other: "Poll") -> "Poll":
+        return Poll(self.send + other.send, self.work or other.work, min(self.wake_at, other.wake_at))

@@ -1,0 +1,127 @@
+"""How the nodes of a run agree on who is in. It does no I/O and reads no clock.
+
+The rules:
+
+1. The leader is the first node, in the job's order, that is heard to lead. A node that hears none
+   before itself for a few ticks leads.
+2. Every node sends the leader a beat each tick. The leader makes a view of those it hears, and a new
+   one whenever a node is forgotten, comes, or comes back with a new life.
+3. A node takes any view with a higher id than its own, whoever made it. Values carry their view's id,
+   so even with two leaders the sums of two views never mix.
+4. A node that knows the verdict takes no further part, but tells any node that still beats or leads.
+"""
+
+import math
+from collections.abc import Callable
+
+from edgeopt.node.effects import Poll
+from edgeopt.node.leader import Impasse, Leader
+from edgeopt.node.records import Beat, End, Lead, Order, Verdict, View, parse
+from edgeopt.node.topics import FleetTopics
+from edgeopt.transport.port import Message
+
+TAKEOVER_TICKS = 5
+
+
+class Membership:
+    def __init__(
+        self, order: Order, name: str, life: str, topics: FleetTopics, beat: Callable[[bool], Beat]
+    ) -> None:
+        """`beat` describes this node, with its offer if asked."""
+        self._order, self._name, self._life, self._topics, self._beat = order, name, life, topics, beat
+        self._numbers = {name: number for number, name in enumerate(order.job.names)}
+        self._number = self._numbers[name]
+        forget_s = order.job.timing.forget_after_s
+        self.tick_s = min(max(1.0, len(self._numbers) / 100), forget_s / 10)
+        self._patience = math.ceil(forget_s / self.tick_s) + 1
+        self.filters = [
+            topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")
+        ]
+        self.view: View | None = None
+        self.impasse: Impasse | None = None
+        self.verdict: Verdict | None = None
+        self.rejected = 0
+        self._leader: Leader | None = None
+        self._following: tuple[str, str | None] = order.job.names[0], None  # a name, and its life once heard
+        self._leaderless = 0  # ticks
+        self._tick_at = -math.inf
+        self._news = False
+
+    def receive(self, sender: str, what: str, payload: bytes) -> list[Message]:
+        kinds: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
+        record = parse(kinds[what], payload) if what in kinds and sender in self._numbers else None
+        if record is None or (isinstance(record, Lead) and record.view and not self._fits(record.view)):
+            self.rejected += 1
+        elif isinstance(record, End):
+            self.verdict = self.verdict or record.verdict
+        elif self.verdict:
+            return [self._send(End(verdict=self.verdict), "end", sender)] if sender != self._name else []
+        elif isinstance(record, Lead):
+            return self._hear_lead(sender, record)
+        elif self._leader:
+            self._news |= self._leader.hear(sender, record)
+        return []
+
+    def poll(self, now: float) -> Poll:
+        if self.verdict:
+            return Poll()
+        send = []
+        if ticked := now >= self._tick_at:
+            self._tick_at = now + self.tick_s
+            self._leaderless += 1
+            # Later nodes wait a little longer, so that they seldom all step forward at once.
+            turn = TAKEOVER_TICKS + min(self._number, 4) if self._number else 0
+            if not self._leader and self._leaderless > turn:
+                self._leader = Leader(self._order.job, self._name, self._life, self._patience, self.view)
+            send = self.speak_up(with_offer=False)
+        if self._leader and (ticked or self._news):
+            send += self._lead(self._leader, ticked)
+        return Poll(send, wake_at=self._tick_at)
+
+    def speak_up(self, with_offer: bool = True) -> list[Message]:
+        """Tell the leader now how this node is."""
+        if self._leader:
+            self._news |= self._leader.hear(self._name, self._beat(True))
+            return []
+        member = self.view is not None and self.view.members.get(self._name) == self._life
+        return [self._send(self._beat(with_offer or not member), "beat", self._following[0])]
+
+    def end(self, verdict: Verdict) -> list[Message]:
+        """Take the verdict. The leader passes it on, to those who are not in the view too."""
+        self.verdict, leader, self._leader = verdict, self._leader, None
+        return [self._send(End(verdict=verdict), "end")] if leader else []
+
+    def waiting_for(self) -> list[str]:
+        if self._leader:
+            return self._leader.waiting_for()
+        return [self._following[0]] if self._leaderless > 2 else []
+
+    def _hear_lead(self, sender: str, lead: Lead) -> list[Message]:
+        if lead.view and (not self.view or lead.view.id > self.view.id):
+            self.view = lead.view
+        if sender == self._name:
+            if self._leader:
+                self._leader.hear_echo(lead, self.view)
+            return []
+        lost_leader = self._leaderless > TAKEOVER_TICKS and not self._leader
+        ahead_of = self._number if self._leader or lost_leader else self._numbers[self._following[0]] + 1
+        if self._numbers[sender] >= ahead_of:
+            return []
+        is_new = self._following != (sender, lead.life) or self._leader is not None
+        self._leader, self._following, self._leaderless = None, (sender, lead.life), 0
+        return self.speak_up() if is_new or lead.wants_offers else []
+
+    def _lead(self, leader: Leader, ticked: bool) -> list[Message]:
+        self._news, decision = False, leader.decide(self.view)
+        if isinstance(decision, Impasse):
+            self.impasse = decision
+            return []
+        self.view = decision or self.view
+        return [self._send(leader.lead(self.view, ticked), "lead")] if ticked or decision else []
+
+    def _fits(self, view: View) -> bool:
+        return view.members.keys() | view.missing.keys() == self._numbers.keys()
+
+    def _send(self, record: Beat | Lead | End, what: str, receiver: str | None = None) -> Message:
+        to = "" if receiver is None else f"/{self._numbers[receiver]}"
+        return record.to(self._topics.of(self._name, f"{self._order.run}/{what}{to}"))

@@ -1,0 +1,129 @@
+"""What a node has got so far, in a form that outlasts a view and a restart."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from edgeopt import model
+from edgeopt.core.solver import Resume, Solver
+from edgeopt.core.stopping import Status
+from edgeopt.job.schema import Job
+from edgeopt.model import FittedModel
+from edgeopt.node.holding import places
+from edgeopt.node.outbox import Traffic
+from edgeopt.node.records import Figures, Finite, Fit, NodeResult, Record, Round, Schema, Verdict, View
+
+MOST_FIGURES = 1000
+COUNTED = ("activations", "gradients", "messages_sent", "bytes_sent")
+
+
+class Estimate(Record):
+    """In the data's own units, which stay the same when the fleet's means and spreads change."""
+
+    features: list[str]
+    weights: list[Finite]
+    intercept: Finite
+    keepsakes: dict[str, list[Finite]]  # the method's memory of each neighbour
+
+
+class Progress(Record):
+    round: Round = 0
+    estimate: Estimate | None = None
+    node: NodeResult = NodeResult()
+    history: list[Figures] = Field(default_factory=list)
+    fit: Fit | None = None
+
+    def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "Progress":
+        """Add what a solver has done since this was handed to it."""
+        checks = [Figures.model_validate(check, from_attributes=True) for check in list(solver.history)]
+        history = [
+            figures for figures in self.history if not checks or figures.round < checks[0].round
+        ] + checks
+        while len(history) > MOST_FIGURES:
+            history = history[:-1:2] + history[-1:]
+        return Progress(
+            round=solver.round,
+            estimate=_estimate(solver, columns) or self.estimate,
+            node=self.node_after(solver, traffic),
+            history=history,
+            fit=_fit(solver, columns) or self.fit,
+        )
+
+    def node_after(self, solver: Solver, traffic: Traffic) -> NodeResult:
+        own = node_results(solver)[0] | asdict(traffic)
+        earlier = self.node.model_dump(exclude={"x", "rows"})
+        return NodeResult(**own | {key: own[key] + count for key, count in earlier.items()})
+
+    def resume(self, view: View) -> Resume:
+        if self.estimate is None:
+            return Resume(view.round, None, {})
+        estimate, features = self.estimate, view.columns.features
+        weights = np.append(estimate.weights, 0)[places(features, estimate.features)]
+        names = list(view.members) if features == estimate.features else []
+        keepsakes = {
+            node: np.array(estimate.keepsakes[name])
+            for node, name in enumerate(names)
+            if name in estimate.keepsakes
+        }
+        return Resume(view.round, (weights, estimate.intercept), keepsakes)
+
+    def verdict(self, status: Status | None, **facts: Any) -> Verdict:
+        fit = None if status in (None, Status.DIVERGED) else self.fit
+        return Verdict(status=status, rounds=self.round, fit=fit, history=self.history, **facts)
+
+
+def node_results(solver: Solver) -> list[dict[str, Any]]:
+    counts = {key: getattr(solver.counts, key) for key in COUNTED}
+    table = counts | {
+        "x": solver.x,
+        "rows": solver.sizes,
+        "messages_lost": solver.links.count(solver.counts.lost),
+    }
+    return [
+        dict(zip(table, row, strict=True)) for row in zip(*(c.tolist() for c in table.values()), strict=True)
+    ]
+
+
+def _estimate(solver: Solver, columns: Schema) -> Estimate | None:
+    state = solver.state
+    if not state or solver.scaling is None:
+        return None
+    with np.errstate(all="ignore"):
+        weights, intercept = solver.scaling.in_data_units(solver.x[0])
+        keepsakes = solver.plan.method.keepsakes(state, solver.links)
+    if not np.isfinite(intercept) or (keepsakes is not None and not np.isfinite(keepsakes).all()):
+        return None
+    names = [solver.plan.names[peer] for peer in solver.links.peer]
+    kept = {} if keepsakes is None else dict(zip(names, keepsakes.tolist(), strict=True))
+    return Estimate(features=columns.features, weights=weights.tolist(), intercept=intercept, keepsakes=kept)
+
+
+def _fit(solver: Solver, columns: Schema) -> Fit | None:
+    """The model of the last check, unless the run blew up or has learnt nothing yet."""
+    last = solver.history[-1] if solver.history else None
+    if (
+        not last
+        or solver.scaling is None
+        or last.status is Status.DIVERGED
+        or not (last.round or last.status)
+    ):
+        return None
+    weights, intercept = solver.scaling.in_data_units(last.model)
+    return Fit(columns=columns, x=last.model.tolist(), weights=weights.tolist(), intercept=intercept)
+
+
+def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
+    if not (fit := verdict.fit):
+        return None
+    return FittedModel(
+        format=model.FORMAT,
+        loss=job.model.loss,
+        weights=fit.weights,
+        intercept=fit.intercept,
+        status=verdict.status,
+        missing=job.data.missing,
+        decimal=job.data.decimal,
+        **dict(fit.columns),
+    )

@@ -1,0 +1,191 @@
+"""What nodes and the operator tell each other, and a node stores, as JSON. See docs/wire.md."""
+
+import math
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+
+from edgeopt.core.stopping import Status
+from edgeopt.data import Dataset
+from edgeopt.job.schema import Job
+from edgeopt.model import Label
+from edgeopt.transport.port import MOST_BYTES, Message
+
+Id = Annotated[str, Field(pattern=r"^[0-9a-f]{8}$")]
+Count = Annotated[int, Field(ge=0, lt=2**62)]
+Round = Annotated[int, Field(ge=0, lt=2**31)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+# JSON has no infinity, and a run that blew up must still be told of.
+Number = Annotated[float | None, AfterValidator(lambda x: x if x is not None and math.isfinite(x) else None)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="constants")
+
+
+class Versioned(Record):
+    format: Literal[1] = 1
+
+    def to(self, topic: str, retain: bool = False) -> Message:
+        return Message(topic, self.model_dump_json().encode(), retain)
+
+
+V = TypeVar("V", bound=Versioned)
+
+
+def parse(kind: type[V], payload: bytes) -> V | None:
+    """Return None for anything malformed, oversized or of another format."""
+    try:
+        record = kind.model_validate_json(payload) if len(payload) <= MOST_BYTES else None
+    except ValidationError:
+        return None
+    return record if record and "format" in record.model_fields_set else None
+
+
+class Schema(Record):
+    """What the columns mean."""
+
+    features: list[str]
+    target: str | None  # None for LIBSVM
+    classes: list[Label] | None
+    decimal_seen: Literal[".", ","] | None = None
+
+
+def schema_of(data: Dataset) -> Schema:
+    return Schema(
+        features=data.features, target=data.target, classes=data.classes, decimal_seen=data.decimal_seen
+    )
+
+
+class Offer(Record):
+    """What one node has for a job."""
+
+    columns: Schema
+    rows: Count
+    skipped: Count
+
+
+class View(Record):
+    """Who is in. Any change makes a new view, in which the fleet renews its sums."""
+
+    id: Count  # epoch × the job's nodes + the leader's number, so no two leaders make the same
+    round: Round
+    members: dict[str, Id]  # each one's life, in the job's order
+    missing: dict[str, str]  # why each of the others is out
+    cut: list[tuple[str, str]]  # links between members that carry nothing
+    columns: Schema
+    rows_used: Count
+    rows_skipped: Count
+
+
+class Figures(Record):
+    round: Round
+    objective: Number
+    gradient_norm: Number
+    disagreement: Number
+    error: Number
+
+
+class Fit(Record):
+    """The fleet's model."""
+
+    columns: Schema
+    x: list[Finite]  # in the solver's units
+    weights: list[Finite]  # in the data's
+    intercept: Finite
+
+
+class Verdict(Record):
+    """How a run ended."""
+
+    status: Status | None  # None: the nodes' data cannot be fitted, and `trouble` says why
+    trouble: str = ""
+    rounds: Round = 0
+    seconds: Finite = 0.0
+    fit: Fit | None = None
+    history: list[Figures] = []
+    missing: dict[str, str] = {}
+    rows_used: Count = 0
+    rows_skipped: Count = 0
+
+
+class NodeResult(Record):
+    x: list[Number] = []
+    rows: Count = 0
+    activations: Count = 0
+    gradients: Count = 0
+    messages_sent: Count = 0
+    bytes_sent: Count = 0
+    messages_lost: Count = 0
+    repair_messages: Count = 0
+    repair_bytes: Count = 0
+    messages_rejected: Count = 0
+
+
+class Order(Versioned):
+    """From the operator: the fleet's one job. A new run replaces whatever a node was doing."""
+
+    run: Id
+    job: Job
+    ended: bool = False
+    verdict: Verdict | None = None  # for nodes that missed the end
+
+
+class Call(Versioned):
+    """From the operator: say how you are, and of these nodes, how the run ended."""
+
+    id: Id
+    reports: list[str] = []
+    with_job: bool = False  # and repeat your order, which the broker has lost
+
+
+class Presence(Versioned):
+    """A node's heartbeat, for the operator."""
+
+    life: Id  # new with each start of the process
+    serial: Count = 0
+    state: Literal["offline", "idle", "reading", "waiting", "running", "fault", "done"]
+    run: Id | None = None
+    job: str | None = None
+    status: Status | None = None
+    round: Round = 0
+    error: Number = None
+    messages_sent: Count = 0
+    messages_lost: Count = 0
+    messages_rejected: Count = 0
+    waiting_for: list[str] = []
+    fault: str = ""
+    warnings: list[str] = []
+
+
+class Report(Versioned):
+    run: Id
+    verdict: Verdict
+    node: NodeResult
+    warnings: list[str]
+
+
+class Beat(Versioned):
+    """From a node to its leader."""
+
+    life: Id
+    view: Count | None = None
+    round: Round = 0
+    offer: Offer | None = None
+    fault: str = ""
+    silent: list[str] = []  # members that it waits for, and that do not answer it
+
+
+class Lead(Versioned):
+    """From the leader to all."""
+
+    life: Id
+    tick: Count
+    wants_offers: bool = False
+    view: View | None = None  # only while some node is behind
+
+
+class End(Versioned):
+    """From a node that knows the verdict, to one that does not."""
+
+    verdict: Verdict

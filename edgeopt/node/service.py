@@ -1,0 +1,85 @@
+"""`edgeopt-node NODE.toml`: the long-lived service on a device."""
+
+import asyncio
+import math
+import os
+import secrets
+import signal
+import socket
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import structlog
+
+from edgeopt import __version__
+from edgeopt.actors import Restart, Supervisor
+from edgeopt.errors import InputError
+from edgeopt.node.actor import NodeActor
+from edgeopt.node.device import Device
+from edgeopt.node.holding import read_holding
+from edgeopt.node.settings import Settings
+from edgeopt.node.shift import Identity
+from edgeopt.node.store import FolderStore
+from edgeopt.node.topics import FleetTopics
+from edgeopt.transport import mqtt
+from edgeopt.transport.port import TransportError
+
+# A service may start before its network does, so it tries for ever.
+RESTART = Restart(on=(TransportError,), longest_delay_s=2.0, give_up_after_s=math.inf)
+
+log = structlog.get_logger()
+
+
+async def serve(settings: Settings) -> None:
+    _claim(settings.state_dir)
+    who = Identity(
+        settings.name, secrets.token_hex(4), FleetTopics(settings.fleet), partial(read_holding, settings.data)
+    )
+    device, stop = Device(who, FolderStore(settings.state_dir)), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with Supervisor(RESTART, grace_s=2.0) as supervisor:
+        supervisor.start(NodeActor(device, partial(mqtt.connect, settings.brokers)))
+        log.info(
+            "started", version=__version__, fleet=settings.fleet, brokers=list(map(str, settings.brokers))
+        )
+        _notify("READY=1")
+        await _feed_watchdog(stop)
+        _notify("STOPPING=1")
+    if device.shift and not device.shift.verdict:
+        device.save()
+    log.info("stopped")
+
+
+async def _feed_watchdog(stop: asyncio.Event) -> None:
+    every_s = int(os.environ.get("WATCHDOG_USEC") or 0) / 3e6 or None
+    while not stop.is_set():
+        with suppress(TimeoutError):
+            async with asyncio.timeout(every_s):
+                await stop.wait()
+        if every_s:
+            _notify("WATCHDOG=1")
+
+
+def _notify(state: str) -> None:
+    """Tell systemd, if that is who started us."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, suppress(OSError):
+            channel.setblocking(False)
+            channel.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+def _claim(folder: Path) -> None:
+    """Lock the folder until the process ends: two nodes in one would overwrite each other's checkpoints."""
+    import fcntl
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        fcntl.flock(os.open(folder, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"state_dir: another edgeopt-node uses {folder}. Stop it, or give each its own."
+        ) from None
+    except OSError as error:  # a full or read-only disk must not keep the node from working
+        log.warning("state_dir cannot be used", path=str(folder), error=error.strerror)

@@ -1,0 +1,233 @@
+"""One node's part in one run: its data, its membership, and a round protocol for each view that it is in."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import structlog
+
+from edgeopt.core.solver import Observe, Solver
+from edgeopt.core.stopping import Status
+from edgeopt.errors import EdgeoptError
+from edgeopt.job.narrowing import plan_for
+from edgeopt.job.schema import Job
+from edgeopt.node.effects import Poll, Work
+from edgeopt.node.holding import Holding
+from edgeopt.node.membership import Membership
+from edgeopt.node.outbox import Traffic
+from edgeopt.node.progress import Progress
+from edgeopt.node.protocol import Pace, RoundProtocol
+from edgeopt.node.records import Beat, NodeResult, Order, Verdict, View
+from edgeopt.node.topics import FleetTopics, ViewTopics
+from edgeopt.transport.port import Message
+
+# Multiplications in a Hessian and its solve. Past this, a step would starve the keep-alives of a slow board.
+HEAVY_WORK = 2e7
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Identity:
+    name: str
+    life: str
+    topics: FleetTopics
+    read: Callable[[Job], Holding]
+    observe: Observe | None = None
+
+
+class Shift:
+    def __init__(self, who: Identity, order: Order, progress: Progress, seconds: float) -> None:
+        self.order = order
+        self.seconds = seconds
+        self.verdict: Verdict | None = None
+        self.fault = ""
+        self.twin = ""  # a fault too, but one that may pass
+        self.warnings: list[str] = []
+        self.membership = Membership(order, who.name, who.life, who.topics, self._beat)
+        self.protocol: RoundProtocol | None = None
+        self._who, self._progress = who, progress
+        self._holding: Holding | None = None
+        self._reading = False
+        self._view: View | None = None  # the one that `protocol` runs in
+        self._traffic = Traffic()
+        self._polled_at: float | None = None
+        self._sound_at = -math.inf
+
+    @property
+    def filters(self) -> list[str]:
+        number, run = self.order.job.names.index(self._who.name), self.order.run
+        rounds = [self._who.topics.of(None, f"{run}/+/{what}") for what in ("total", f"+/{number}")]
+        running = rounds + (self.protocol.filters if self.protocol else [])
+        return self.membership.filters + ([] if self.verdict else running)
+
+    @property
+    def round(self) -> int:
+        return self.protocol.solver.round if self.protocol else self._progress.round
+
+    @property
+    def reading(self) -> bool:
+        return self._holding is None and not self.fault
+
+    def progress(self) -> Progress:
+        if not (self.protocol and self._view):
+            return self._progress
+        return self._progress.after(self.protocol.solver, self._view.columns, self._traffic)
+
+    def glance(self) -> tuple[NodeResult, float | None]:
+        """Return its counts and the fleet's error, more cheaply than `progress`."""
+        if not self.protocol:
+            history = (self.verdict or self._progress).history
+            return self._progress.node, history[-1].error if history else None
+        solver = self.protocol.solver
+        error = solver.history[-1].estimate if solver.history else None
+        return self._progress.node_after(solver, self._traffic), error
+
+    def waiting_for(self) -> list[str]:
+        silent = (
+            [self.protocol.solver.plan.names[node] for node in self.protocol.overdue] if self.protocol else []
+        )
+        return sorted({*silent, *self.membership.waiting_for()} - {self._who.name})
+
+    def receive(self, sender: str, levels: list[str], message: Message) -> list[Message]:
+        """`levels` are those of the topic after the run."""
+        if not levels[0].isdecimal():
+            return self.membership.receive(sender, levels[0], message.payload)
+        if self.protocol and self._view and levels[0] == str(self._view.id):
+            return self.protocol.receive(message)
+        return []  # of another view: if it is a newer one, the value is asked for again
+
+    def poll(self, now: float) -> Poll:
+        if self.verdict:
+            return Poll()
+        # A gap is time in which the node was off or cut off.
+        self.seconds += min(now - (self._polled_at or now), 2 * self.membership.tick_s)
+        self._polled_at = now
+        poll = self.membership.poll(now)
+        if impasse := self.membership.impasse:
+            return Poll(
+                self.end(self.conclude(impasse.status, trouble=impasse.trouble, missing=impasse.missing))
+            )
+        if self.membership.view is not self._view and not self.membership.verdict:
+            try:
+                self._enter_view()
+            except Exception as error:
+                poll |= Poll(self._fail(error))
+        poll |= self._poll_work(now)
+        # A node that has the last total works out the same verdict itself.
+        if self.membership.verdict and not poll.work and not (self.protocol and self.protocol.working):
+            return Poll(self.end(self.membership.verdict))
+        return poll
+
+    def conclude(self, status: Status | None, **facts: Any) -> Verdict:
+        if view := self._view:
+            facts = {
+                "missing": view.missing,
+                "rows_used": view.rows_used,
+                "rows_skipped": view.rows_skipped,
+            } | facts
+        return self.progress().verdict(status, seconds=self.seconds, **facts)
+
+    def end(self, verdict: Verdict) -> list[Message]:
+        self._leave_view()
+        self.verdict, self._holding = verdict, None
+        return self.membership.end(verdict)
+
+    def _poll_work(self, now: float) -> Poll:
+        if self.reading and not self._reading:
+            self._reading = True
+            return Poll(work=Work(lambda: self._who.read(self.order.job), self._finish_reading, heavy=True))
+        if not (protocol := self.protocol):
+            return Poll()
+        poll = protocol.poll(now)
+        if now >= self._sound_at:
+            self._sound_at = now + self.membership.tick_s
+            poll |= Poll(protocol.sound_out())
+        if work := poll.work:
+            return replace(
+                poll, work=replace(work, finish=lambda result: self._finish_step(protocol, work, result))
+            )
+        return poll
+
+    def _finish_reading(self, holding: Holding | Exception) -> list[Message]:
+        if self.verdict:
+            return []
+        if isinstance(holding, Exception):
+            return self._fail(holding)
+        self._holding = holding
+        self._warn(*holding.warnings)
+        return self.membership.speak_up()
+
+    def _finish_step(self, protocol: RoundProtocol, work: Work, result: Any) -> list[Message]:
+        if protocol is not self.protocol:
+            return []
+        if isinstance(result, Exception):
+            return self._fail(result)
+        send, solver = work.finish(result), protocol.solver
+        self._warn(*solver.warnings)
+        if protocol.done and solver.status and self._view:
+            partial = solver.status.succeeded and self._view.missing
+            send += self.end(self.conclude(Status.PARTIAL if partial else solver.status))
+        return send
+
+    def _enter_view(self) -> None:
+        self._leave_view()
+        view = self._view = self.membership.view
+        assert view is not None
+        if view.members.get(self._who.name) != self._who.life or not self._holding or self.fault:
+            return
+        job, names = self.order.job, tuple(view.members)
+        plan = plan_for(job, names, tuple(view.cut), len(view.columns.features))
+        node, shard = names.index(self._who.name), self._holding.shard(view.columns)
+        if view.round and not self._progress.estimate:
+            self._warn(
+                f"It had no checkpoint of this run, so it joined at round {view.round:,} from the fleet's model."
+            )
+        solver = Solver(plan, range(node, node + 1), [shard], self._who.observe, self._progress.resume(view))
+        numbers = {name: number for number, name in enumerate(job.names)}
+        topics = ViewTopics(
+            self._who.topics, self.order.run, view.id, [(name, numbers[name]) for name in names]
+        )
+        rows, features = shard.rows.shape
+        pace = Pace(
+            job.timing.period_s, job.timing.deadline_s, (rows + features) * (features + 10) ** 2 > HEAVY_WORK
+        )
+        self.protocol = RoundProtocol(solver, topics, pace, self._traffic)
+        if view.round or view.missing:
+            log.info(
+                "carrying on",
+                node=self._who.name,
+                round=view.round,
+                members=len(names),
+                missing=list(view.missing),
+            )
+
+    def _leave_view(self) -> None:
+        self._progress, self.protocol, self._traffic = self.progress(), None, Traffic()
+
+    def _fail(self, error: Exception) -> list[Message]:
+        """Whatever a job does to a node, the node says so and stays up."""
+        expected = isinstance(error, EdgeoptError)
+        self.fault = (str(error) if expected else f"it failed with {error!r}")[:1000]
+        log.error(
+            "cannot take part", node=self._who.name, fault=self.fault, exc_info=None if expected else error
+        )
+        self._leave_view()
+        return self.membership.speak_up()
+
+    def _warn(self, *warnings: str) -> None:
+        self.warnings += [warning for warning in warnings if warning not in self.warnings]
+
+    def _beat(self, with_offer: bool) -> Beat:
+        silent = (
+            [self.protocol.solver.plan.names[node] for node in self.protocol.silent] if self.protocol else []
+        )
+        return Beat(
+            life=self._who.life,
+            view=self._view.id if self._view else None,
+            round=self.round,
+            offer=self._holding.offer if self._holding and with_offer else None,
+            fault=self.twin or self.fault,
+            silent=silent,
+        )

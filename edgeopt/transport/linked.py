@@ -1,0 +1,63 @@
+"""An actor whose mail comes from a broker."""
+
+import asyncio
+from contextlib import suppress
+
+from edgeopt.actors import Actor, MailboxClosed
+from edgeopt.transport.port import Connect, Connection, Message, TransportError
+
+MAILBOX_CAPACITY = 100
+
+
+class LinkedActor(Actor[Message | None]):
+    """One life is one connection, and ends in `TransportError` if that is lost. None in the mailbox only wakes it."""
+
+    def __init__(self, name: str, connect: Connect) -> None:
+        super().__init__(name, MAILBOX_CAPACITY)
+        self._connect = connect
+
+    def will(self) -> Message | None:
+        return None
+
+    async def begin(self, connection: Connection) -> None:
+        raise NotImplementedError
+
+    async def step(self, connection: Connection) -> None:
+        raise NotImplementedError
+
+    async def run(self) -> None:
+        if self.mailbox.closed:
+            return
+        async with self._connect(self.will()) as connection:
+            listener = asyncio.create_task(self._listen(connection))
+            try:
+                await self.begin(connection)
+                with suppress(MailboxClosed):
+                    while not self.mailbox.closed and not listener.done():
+                        await self.step(connection)
+            finally:
+                listener.cancel()
+                await asyncio.wait([listener])
+                lost = None if listener.cancelled() else listener.result()
+                if not lost and (will := self.will()):  # a broker sends no will after a clean goodbye
+                    with suppress(TransportError):
+                        await connection.publish(will)
+            if lost:
+                raise lost
+
+    async def next_message(self, until: float | None) -> Message | None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout_at(until):
+                return await self.mailbox.get()
+        return None
+
+    async def _listen(self, connection: Connection) -> TransportError | None:
+        # A failure is returned rather than raised in a task group, which would cut a step short.
+        with suppress(MailboxClosed):
+            try:
+                async for message in connection.messages():
+                    await self.mailbox.put(message)
+            except TransportError as lost:
+                self.mailbox.offer(None)
+                return lost
+        return None
