@@ -11,6 +11,8 @@ from edgeopt.errors import InputError
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
 from edgeopt.model import load_model
+from edgeopt.node import records
+from edgeopt.node.settings import load_settings
 from edgeopt.output.result import Result
 from edgeopt.output.spreadsheet import as_csv
 
@@ -45,3 +47,23 @@ def test_a_newer_or_damaged_model_is_refused(tmp_path, change, message):
 
 def test_a_label_is_never_a_formula():
     assert as_csv({"prediction": ["=1+1", "-", -1, None]}) == 'prediction\n\'=1+1\n-\n-1\n""\n'
+
+
+@pytest.mark.parametrize("kind", ["Order", "Call", "Presence", "Report", "Beat", "Lead", "End"])
+def test_records_of_format_1(kind):
+    sample = json.loads((SAMPLES / "records-1.json").read_text())[kind]
+    record = records.parse(getattr(records, kind), json.dumps(sample).encode())
+    assert record.model_dump(mode="json", exclude_unset=True) == sample
+
+
+def test_node_file_format_1():
+    settings = load_settings(SAMPLES / "node-1.toml")
+    assert (settings.name, settings.data, settings.state_dir) == (
+        "kitchen",
+        SAMPLES / "rooms.csv",
+        SAMPLES / "state",
+    )
+    assert [(broker.host, broker.username) for broker in settings.brokers] == [
+        ("127.0.0.1", "cook"),
+        ("localhost", "ann"),
+    ]

@@ -186,3 +186,13 @@ def test_random_kills_freezes_and_losses(tmp_path, seed):
         members = [tmp_path / f"{name}.csv" for name in NAMES if name not in verdict.missing]
         assert verdict.status == ("partial" if verdict.missing else "converged"), verdict.trouble
         assert_fit_of(members, world.order.job.model.loss, verdict.fit.weights, verdict.fit.intercept)
+
+
+def test_an_acl_that_denies_the_rounds_is_named(tmp_path):
+    world = world_of(
+        tmp_path, fate=lambda a, b, message: [0.01] * (message.topic.endswith("status") or world.now > 20)
+    )
+    faults = []
+    world.at(9, lambda: faults.append(world.devices["n0"].presence().fault))
+    assert_fit(world, world.run())
+    assert "ACL" in faults[0]

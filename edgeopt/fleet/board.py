@@ -34,6 +34,7 @@ class Board:
             *(topics.of(None, what) for what in ("status", "report", "order")),
         ]
         self.order: Order | None = None
+        self._order_is_news = False  # rather than from the broker's store
         self.presences: dict[str, Presence] = {}
         self.heard_at: dict[str, float] = {}
         self.reports: dict[str, Report] = {}
@@ -42,8 +43,8 @@ class Board:
 
     def hear(self, message: Message, now: float) -> None:
         name, what = self.topics.split(message.topic)
-        if message.topic == self.topics.job:
-            self.order = parse(Order, message.payload) or self.order
+        if message.topic == self.topics.job and (order := parse(Order, message.payload)):
+            self.order, self._order_is_news = order, not message.retain
         elif message.topic == self.topics.call and (call := parse(Call, message.payload)):
             self.last_call = call.id
         elif what == "order" and (order := parse(Order, message.payload)):
@@ -70,9 +71,14 @@ class Board:
         }
 
     def current_run(self) -> str | None:
-        """The broker may have lost the order. Then most nodes are right."""
+        """A broker may have lost the order, or kept one that is long past. Then most nodes are right."""
         runs = Counter(presence.run for presence in self.live().values() if presence.run)
-        return self.order.run if self.order else next((run for run, _ in runs.most_common(1)), None)
+        if self.order and (self._order_is_news or self.order.run in runs or not runs):
+            return self.order.run
+        return next((run for run, _ in runs.most_common(1)), None)
+
+    def order_of(self, run: str) -> Order | None:
+        return self.order if self.order and self.order.run == run else self.repeated.get(run)
 
     def is_running(self, run: str) -> bool:
         if any(p.run == run and (p.status or p.state == "done") for p in self.presences.values()):
@@ -84,7 +90,7 @@ class Board:
 
     def job_name(self, run: str) -> str:
         names = (presence.job for presence in self.presences.values() if presence.run == run and presence.job)
-        return self.order.job.name if self.order else next(names, "")
+        return order.job.name if (order := self.order_of(run)) else next(names, "")
 
     def reports_of(self, run: str) -> dict[str, Report]:
         return {name: report for name, report in self.reports.items() if report.run == run}
@@ -96,7 +102,9 @@ class Board:
             return []
         at_work = {name: presence for name, presence in live.items() if presence.run == run}
         awaited = {other for presence in at_work.values() for other in presence.waiting_for}
-        if self.order and not any(presence.state == "running" for presence in at_work.values()):
-            awaited |= set(self.order.job.names) - at_work.keys()
+        if (order := self.order_of(run)) and not any(
+            presence.state == "running" for presence in at_work.values()
+        ):
+            awaited |= set(order.job.names) - at_work.keys()
         causes = {name for name in awaited if name not in at_work or not at_work[name].waiting_for}
         return sorted(causes or awaited)

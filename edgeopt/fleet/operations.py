@@ -62,42 +62,50 @@ async def submit(console: Console, job: Job, retain: bool = True) -> Order:
 
 async def follow(console: Console, order: Order, attention: Attention, retain: bool = True) -> Outcome | None:
     """Wait for the run to end. Return None if interrupted first."""
-    board, run, names = console.board, order.run, order.job.names
-    patience_s, began = max(2 * order.job.timing.forget_after_s, LEAST_PATIENCE_S), console.now()
-    every_s = attention.every_s * max(1, len(names) / 20)
-    while not board.reports_of(order.run):
+    board, run = console.board, order.run
+    every_s, heard_at = attention.every_s * max(1, len(order.job.names) / 20), console.now()
+    while not board.reports_of(run):
         if attention.interrupt.is_set():
             return None
-        if board.order and board.order.run != order.run:
-            raise EdgeoptError(
-                f'The job "{board.order.job.name}" has replaced this one. Submit one at a time.'
-            )
-        if board.order and board.order.ended:
-            order = board.order
-        live = board.live()
-        if not board.order or any(name in live and live[name].run != order.run for name in names):
-            await console.send(order.to(board.topics.job, retain))
-        done = [name for name in names if name in live and live[name].state == "done"]
-        await console.send(Call(id=order.run, reports=done).to(board.topics.call))
+        order = await _remind(console, order, retain)
         await console.wait(lambda: board.reports_of(run) or attention.interrupt.is_set(), every_s)
         attention.watch(glance(console))
-        heard_at = [
-            board.heard_at[name]
-            for name in board.live()
-            if name in names and board.presences[name].run == order.run
-        ]
-        began = max([began, *heard_at])
-        if console.now() - began > (LAST_REPORTS_S if order.ended else patience_s):
-            cause = console.trouble or "Check that they run, and use this broker and this fleet's name."
-            raise FleetSilent(f"No node of the job has answered for {console.now() - began:.0f} s. {cause}")
+        able = [name for name, p in board.live().items() if p.run == run and p.state != "fault"]
+        heard_at = max([heard_at, *(board.heard_at[name] for name in able)])
+        patience_s = (
+            LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, LEAST_PATIENCE_S)
+        )
+        if console.now() - heard_at > patience_s + every_s:
+            faults = (presence.fault for presence in board.live().values() if presence.fault)
+            cause = console.trouble or next(
+                faults, "Check that they run, with this broker and this fleet's name."
+            )
+            raise FleetSilent(f"No node has been at the job for {console.now() - heard_at:.0f} s. {cause}")
     return await _conclude(console, order, retain)
+
+
+async def _remind(console: Console, order: Order, retain: bool) -> Order:
+    """Send again whatever may have been lost. Return the order as it stands now."""
+    board, stored = console.board, console.board.order
+    if stored and stored.run != order.run and board.current_run() == stored.run:
+        raise EdgeoptError(f'The job "{stored.job.name}" has replaced this one. Submit one at a time.')
+    if stored and stored.run == order.run and stored.ended:
+        order = stored
+    own = {name: presence for name, presence in board.live().items() if name in order.job.names}
+    behind = any(p.run != order.run or (order.ended and p.state != "done") for p in own.values())
+    if not stored or (stored.run == order.run and behind):
+        await console.send(order.to(board.topics.job, retain))
+    done = [name for name, presence in own.items() if presence.state == "done"]
+    await console.send(Call(id=order.run, reports=done).to(board.topics.call))
+    return order
 
 
 async def stop(console: Console, order: Order, retain: bool = True) -> Outcome:
     """The order stays on the broker, for nodes that are off now."""
     board, ended = console.board, order.model_copy(update={"ended": True})
     await console.send_until_echoed(
-        ended.to(board.topics.job, retain), lambda: board.order and board.order.ended
+        ended.to(board.topics.job, retain),
+        lambda: board.order and board.order.run == order.run and board.order.ended,
     )
     outcome = await follow(console, ended, Attention(every_s=0.25), retain)
     assert outcome is not None
@@ -112,7 +120,7 @@ async def current_order(console: Console) -> Order:
         known = "has had no job" if board.presences else "has no node on this broker"
         raise EdgeoptError(f"The fleet {known}. Check --fleet, or give it one with `edgeopt submit`.")
     for _ in range(10):
-        if order := board.order or board.repeated.get(run):
+        if order := board.order_of(run):
             return order
         await console.send(Call(id=run, with_job=True).to(board.topics.call))
         await console.wait(lambda: run in board.repeated, 0.5)
@@ -130,7 +138,7 @@ async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
     while not await console.wait(lambda: not lacking(), 0.25) and console.now() < deadline:
         await console.send(Call(id=order.run, reports=lacking()).to(board.topics.call))
     outcome = outcome_of(order.job.names, board.reports_of(order.run))
-    if not board.order or board.order.run == order.run:
+    if board.current_run() in (order.run, None):
         await console.send(
             Order(run=order.run, job=order.job, ended=True, verdict=outcome.verdict).to(
                 board.topics.job, retain

@@ -90,9 +90,8 @@ class Device:
         return poll | self._heartbeat.poll(now, self._state(), self.presence)
 
     def presence(self) -> Presence:
-        fault = self._heartbeat.twin or self._refusal or (self.shift.fault if self.shift else "")
         return presence_of(
-            self.shift, self.who.life, self._state(), fault, self._all_warnings(), self._rejected
+            self.shift, self.who.life, self._state(), self._fault(), self._all_warnings(), self._rejected
         )
 
     def report(self) -> Report | None:
@@ -125,19 +124,14 @@ class Device:
 
     def _state(self) -> str:
         shift = self.shift
-        if self._heartbeat.twin or self._refusal:
+        if self._fault():
             return "fault"
         if not shift or shift.verdict:
             return "done" if shift else "idle"
-        return (
-            "fault"
-            if shift.fault
-            else "reading"
-            if shift.reading
-            else "running"
-            if shift.protocol
-            else "waiting"
-        )
+        return "reading" if shift.reading else "running" if shift.protocol else "waiting"
+
+    def _fault(self) -> str:
+        return self._heartbeat.twin or self._refusal or (self.shift.trouble if self.shift else "")
 
     def _all_warnings(self) -> list[str]:
         return self._warnings + (self.shift.warnings if self.shift else [])

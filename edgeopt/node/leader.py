@@ -83,6 +83,10 @@ class Leader:
         wants = any(peer.beat and not peer.beat.fault and not peer.offer for peer in heard)
         return Lead(life=self._life, tick=self._tick, wants_offers=wants, view=view if behind else None)
 
+    @property
+    def unechoed(self) -> int:
+        return self._tick - self._echoed
+
     def waiting_for(self) -> list[str]:
         return [
             name

@@ -21,6 +21,7 @@ from edgeopt.node.topics import FleetTopics
 from edgeopt.transport.port import Message
 
 TAKEOVER_TICKS = 5
+UNECHOED_S = 5.0
 
 
 class Membership:
@@ -90,6 +91,13 @@ class Membership:
         """Take the verdict. The leader passes it on, to those who are not in the view too."""
         self.verdict, leader, self._leader = verdict, self._leader, None
         return [self._send(End(verdict=verdict), "end")] if leader else []
+
+    @property
+    def trouble(self) -> str:
+        if self._leader and (self._leader.unechoed - 1) * self.tick_s > UNECHOED_S:
+            own = self._topics.of(self._name, "#")
+            return f"The broker does not pass on all that it sends. Check that the ACL lets it write and read {own}."
+        return ""
 
     def waiting_for(self) -> list[str]:
         if self._leader:

@@ -38,6 +38,7 @@ class Heartbeat:
             return
         if presence.life == self._who.life:
             self._unechoed = None
+            self.due |= presence.state == "offline"  # the will of a connection that it has replaced
             return
         other, self._other, self._since_other = self._other, presence, 0
         if presence.state == "offline":

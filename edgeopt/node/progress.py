@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError
 
 from edgeopt import model
 from edgeopt.core.solver import Resume, Solver
@@ -117,13 +117,16 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
 def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     if not (fit := verdict.fit):
         return None
-    return FittedModel(
-        format=model.FORMAT,
-        loss=job.model.loss,
-        weights=fit.weights,
-        intercept=fit.intercept,
-        status=verdict.status,
-        missing=job.data.missing,
-        decimal=job.data.decimal,
-        **dict(fit.columns),
-    )
+    try:
+        return FittedModel(
+            format=model.FORMAT,
+            loss=job.model.loss,
+            weights=fit.weights,
+            intercept=fit.intercept,
+            status=verdict.status,
+            missing=job.data.missing,
+            decimal=job.data.decimal,
+            **dict(fit.columns),
+        )
+    except ValidationError:  # the verdict may be another node's
+        return None

@@ -48,6 +48,8 @@ class Shift:
         self.membership = Membership(order, who.name, who.life, who.topics, self._beat)
         self.protocol: RoundProtocol | None = None
         self._who, self._progress = who, progress
+        for_me = f"+/{order.job.names.index(who.name)}"
+        self._round_filters = [who.topics.of(None, f"{order.run}/+/{what}") for what in ("total", for_me)]
         self._holding: Holding | None = None
         self._reading = False
         self._view: View | None = None  # the one that `protocol` runs in
@@ -57,10 +59,15 @@ class Shift:
 
     @property
     def filters(self) -> list[str]:
-        number, run = self.order.job.names.index(self._who.name), self.order.run
-        rounds = [self._who.topics.of(None, f"{run}/+/{what}") for what in ("total", f"+/{number}")]
-        running = rounds + (self.protocol.filters if self.protocol else [])
-        return self.membership.filters + ([] if self.verdict else running)
+        if self.verdict:
+            return self.membership.filters
+        return (
+            self.membership.filters + self._round_filters + (self.protocol.filters if self.protocol else [])
+        )
+
+    @property
+    def trouble(self) -> str:
+        return "" if self.verdict else self.fault or self.membership.trouble
 
     @property
     def round(self) -> int:
@@ -164,7 +171,10 @@ class Shift:
             return []
         if isinstance(result, Exception):
             return self._fail(result)
-        send, solver = work.finish(result), protocol.solver
+        try:
+            send, solver = work.finish(result), protocol.solver
+        except EdgeoptError as error:
+            return self._fail(error)
         self._warn(*solver.warnings)
         if protocol.done and solver.status and self._view:
             partial = solver.status.succeeded and self._view.missing

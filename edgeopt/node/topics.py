@@ -5,9 +5,11 @@ topics start with @, which no escaped name does.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from urllib.parse import quote, unquote
 
 
+@lru_cache(maxsize=4096)
 def level(name: str) -> str:
     """Keep a name as text: unescaped, / + and # mean something to a broker."""
     return quote(name, safe="")

@@ -11,6 +11,7 @@ import numpy as np
 from edgeopt.core import counts
 from edgeopt.core.arrays import Array
 from edgeopt.core.counts import MOST_PIECES, PIECE_VALUES
+from edgeopt.errors import EdgeoptError
 from edgeopt.transport.port import Message
 
 VERSION = 1
@@ -54,6 +55,10 @@ def encode(topic: str, slot: Slot, values: Array) -> list[Message]:
     if not np.isfinite(values).all():
         values = np.nan_to_num(values, nan=LARGEST, posinf=LARGEST, neginf=-LARGEST)
     count, doubles = counts.pieces(len(values)), values.astype("<f8", copy=False)
+    if count > MOST_PIECES:
+        raise EdgeoptError(
+            f"It would have to send {len(values):,} numbers at once, and {MOST_PIECES * PIECE_VALUES:,} is the limit."
+        )
     return [
         seal(
             topic,

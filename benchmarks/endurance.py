@@ -1,0 +1,122 @@
+"""200 jobs in a row on one fleet of real processes, with random kills.
+
+    python benchmarks/endurance.py [JOBS]
+
+It needs mosquitto on PATH, and the development install. A killed node starts afresh, so memory and
+open files are read off n0, which leads, adds the sums, and is the one node never killed.
+"""
+
+import asyncio
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import psutil
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from edgeopt.fleet import operations
+from edgeopt.fleet.console import Console, open_console
+from edgeopt.job.files import build_job
+from edgeopt.job.prepare import prepare_for_fleet
+from edgeopt.node.records import Verdict
+from edgeopt.transport import mqtt
+from edgeopt.transport.address import Address
+from edgeopt.transport.broker import local_broker
+
+NAMES = [f"n{node}" for node in range(5)]
+KILL_CHANCE = 0.3
+HANG_S = 120
+
+
+class Fleet:
+    def __init__(self, folder: Path, broker: Address) -> None:
+        self.folder, self.kills = folder, 0
+        generator = np.random.default_rng(0)
+        self.rows = generator.normal(size=(2000, 10))
+        self.labels = np.sign(self.rows @ generator.normal(size=10) + generator.normal(size=2000))
+        header = ",".join([*"abcdefghij", "y"])
+        for name, part in zip(
+            NAMES, np.array_split(np.column_stack([self.rows, self.labels]), 5), strict=True
+        ):
+            np.savetxt(folder / f"{name}.csv", part, delimiter=",", header=header, comments="")
+            keys = {"name": name, "fleet": "f", "broker": broker, "data": f"{name}.csv", "state_dir": name}
+            (folder / f"{name}.toml").write_text(
+                "".join(f'{key} = "{value}"\n' for key, value in keys.items())
+            )
+        self.nodes = {name: self.start(name) for name in NAMES}
+
+    def start(self, name: str) -> subprocess.Popen[bytes]:
+        command = [sys.executable, "-m", "edgeopt.node.command", self.folder / f"{name}.toml"]
+        return subprocess.Popen(command, stderr=subprocess.DEVNULL)
+
+    def kill(self, name: str) -> None:
+        self.nodes[name].kill()
+        self.nodes[name].wait()
+
+    def crash(self, names: list[str]) -> None:
+        for name in names:
+            self.kill(name)
+            self.nodes[name], self.kills = self.start(name), self.kills + 1
+
+    def usage(self) -> tuple[int, int]:
+        process = psutil.Process(self.nodes["n0"].pid)
+        return process.memory_info().rss, process.num_fds()
+
+    def error(self, verdict: Verdict, loss: str, l2: float) -> float:
+        spread, strength = self.rows.std(axis=0), l2 * len(self.rows)
+        logistic = LogisticRegression(C=1 / strength, solver="newton-cholesky", tol=1e-12)
+        pooled = (
+            (logistic if loss == "logistic" else Ridge(strength)).fit(self.rows / spread, self.labels).coef_
+        )
+        return float(np.linalg.norm(verdict.fit.weights * spread - pooled) / np.linalg.norm(pooled))
+
+
+async def one_job(console: Console, fleet: Fleet, chance: random.Random) -> tuple[str, float]:
+    loss, l2 = chance.choice(["squared", "logistic"]), 10 ** chance.uniform(-3, -1)
+    table = {"data": {"target": "y"}, "model": {"loss": loss, "l2": l2}, "network": {"nodes": NAMES}}
+    order = await operations.submit(console, prepare_for_fleet(build_job(table, ["timing.period_s=0.01"]))[0])
+    if chance.random() < KILL_CHANCE:
+        await asyncio.sleep(chance.uniform(0, 0.5))
+        fleet.crash(chance.sample(NAMES[1:], chance.randint(1, 2)))
+    outcome = await operations.follow(console, order, operations.Attention(every_s=0.2))
+    return outcome.status, fleet.error(outcome.verdict, loss, l2)
+
+
+async def endure(fleet: Fleet, broker: Address, jobs: int) -> bool:
+    chance, results, began = random.Random(0), [], time.monotonic()
+    async with open_console("f", partial(mqtt.connect, [broker])) as console:
+        for _ in range(jobs):
+            async with asyncio.timeout(HANG_S):
+                results.append(await one_job(console, fleet, chance))
+            if len(results) == 5:
+                early = fleet.usage()
+    late, (statuses, errors) = fleet.usage(), zip(*results, strict=True)
+    print(
+        f"{jobs} jobs and {fleet.kills} kills in {time.monotonic() - began:.0f} s: {dict(Counter(map(str, statuses)))}"
+    )
+    print(f"largest distance from scikit-learn's fit: {max(errors):.1e}")
+    print(f"n0's memory: {early[0] / 1e6:.1f} MB after job 5, {late[0] / early[0]:.3f} times that at the end")
+    print(f"n0's open files: {early[1]}, then {late[1]}")
+    return max(errors) < 1e-5 and all(end <= 1.1 * start for start, end in zip(early, late, strict=True))
+
+
+def main(jobs: int) -> bool:
+    with tempfile.TemporaryDirectory() as folder, local_broker() as broker:
+        if broker.kind != "mosquitto":
+            sys.exit("This needs mosquitto on PATH.")
+        fleet = Fleet(Path(folder), broker.address)
+        try:
+            return asyncio.run(endure(fleet, broker.address, jobs))
+        finally:
+            for name in NAMES:
+                fleet.kill(name)
+
+
+if __name__ == "__main__":
+    sys.exit(not main(max(int(sys.argv[1]), 5) if sys.argv[1:] else 200))
