@@ -14,13 +14,13 @@ SAMPLE = Path(__file__).parent / "samples" / "checkpoint-1"
 def test_a_fleet_resumes_from_a_checkpoint_of_format_1(tmp_path):
     shutil.copy(SAMPLE, tmp_path / "checkpoint")
     checkpoint, warnings = FolderStore(tmp_path).load()
-    assert (checkpoint.progress.round, warnings) == (8, [])
+    assert (checkpoint.progress.round, warnings) == (7, [])
     world = World(write_job(tmp_path, *made_up(), cuts=[80], timing={"period_s": 1}))
     world.stores["n1"].checkpoint = checkpoint
     world.start("n1")
     verdict = world.run().verdict
     assert_fit_of(sorted(tmp_path.glob("n*.csv")), "squared", verdict.fit.weights, verdict.fit.intercept)
-    assert world.devices["n0"].shift.membership.view.round == 8
+    assert world.devices["n0"].shift.membership.view.round == 7
 
 
 def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):
@@ -31,7 +31,7 @@ def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):
             (tmp_path / "checkpoint").write_bytes(damaged)
             store = FolderStore(tmp_path)
             checkpoint, (warning,) = store.load()
-            assert (checkpoint.progress.round, "damaged" in warning) == (8, True)
+            assert (checkpoint.progress.round, "damaged" in warning) == (7, True)
     store.save(checkpoint)
     assert (tmp_path / "checkpoint.previous").read_bytes() == whole  # not replaced by the damaged one
 

@@ -64,11 +64,13 @@ async def follow(console: Console, order: Order, attention: Attention, retain: b
     """Wait for the run to end. Return None if interrupted first."""
     board, run = console.board, order.run
     every_s, heard_at = attention.every_s * max(1, len(order.job.names) / 20), console.now()
+    await _call(console, order)
     while not board.reports_of(run):
         if attention.interrupt.is_set():
             return None
-        order = await _remind(console, order, retain)
         await console.wait(lambda: board.reports_of(run) or attention.interrupt.is_set(), every_s)
+        if not board.reports_of(run):
+            order = await _remind(console, order, retain)
         attention.watch(glance(console))
         able = [name for name, p in board.live().items() if p.run == run and p.state != "fault"]
         heard_at = max([heard_at, *(board.heard_at[name] for name in able)])
@@ -87,17 +89,27 @@ async def follow(console: Console, order: Order, attention: Attention, retain: b
 async def _remind(console: Console, order: Order, retain: bool) -> Order:
     """Send again whatever may have been lost. Return the order as it stands now."""
     board, stored = console.board, console.board.order
-    if stored and stored.run != order.run and board.current_run() == stored.run:
-        raise EdgeoptError(f'The job "{stored.job.name}" has replaced this one. Submit one at a time.')
+    own = {name: presence for name, presence in board.live().items() if name in order.job.names}
     if stored and stored.run == order.run and stored.ended:
         order = stored
-    own = {name: presence for name, presence in board.live().items() if name in order.job.names}
+    for presence in own.values():
+        took_another = stored and stored.run == presence.run != order.run and not board.anyone_busy(order.run)
+        if presence.run_before == order.run or took_another:
+            raise EdgeoptError(f'The job "{presence.job}" has replaced this one. Submit one at a time.')
     behind = any(p.run != order.run or (order.ended and p.state != "done") for p in own.values())
     if not stored or (stored.run == order.run and behind):
         await console.send(order.to(board.topics.job, retain))
-    done = [name for name, presence in own.items() if presence.state == "done"]
-    await console.send(Call(id=order.run, reports=done).to(board.topics.call))
+    await _call(console, order)
     return order
+
+
+async def _call(console: Console, order: Order) -> None:
+    """Ask all nodes how they are, and those that are done for any report that is lacking."""
+    board = console.board
+    done = {name for name, presence in board.live().items() if presence.state == "done"}
+    await console.send(
+        Call(id=order.run, reports=sorted(done - board.reports_of(order.run).keys())).to(board.topics.call)
+    )
 
 
 async def stop(console: Console, order: Order, retain: bool = True) -> Outcome:
@@ -136,7 +148,7 @@ async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
         return [name for name in order.job.names if name in board.live() and name not in reports]
 
     while not await console.wait(lambda: not lacking(), 0.25) and console.now() < deadline:
-        await console.send(Call(id=order.run, reports=lacking()).to(board.topics.call))
+        await _call(console, order)
     outcome = outcome_of(order.job.names, board.reports_of(order.run))
     if board.current_run() in (order.run, None):
         await console.send(

@@ -12,9 +12,9 @@ from edgeopt.core.stopping import Status
 from edgeopt.errors import InputError
 from edgeopt.job.narrowing import check_for_fleet
 from edgeopt.node.effects import Poll
-from edgeopt.node.presence import Heartbeat, presence_of
+from edgeopt.node.presence import Heartbeat, with_run
 from edgeopt.node.progress import Progress, model_of
-from edgeopt.node.records import Call, Order, Presence, Report, parse
+from edgeopt.node.records import Call, NodeState, Order, Presence, Report, parse
 from edgeopt.node.shift import Identity, Shift
 from edgeopt.node.store import Checkpoint, Store
 from edgeopt.transport.port import Message
@@ -90,9 +90,15 @@ class Device:
         return poll | self._heartbeat.poll(now, self._state(), self.presence)
 
     def presence(self) -> Presence:
-        return presence_of(
-            self.shift, self.who.life, self._state(), self._fault(), self._all_warnings(), self._rejected
+        own = Presence(
+            life=self.who.life,
+            state=self._state(),
+            run_before=self._past_runs[-2] if len(self._past_runs) > 1 else None,
+            fault=self._fault(),
+            warnings=self._all_warnings(),
+            messages_rejected=self._rejected,
         )
+        return with_run(own, self.shift) if self.shift else own
 
     def report(self) -> Report | None:
         if not (self.shift and self.shift.verdict):
@@ -122,7 +128,7 @@ class Device:
         )
         self._on_disk("checkpoint", lambda: self._store.save(checkpoint))
 
-    def _state(self) -> str:
+    def _state(self) -> NodeState:
         shift = self.shift
         if self._fault():
             return "fault"

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import structlog
 
@@ -80,22 +79,17 @@ class Heartbeat:
                 )
 
 
-def presence_of(
-    shift: Shift | None, life: str, state: str, fault: str, warnings: list[str], rejected: int
-) -> Presence:
-    facts: dict[str, Any] = {"life": life, "state": state, "fault": fault, "warnings": warnings}
-    if shift is None:
-        return Presence(**facts, messages_rejected=rejected)
+def with_run(presence: Presence, shift: Shift) -> Presence:
     node, error = shift.glance()
-    return Presence(
-        **facts,
-        run=shift.order.run,
-        job=shift.order.job.name,
-        status=shift.verdict and shift.verdict.status,
-        round=shift.round,
-        error=error,
-        messages_sent=node.messages_sent,
-        messages_lost=node.messages_lost,
-        messages_rejected=rejected + node.messages_rejected + shift.membership.rejected,
-        waiting_for=[] if shift.verdict else shift.waiting_for(),
-    )
+    facts = {
+        "run": shift.order.run,
+        "job": shift.order.job.name,
+        "status": shift.verdict and shift.verdict.status,
+        "round": shift.round,
+        "error": error,
+        "messages_sent": node.messages_sent,
+        "messages_lost": node.messages_lost,
+        "messages_rejected": presence.messages_rejected + node.messages_rejected + shift.membership.rejected,
+        "waiting_for": [] if shift.verdict else shift.waiting_for(),
+    }
+    return Presence(**dict(presence) | facts)

@@ -12,6 +12,7 @@ from edgeopt.model import Label
 from edgeopt.transport.port import MOST_BYTES, Message
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{8}$")]
+NodeState = Literal["offline", "idle", "reading", "waiting", "running", "fault", "done"]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Round = Annotated[int, Field(ge=0, lt=2**31)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -144,8 +145,9 @@ class Presence(Versioned):
 
     life: Id  # new with each start of the process
     serial: Count = 0
-    state: Literal["offline", "idle", "reading", "waiting", "running", "fault", "done"]
+    state: NodeState
     run: Id | None = None
+    run_before: Id | None = None
     job: str | None = None
     status: Status | None = None
     round: Round = 0
