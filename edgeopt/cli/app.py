@@ -122,6 +122,32 @@ def compare(
 
 
 @app.command()
+def reproduce(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="One of the above, or all.")],
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The LIBSVM file a1a, for idling-a1a.")
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Two seeds instead of five, and fewer rounds.")
+    ] = False,
+    workers: Annotated[int, typer.Option(metavar="N", min=0, help="Runs at once. 0: one on each core.")] = 0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Each study writes in DIR/STUDY.")] = OUT
+    / "reproduce",
+    debug: Debug = False,
+) -> None:
+    """Rerun a paper's experiment, and show its figures beside ours.
+
+    \b
+    idling, idling-a1a, idling-faults, idling-gossip, idling-table,
+    dqn, dqn-persistent, dqn-rivals, codgrad, nesterov, nesterov-weights, dsgd
+    """
+    with guarded():
+        from edgeopt.cli import reproducing
+
+        reproducing.reproduce(study, data, quick, workers or -1, out)
+
+
+@app.command()
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model that a run wrote.")],
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with the model's features.")],

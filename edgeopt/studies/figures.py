@@ -1,0 +1,97 @@
+"""A paper's figure beside ours."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.output.spreadsheet import as_csv
+from edgeopt.studies.comparison import Comparison
+from edgeopt.studies.tables import aligned
+from edgeopt.studies.trace import Trace
+
+Runs = Mapping[str, Trace]  # of one seed, by label
+SLACK = 0.1
+COUNT, SHARE, SMALL, PLAIN = "{:,.0f}", "{:.0%}", "{:.1e}", "{:.2f}"
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What a paper says, and the values that bear it out."""
+
+    text: str
+    low: float = -np.inf
+    high: float = np.inf
+
+
+def about(value: float, form: str = COUNT) -> Claim:
+    return Claim(form.format(value), value - SLACK * abs(value), value + SLACK * abs(value))
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    claim: Claim | None  # None where the paper gives no figure
+    measure: Callable[[Runs], float]  # NaN for a run that never got there
+    form: str = COUNT
+
+
+@dataclass(frozen=True)
+class Finding:
+    figure: Figure
+    values: Array  # by seed
+
+    @property
+    def reached(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.values)))
+
+    @property
+    def spread(self) -> tuple[float, float, float]:
+        """The median, the least and the most, of the seeds that got there."""
+        if not self.reached:
+            return np.nan, np.nan, np.nan
+        return float(np.nanmedian(self.values)), float(np.nanmin(self.values)), float(np.nanmax(self.values))
+
+    @property
+    def verdict(self) -> str:
+        claim, median, seeds = self.figure.claim, self.spread[0], len(self.values)
+        missed = f"not reached on {seeds - self.reached} of {seeds} seeds" if self.reached < seeds else ""
+        if claim is None:
+            return missed
+        if 2 * self.reached < seeds:
+            return f"differs: {missed}"
+        side = "lower" if median < claim.low else "higher" if median > claim.high else ""
+        return "; ".join(filter(None, [f"differs: {side}" if side else "agrees", missed]))
+
+
+def measure(figures: Sequence[Figure], comparison: Comparison) -> list[Finding]:
+    by_seed = [dict(zip(comparison, runs, strict=True)) for runs in zip(*comparison.values(), strict=True)]
+    with np.errstate(all="ignore"):
+        return [Finding(figure, np.array([figure.measure(runs) for runs in by_seed])) for figure in figures]
+
+
+def findings_table(findings: Sequence[Finding]) -> str:
+    rows = [["figure", "paper", "ours", "least to most", "verdict"]]
+    for finding in findings:
+        figure = finding.figure
+        median, least, most = map(figure.form.format, finding.spread)
+        ours = [median, f"{least} to {most}"] if finding.reached else ["-", "-"]
+        rows.append([figure.name, figure.claim.text if figure.claim else "-", *ours, finding.verdict])
+    return aligned(rows, left=5)
+
+
+def findings_csv(findings: Sequence[Finding]) -> str:
+    names = ["figure", "paper", "median", "least", "most", "seeds", "seeds_reached", "verdict"]
+    rows = [
+        (
+            f.figure.name,
+            f.figure.claim and f.figure.claim.text,
+            *f.spread,
+            len(f.values),
+            f.reached,
+            f.verdict,
+        )
+        for f in findings
+    ]
+    return as_csv(dict(zip(names, zip(*rows, strict=True), strict=True)))

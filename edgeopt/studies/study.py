@@ -1,0 +1,55 @@
+"""An experiment of a paper, as data: its jobs for a seed, and what to read off their runs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from edgeopt.core.objective import Shard
+from edgeopt.studies.figures import Figure
+from edgeopt.studies.measures import Metric
+
+Table = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Options:
+    quick: bool = False
+    data: Path | None = None
+
+    @property
+    def seeds(self) -> range:
+        return range(2 if self.quick else 5)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A job before its data is a file. The nodes take the rows in turn, in equal blocks."""
+
+    data: Shard
+    sections: dict[str, Table]
+    data_name: str = "rows"  # tells apart the data sets of one seed
+
+    def but(self, **sections: Table) -> "Setup":
+        merged = {name: self.sections.get(name, {}) | keys for name, keys in sections.items()}
+        return replace(self, sections=self.sections | merged)
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    metric: Metric
+    cost: str
+    labels: Sequence[str] = ()  # by default, all
+    log_x: bool = False
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    source: str
+    setups: Callable[[int], dict[str, Setup]]  # for a seed, by label
+    figures: Sequence[Figure]
+    charts: Sequence[Chart]
+    notes: Sequence[str]  # where the set-up departs from the paper's, or fills a gap in it
+    objective: bool = False  # whether a metric needs F(x_i), which is costly
