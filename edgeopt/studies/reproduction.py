@@ -7,6 +7,7 @@ from pathlib import Path
 
 import tomli_w
 
+from edgeopt.core.arrays import Array
 from edgeopt.core.objective import Shard
 from edgeopt.job.files import JobFile, build_job
 from edgeopt.output.folder import write_files
@@ -81,8 +82,10 @@ def _data_csv(shard: Shard) -> str:
 
 
 def _draw(chart: Chart, comparison: Comparison, title: str) -> bytes:
-    curves = {
-        label: [(run.curves[chart.cost], chart.metric.curve(run)) for run in comparison[label]]
-        for label in chart.labels or comparison
-    }
+    def curve(run: Trace) -> tuple[Array, Array]:
+        errors = chart.metric.curve(run)
+        shown = errors != 0  # nodes start in full agreement, which a log scale cannot show
+        return run.curves[chart.cost][shown], errors[shown]
+
+    curves = {label: list(map(curve, comparison[label])) for label in chart.labels or comparison}
     return plot(curves, AXIS_NAMES[chart.cost], chart.metric.name, title, chart.log_x)

@@ -18,7 +18,7 @@ BYTES = (
 
 
 def failing_links(options: Options) -> Study:
-    rounds, outer_rounds = (3000, 12) if options.quick else (10_000, 40)
+    rounds, outer_rounds = (3000, 15) if options.quick else (10_000, 40)
 
     def setups(seed: int) -> dict[str, Setup]:
         static, _ = _md_ng(seed, 10, 26, 3, rounds)
@@ -36,7 +36,7 @@ def failing_links(options: Options) -> Study:
 
     ahead = Claim("below 1", high=1)
     return Study(
-        "Nesterov-like methods: 10 nodes, 90% of links fail",
+        "Nesterov-like methods: 10 nodes, Huber loss",
         f"{SOURCE}, figure 1",
         setups,
         [
@@ -51,7 +51,7 @@ def failing_links(options: Options) -> Study:
         ],
         [
             f"Gaps are after {rounds:,} rounds, or {outer_rounds} outer rounds of d-nc and md-nc. A run that blows "
-            "up is ended early. On the static network we run only d-ng and md-ng.",
+            "up is ended early. Links fail 90% of the time, except in the two runs marked static.",
             BYTES,
         ],
         objective=True,
