@@ -126,7 +126,7 @@ def rivals(options: Options) -> Study:
             *(_limit(label, 0.025) for label in claims),
             *(_arrival(label, "dqn idling", 30, claim) for label, claim in claims.items()),
         ],
-        ACTIVATIONS,
+        [Chart("activations", DISTANCE, "activations", log_x=True)],
         [
             f"{ARRIVAL} dqn idling.",
             "The paper's Network Newton is asynchronous. The synchronous one, with two exchanges, stands in.",

@@ -40,7 +40,11 @@ def savings(options: Options) -> Study:
         setups,
         [*_savings("1/50L", 0.01, 25_500, 16_700, 0.33), *_savings("1/250L", 0.005, 137_000, 90_000, 0.34)],
         [Chart("activations", GAP, "activations"), Chart("rounds", GAP, "round")],
-        [ONE_PATH, "For α = 1/(250L) the paper's text says 44% saved, but its two counts make 34%."],
+        [
+            ONE_PATH,
+            "For α = 1/(250L) the paper's text says 44% saved, but its two counts make 34%.",
+            "The saving depends on the instance. Where dgd happens to finish early, idling can cost more.",
+        ],
         objective=True,
     )
 
