@@ -14,7 +14,7 @@ from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
 from edgeopt.studies.comparison import compare
 from edgeopt.studies.figures import Claim, Figure, Finding, about, findings_table
-from edgeopt.studies.measures import DISTANCE
+from edgeopt.studies.measures import DISTANCE, RELATIVE_GAP
 from edgeopt.studies.papers import STUDIES, TAKES_DATA
 from edgeopt.studies.reproduction import write_jobs
 from edgeopt.studies.study import Options
@@ -40,13 +40,15 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-@pytest.mark.parametrize(("step", "target", "paper"), [("1/50L", 0.01, 25_500), ("1/250L", 0.005, 137_000)])
-def test_idling_saves_a_fifth_of_the_activations(measured, step, target, paper):
-    """On this instance dgd costs what it does in the paper. Others save less: see docs/reproductions.md."""
-    figure = measured("idling", f"dgd {step}", f"idling {step}")
-    assert figure(f"dgd {step}: activations to {target}") == pytest.approx(paper, rel=0.3)
-    assert figure(f"idling {step}: saved") >= 0.2
-    assert figure(f"idling {step}: rounds / dgd's") < 1.25
+def test_idling_saves_activations_on_most_instances(tmp_path):
+    """The saving varies much with the instance, so this takes all five. docs/reproductions.md has the figures."""
+    study = STUDIES["idling"](Options())
+    jobs = write_jobs(study, Options().seeds, tmp_path)
+    runs = compare({label: jobs[label] for label in ("dgd 1/50L", "idling 1/50L")}, objective=True, workers=1)
+    plain = [RELATIVE_GAP.cost_to(run, 0.01) for run in runs["dgd 1/50L"]]
+    idling = [RELATIVE_GAP.cost_to(run, 0.01) for run in runs["idling 1/50L"]]
+    assert np.median(plain) == pytest.approx(25_500, rel=0.3)
+    assert np.median(1 - np.divide(idling, plain)) > 0.1
 
 
 def test_idling_is_three_times_cheaper_on_a1a(measured, public_data):

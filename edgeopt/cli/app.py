@@ -13,6 +13,7 @@ from edgeopt.cli.options import OUT, Debug, Engine, JobPath, Out, Settings, with
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+STUDIES_OUT = OUT / "reproduce"
 
 
 def _print_version(asked: bool) -> None:
@@ -116,8 +117,8 @@ def reproduce(
         bool, typer.Option("--quick", help="Two seeds instead of five, and fewer rounds.")
     ] = False,
     workers: Annotated[int, typer.Option(metavar="N", min=0, help="Runs at once. 0: one on each core.")] = 0,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Each study writes in DIR/STUDY.")] = OUT
-    / "reproduce",
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Each study writes in DIR/STUDY.")] = STUDIES_OUT,
+    runs: Annotated[int | None, typer.Option(metavar="R", min=1, help="How many seeds, from 0 on.")] = None,
     debug: Debug = False,
 ) -> None:
     """Rerun a paper's experiment, and show its figures beside ours.
@@ -129,7 +130,7 @@ def reproduce(
     with guarded():
         from edgeopt.cli import reproducing
 
-        reproducing.reproduce(study, data, quick, workers or -1, out)
+        reproducing.reproduce(study, data, quick, workers or -1, out, runs)
 
 
 @app.command()

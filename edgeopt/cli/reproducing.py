@@ -19,8 +19,10 @@ QUICK = (
 )
 
 
-def reproduce(choice: str, data: Path | None, quick: bool, workers: int, out: Path) -> None:
-    options = Options(quick, data)
+def reproduce(
+    choice: str, data: Path | None, quick: bool, workers: int, out: Path, runs: int | None = None
+) -> None:
+    options = Options(quick, data, runs)
     studies = {name: STUDIES[name](options) for name in _chosen(choice, data)}
     for name in studies:  # so that bad input is found before any run
         check_folder(out / name, [])

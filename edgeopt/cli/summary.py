@@ -75,10 +75,10 @@ def describe_run(finished: Finished, out: Path) -> str:
 def _weights(model: FittedModel) -> list[str]:
     shown = [
         *zip(model.features[:MOST_WEIGHTS], model.weights, strict=False),
-        ("(intercept)", model.intercept),
+        *[("(intercept)", model.intercept)] * bool(model.intercept),
     ]
     width = max(len(name) for name, _ in shown)
     lines = [f"  {name:{width}}  {weight: .6g}" for name, weight in shown]
     if len(model.features) > MOST_WEIGHTS:
-        lines.insert(-1, f"  and {len(model.features) - MOST_WEIGHTS:,} more")
+        lines.insert(MOST_WEIGHTS, f"  and {len(model.features) - MOST_WEIGHTS:,} more")
     return lines

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.output.spreadsheet import as_csv
+from edgeopt.output.spreadsheet import aligned, as_csv
 from edgeopt.studies.comparison import Comparison
-from edgeopt.studies.tables import aligned
 from edgeopt.studies.trace import Trace
 
 Runs = Mapping[str, Trace]  # of one seed, by label

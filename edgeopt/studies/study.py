@@ -16,10 +16,11 @@ Table = dict[str, Any]
 class Options:
     quick: bool = False
     data: Path | None = None
+    runs: int | None = None
 
     @property
     def seeds(self) -> range:
-        return range(2 if self.quick else 5)
+        return range(self.runs or (2 if self.quick else 5))
 
 
 @dataclass(frozen=True)
