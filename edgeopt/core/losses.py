@@ -14,6 +14,7 @@ class Loss(ABC):
     classifies: ClassVar[bool] = False  # y is −1 or +1
     quadratic: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
+    curvature_jumps: ClassVar[bool] = False
     curvature_bound: ClassVar[float] = 1.0
 
     delta: float = 1.0  # how far a score must move for the curvature to change much
@@ -26,6 +27,10 @@ class Loss(ABC):
 
     @abstractmethod
     def curvature(self, t: Array, y: Array) -> Array: ...
+
+    def chord(self, t: Array, y: Array) -> Array:
+        """For a robust loss, the mean curvature between y and t, which stays positive far from y."""
+        return self.curvature(t, y)
 
 
 class Squared(Loss):
@@ -42,6 +47,8 @@ class Squared(Loss):
 
 
 class Huber(Loss):
+    curvature_jumps = True
+
     def value(self, t: Array, y: Array) -> Array:
         slope = self.slope(t, y)
         return slope * (t - y - slope / 2)
@@ -51,6 +58,9 @@ class Huber(Loss):
 
     def curvature(self, t: Array, y: Array) -> Array:
         return (np.abs(t - y) <= self.delta).astype(float)
+
+    def chord(self, t: Array, y: Array) -> Array:
+        return self.delta / np.maximum(np.abs(t - y), self.delta)
 
 
 class Fair(Loss):
@@ -63,6 +73,9 @@ class Fair(Loss):
 
     def curvature(self, t: Array, y: Array) -> Array:
         return 1 / (1 + np.abs(t - y) / self.delta) ** 2
+
+    def chord(self, t: Array, y: Array) -> Array:
+        return 1 / (1 + np.abs(t - y) / self.delta)
 
 
 class Logistic(Loss):

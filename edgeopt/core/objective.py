@@ -94,6 +94,10 @@ class Objective:
         grams = self._each(x, lambda stack, t: stack.gram(self.loss.curvature(t, stack.targets)))
         return grams + np.diag(self.ridge)
 
+    def chord_hessian(self, x: Array) -> Array:
+        grams = self._each(x, lambda stack, t: stack.gram(self.loss.chord(t, stack.targets)))
+        return grams + np.diag(self.ridge)
+
     def hessian_bound(self) -> Array:
         """Return, for each node, a matrix that its Hessian never exceeds."""
         origin = np.zeros((self.count, self.width))
