@@ -7,10 +7,12 @@ from edgeopt.core.method import Method, PerLink, State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 
-# Chosen for the slowest cases, nodes whose rows are very unlike: see docs/methods.md.
+# Chosen for the slowest cases, nodes whose rows are very unlike: see docs/choosing.md.
 RELAXATION = 0.8
 GAIN = 1.8
 RENEWALS = frozenset(8 * 3**power for power in range(20))
+# Far from its targets a robust loss has no curvature, and a penalty of none lets the nodes fly apart.
+CHORD_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,8 @@ class Admm(Method):
     per_link = ("z",)
 
     def start(self, nodes: Nodes) -> Steps[State]:
-        x, penalty = (
-            nodes.first_estimates(),
-            (yield from _agree_on_penalty(nodes, nodes.cost.hessian_bound())),
-        )
+        x = nodes.first_estimates()
+        penalty = yield from _agree_on_penalty(nodes, nodes.cost.hessian_bound())
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
         if nodes.plan.start is None and not nodes.cost.loss.classifies:
@@ -42,8 +42,10 @@ class Admm(Method):
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         if nodes.cost.loss.quadratic or k + 1 not in RENEWALS:
             return {}
-        penalty = yield from _agree_on_penalty(nodes, nodes.cost.hessian(state["x"]))
-        shift = state["x"] @ (penalty - state["penalty"])
+        x = state["x"]
+        hessians = (1 - CHORD_SHARE) * nodes.cost.hessian(x) + CHORD_SHARE * nodes.cost.chord_hessian(x)
+        penalty = yield from _agree_on_penalty(nodes, hessians)
+        shift = x @ (penalty - state["penalty"])
         return {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
