@@ -137,8 +137,9 @@ class Judge:
             hessian = unfold(triangle)
             step = nodes.curvature.newton_step(hessian, gradient)
             curved = np.isfinite(step).all()
-            if not curved:  # as far out on a robust loss. The bound still shows a way down.
-                hessian, step = nodes.curvature.bound, nodes.curvature.shortest_step(gradient)
+            if not curved:  # as far out on a robust loss. A trace of the bound still shows a way down.
+                hessian = hessian + 1e-4 * nodes.curvature.bound
+                step = nodes.curvature.newton_step(hessian, gradient)
             if self.constraint:
                 hessian = nodes.curvature.definite(hessian)
                 step = point - self.constraint.minimise(
@@ -147,19 +148,24 @@ class Judge:
             if not np.isfinite(step).all() or self._hidden_descent(gradient):
                 return np.append(np.zeros_like(point), [UNKNOWN, False])
             error = self._relative(model - point + step, point - step)
-            return np.append(step, [error, curved and self._trusted(step)])
+            return np.append(step, [error, curved and self._trusted(step, point, error)])
 
         parts = [nodes.cost.gradient(at), fold(nodes.cost.hessian(at))]
         return _sum(np.column_stack(parts), finish)
 
     def _descend(self, point: Array, step: Array) -> Steps[Array]:
-        # A step may be stretched too, unless that could leave the set.
-        lengths = 0.25 ** np.arange(0 if self.constraint else -5, 12)
-        values = [self.nodes.cost.value(self.nodes.everywhere(point - length * step)) for length in lengths]
-        return (yield _sum(np.column_stack(values), lambda total: point - lengths[np.argmin(total)] * step))
+        lengths = 0.25 ** np.arange(-5, 12)
+        points = self.nodes.project(point - lengths[:, None] * step)
+        values = np.column_stack([self.nodes.cost.value(self.nodes.everywhere(at)) for at in points])
+        # Where only rounding tells the lengths apart, the full step wins.
+        favour = 1 - 1e-13 * (lengths == 1)
+        return (yield _sum(values, lambda total: points[np.argmin(total * favour)]))
 
-    def _trusted(self, step: Array) -> bool:
+    def _trusted(self, step: Array, point: Array, error: float) -> bool:
         loss = self.nodes.cost.loss
+        # The shortest step can take a row over a jump, so it takes a second one to confirm it.
+        if loss.curvature_jumps and self._relative(step, point) > max(1e-3 * error, 1e-12):
+            return False
         all_rows = self.nodes.scaling.row_count * step @ self.nodes.curvature.bound @ step
         return loss.quadratic or bool(all_rows / loss.curvature_bound <= (TRUSTED_REACH * loss.delta) ** 2)
 
@@ -176,7 +182,8 @@ class Judge:
         # Weights that move the scores by no more than rounding does are zero, and have no relative error.
         reach = np.sqrt(np.diag(self.nodes.curvature.bound)[:features])
         if np.linalg.norm(reach * (abs(x) + abs(offset))[:features]) <= 1e-14 * self.target_scale:
-            return _ratio(np.linalg.norm(offset[features:]), max(np.linalg.norm(x), self.target_scale))
+            size = max(np.linalg.norm(x), 1e-6 * self.target_scale)  # the intercept may be zero too
+            return _ratio(np.linalg.norm(offset[features:]), size)
         of_weights = _ratio(np.linalg.norm(offset[:features]), np.linalg.norm(x[:features]))
         return max(of_weights, _ratio(np.linalg.norm(offset), np.linalg.norm(x)))
 
