@@ -52,7 +52,7 @@ class Stepped(Method):
                 f"method.step = {self.step:g} {room}: the method's condition is α ≤ {self.condition}, "
                 f"and L = {smoothness:.3g}. The run may not settle."
             )
-        x = nodes.first_estimates()
+        x = nodes.project(nodes.first_estimates())
         return {"x": x, "step": np.array(step), "convexity": np.array(convexity)} | self.memory(x, nodes)
 
     def alpha(self, state: State, k: int) -> float:

@@ -46,7 +46,7 @@ class Stochastic(Method):
                 f"method.step / method.offset = {step / offset:.3g} is above {stable / smoothness:.3g}, so the "
                 "first steps overshoot. Raise method.offset."
             )
-        x = nodes.first_estimates()
+        x = nodes.project(nodes.first_estimates())
         return {"x": x, "step": np.array(step), "offset": np.array(offset), "move": nodes.zeros()}
 
     def descent(self, state: State, nodes: Nodes, k: int) -> Array:
