@@ -87,7 +87,11 @@ class MdNc(Nesterov):
                 f"method.name: this network mixes so slowly that a round would take over {MOST_AVERAGINGS:,} "
                 'exchanges. Add links, lower faults.link_failure, or use "admm".'
             )
-        return []
+        absent = plan.faults.gradient_failure.any() or plan.idling.awake < 1
+        return [
+            "A node that sleeps or lacks a gradient misses all of a round's averaging, and the momentum "
+            'builds on that, so this method will not settle. "md-ng" and "admm" do.'
+        ] * bool(absent)
 
     def alpha(self, state: State, k: int) -> float:
         return super().alpha(state, k) / (1 if self.constants or self.decay else math.sqrt(k + 1))
