@@ -47,6 +47,5 @@ def compare(
     results = comparison.compare(jobs, engine, workers=workers, on_run=report)
     write_files(out, tables.comparison_files(results, file.job.name))
     say(tables.summary_table(results))
-    say(
-        f"\nMedians over {runs} seeds; error is the nodes' mean distance from the pooled fit. Plots and CSV: {out}"
-    )
+    seeds = f"Medians over {runs} seeds" if runs > 1 else "One seed"
+    say(f"\n{seeds}; error is the nodes' mean distance from the pooled fit. Plots and CSV: {out}")

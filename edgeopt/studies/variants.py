@@ -1,22 +1,28 @@
 """The jobs of `edgeopt compare`: one job file, under each method, each value of a sweep and each seed."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import product
 from typing import Any
 
 from edgeopt.errors import InputError
 from edgeopt.job.files import JobFile, build_job, parse_value, with_key
 from edgeopt.job.methods import find_method, method_keys
-from edgeopt.job.schema import MethodChoice
+from edgeopt.job.planning import IDLING_KEYS
+from edgeopt.job.schema import Job, MethodChoice
+
+Table = dict[str, Any]
 
 
 def variants(
     file: JobFile, methods: Sequence[str], sweeps: Sequence[str], runs: int
 ) -> dict[str, list[JobFile]]:
     """A key of [method] goes to those methods that have it."""
-    swept, table = dict(map(_parse_sweep, sweeps)), file.job.model_dump(exclude_unset=True)
-    known = {key for name in [*methods, file.job.method.name] for key in _keys(name)}
+    swept, table = _parse_sweeps(sweeps), _as_chosen(file.job)
+    used = {key for name in methods for key in _keys(name)}
+    known = used | _keys(file.job.method.name)
+    for key in swept.keys() & {f"method.{key}" for key in known - used}:
+        raise InputError(f"--sweep {key}: none of these methods has that key. Add one that has to --methods.")
     jobs = {}
     for name in methods:
         # Keys that no method has stay in, to be refused as usual.
@@ -24,30 +30,57 @@ def variants(
         own = {key: value for key, value in table.get("method", {}).items() if f"method.{key}" not in foreign}
         keys = [key for key in swept if key not in foreign]
         for values in product(*(swept[key] for key in keys)):
-            changed: dict[str, Any] = table | {"method": own | {"name": name}}
-            for key, value in zip(keys, values, strict=True):
-                changed = with_key(changed, key, value)
-            label = " ".join(
-                [name, *(f"{key.split('.', 1)[-1]}={v}" for key, v in zip(keys, values, strict=True))]
-            )
-            seeds = [changed.get("seed", 0) + run for run in range(runs)]
+            setting = dict(zip(keys, values, strict=True))
+            changed = _changed(table | {"method": own | {"name": name}}, setting)
+            label = " ".join([name, *(f"{key.split('.', 1)[-1]}={value}" for key, value in setting.items())])
+            seeds = range(file.job.seed, file.job.seed + runs)
             jobs[label] = [replace(file, job=build_job(changed | {"seed": seed})) for seed in seeds]
-    if swept and list(jobs) == list(dict.fromkeys(methods)):
-        raise InputError(f"--sweep: none of these methods has the key {next(iter(swept))}.")
     return jobs
+
+
+def _as_chosen(job: Job) -> Table:
+    """A job that a run wrote spells out its method's defaults, which would not suit the other methods."""
+    table, kind = job.model_dump(exclude_unset=True), find_method(job.method.name)
+    if table.keys() != Job.model_fields.keys():
+        return table
+    defaults: dict[str, Table] = {
+        "method": {"on_loss": kind.remedy} | {key.name: key.default for key in fields(kind)},
+        "idling": {"floor": kind.idling_floor},
+    }
+    return table | {
+        name: {key: value for key, value in table[name].items() if value != section.get(key)}
+        for name, section in defaults.items()
+    }
+
+
+def _changed(table: Table, setting: Table) -> Table:
+    for key, value in setting.items():
+        table = with_key(table, key, value)
+    schedule = setting.get("idling.schedule")
+    if isinstance(schedule, str) and schedule in IDLING_KEYS:  # each schedule gets the keys that it has
+        others = {key for keys in IDLING_KEYS.values() for key in keys} - set(IDLING_KEYS[schedule])
+        table = table | {
+            "idling": {key: value for key, value in table["idling"].items() if key not in others}
+        }
+    return table
 
 
 def _keys(method: str) -> set[str]:
     return {*method_keys(find_method(method)).model_fields, *MethodChoice.model_fields}
 
 
-def _parse_sweep(sweep: str) -> tuple[str, list[Any]]:
-    key, _, text = (part.strip() for part in sweep.partition("="))
-    if not key or not text:
-        raise InputError(f"--sweep {sweep}: write it as section.key=v1,v2.")
-    if key in ("method.name", "seed"):
-        raise InputError(f"--sweep {key}: use {'--runs' if key == 'seed' else '--methods'} for that.")
-    values = parse_value(f"[{text}]")
-    return key, values if isinstance(values, list) else [
-        parse_value(part.strip()) for part in text.split(",")
-    ]
+def _parse_sweeps(sweeps: Sequence[str]) -> dict[str, list[Any]]:
+    swept = {}
+    for sweep in sweeps:
+        key, _, text = (part.strip() for part in sweep.partition("="))
+        if not key or not text:
+            raise InputError(f"--sweep {sweep}: write it as section.key=v1,v2.")
+        if key in ("method.name", "seed"):
+            raise InputError(f"--sweep {key}: use {'--runs' if key == 'seed' else '--methods'} for that.")
+        if key in swept:
+            raise InputError(f"--sweep {key} is given twice. List all its values in one.")
+        values = parse_value(f"[{text}]")
+        if not isinstance(values, list):  # words without quotes
+            values = [parse_value(part.strip()) for part in text.split(",")]
+        swept[key] = values
+    return swept
