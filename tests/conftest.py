@@ -1,4 +1,7 @@
 import os
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 # Many small solves: BLAS threads only fight over the cores.
@@ -33,3 +36,18 @@ def amqtt():
 @pytest.fixture(params=["mosquitto", "amqtt"])
 def broker(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def plugin_folder(tmp_path_factory):
+    """The example method, installed as a user would, into a folder of its own."""
+    folder = tmp_path_factory.mktemp("plugin")
+    source = shutil.copytree(ROOT / "examples" / "heavy_ball", folder / "source")
+    options = ["--quiet", "--no-index", "--no-deps", "--no-build-isolation", "--target", folder / "site"]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
+    return folder / "site"
+
+
+@pytest.fixture
+def plugged_in(plugin_folder, monkeypatch):
+    monkeypatch.syspath_prepend(plugin_folder)

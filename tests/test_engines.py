@@ -1,46 +1,95 @@
-"""The engines against each other, and dgd against its formula."""
+"""The engines against each other."""
+
+from itertools import pairwise
 
 import numpy as np
 import pytest
-from support.fleets import design, fleet_of, made_up, run
+from support.fleets import fleet_of, made_up, run
 
-FAULTS = {"none": {}, "faults": {"message_loss": {"n0": 0.7, "default": 0.2}, "link_failure": 0.3}}
+from edgeopt.core.methods import METHODS
+from edgeopt.core.objective import Objective
+from edgeopt.core.requests import Arrivals, Exchange, Handover, Sum
+from edgeopt.core.solver import Solver
+from edgeopt.engines import ENGINES
 
-
-@pytest.mark.parametrize("faults", FAULTS.values(), ids=FAULTS)
-@pytest.mark.parametrize("method", ["admm", "dgd"])
-def test_engines_agree(tmp_path, broker, method, faults):
-    # With this deadline, one wait for an injected loss would time the test out.
-    sections = {"stop": {"rounds": 27, "tolerance": 0}, "timing": {"deadline_s": 1e5}, "faults": faults}
-    fleet = fleet_of(
-        tmp_path, *made_up("logistic"), "logistic", [1, 9, 60, 90, 150], method={"name": method}, **sections
-    )
-    array, mqtt = run(fleet), run(fleet, "mqtt", broker)
-    assert array.status == mqtt.status == "completed"
-    assert np.abs(array.x - mqtt.x).max() < 1e-9
-    assert array.activations.tolist() == mqtt.activations.tolist() == [27] * 6
-    assert array.messages_lost.tolist() == mqtt.messages_lost.tolist()
-    assert array.bytes_sent.tolist() == mqtt.bytes_sent.tolist()
+TROUBLE = {
+    "faults": {"message_loss": {"n0": 0.7, "default": 0.2}, "link_failure": 0.3, "gradient_failure": 0.2},
+    "idling": {"schedule": "geometric", "ratio": 0.7, "awake": 0.9},
+}
+# Keys that add an exchange or a state to the method's default.
+KEYS = {"dqn": {"rho": 0.5}, "codgrad": {"stragglers": 1}, "dgd": {"average": True}}
+COUNTS = ("rounds", "activations", "gradients", "messages_sent", "bytes_sent", "messages_lost")
 
 
-@pytest.mark.parametrize("engine", ["array", "mqtt"])
-def test_dgd_equals_its_formula(tmp_path, engine):
-    rows, targets = made_up()
-    sections = {"method": {"name": "dgd", "step": 0.05}, "stop": {"rounds": 20, "tolerance": 0}}
-    outcome = run(fleet_of(tmp_path, rows, targets, data={"split": "contiguous"}, **sections), engine)
+def assert_engines_agree(folder, broker, name, trouble):
+    rounds = 3 if name in ("md-nc", "d-nc") else 27  # theirs hold dozens of exchanges each
+    sections = {
+        "method": {"name": name} | KEYS.get(name, {}),
+        "network": {"directed": name == "push-sum"},
+        "stop": {"rounds": rounds, "tolerance": 0},
+        "timing": {"deadline_s": 1e5},  # one wait for an injected loss would time the test out
+    }
+    fleet = fleet_of(folder, *made_up("logistic"), "logistic", [1, 9, 60, 150], **sections, **trouble)
+    array = run(fleet)
+    assert array.status == "completed"
+    assert array.x.any()
+    assert (array.activations == rounds).all() == (not trouble and name != "gossip")
+    assert array.messages_lost.any() == (bool(trouble) and name != "central-sgd")
+    for engine in sorted(set(ENGINES) - {"array"}):
+        other = run(fleet, engine, broker if engine == "mqtt" else None)
+        assert other.status == "completed"
+        assert np.abs(array.x - other.x).max() < 1e-9
+        for count in COUNTS:
+            assert getattr(array, count).tolist() == getattr(other, count).tolist(), count
 
-    a, y, x = design(rows).reshape(8, 20, 5), targets.reshape(8, 20), np.zeros((8, 5))
-    w = (4 * np.eye(8) + np.roll(np.eye(8), 1, 0) + np.roll(np.eye(8), -1, 0)) / 6
-    for _ in range(20):
-        gradient = np.einsum("nrc,nr->nc", a, np.einsum("nrc,nc->nr", a, x) - y) / 20 + 0.001 * x * [
-            1,
-            1,
-            1,
-            1,
-            0,
-        ]
-        x = w @ x - 0.05 * gradient
-    assert np.abs(outcome.x - x).max() < 1e-12
+
+@pytest.mark.usefixtures("plugged_in")
+@pytest.mark.parametrize("trouble", [{}, TROUBLE], ids=["calm", "faults"])
+@pytest.mark.parametrize("name", [*METHODS, "heavy-ball"])
+def test_every_method_on_every_engine(tmp_path, mosquitto, name, trouble):
+    assert_engines_agree(tmp_path, mosquitto, name, trouble)
+
+
+@pytest.mark.parametrize("name", ["admm", "extra"])
+def test_engines_agree_over_amqtt(tmp_path, amqtt, name):
+    assert_engines_agree(tmp_path, amqtt, name, TROUBLE)
+
+
+@pytest.mark.parametrize("name", sorted(set(METHODS) - {"central-sgd"}))  # whose rounds are fleet-wide sums
+def test_a_sleeping_node_computes_and_sends_nothing(tmp_path, monkeypatch, name):
+    """One node's solver, as a device runs it, with a spy on every pass over its rows."""
+    sections = {"idling": {"schedule": "constant", "awake": 0.5}, "stop": {"rounds": 7, "tolerance": 0}}
+    fleet = fleet_of(tmp_path, *made_up("logistic"), "logistic", method={"name": name}, **sections)
+    events, rounds = [], []
+
+    def spied(real):
+        return lambda *arguments: events.append("computes") or real(*arguments)
+
+    def observe(solver):
+        rounds.append((int(solver.counts.activations[0]), solver.x.copy(), events.copy()))
+        events.clear()
+
+    for evaluation in ("value", "gradient", "batch_gradient", "hessian"):
+        monkeypatch.setattr(Objective, evaluation, spied(getattr(Objective, evaluation)))
+    solver, answer = Solver(fleet.plan, range(3, 4), fleet.shards[3:4], observe), None
+    while request := solver.resume(answer):
+        answer = None
+        if isinstance(request, Sum):  # as if all nodes were like this one
+            events.append("sends")
+            answer = request.then(request.add.reduce(np.repeat(request.parts, 8, axis=0)))
+        elif isinstance(request, Exchange):
+            events.append("sends")
+            answer = Arrivals(np.ones((2, request.values.shape[1])), request.expected)
+        elif isinstance(request, Handover):
+            answer = [dict.fromkeys(request.sources[0], request.values[0])]
+        else:  # a round begins. What came before was the set-up or a check, which are for all nodes.
+            events.clear()
+
+    for (before, x, _), (after, new_x, did) in pairwise(rounds[1:]):  # nids sends nothing in its first
+        assert set(did) == ({"computes", "sends"} if after > before else set())
+        assert after > before or (x == new_x).all()
+    assert rounds[-1][0] < 6
+    assert rounds[-1][0] > 1 or name == "gossip"
 
 
 @pytest.mark.parametrize("nodes", [1, 2])

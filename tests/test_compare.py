@@ -1,0 +1,89 @@
+"""edgeopt compare."""
+
+import csv
+
+import pytest
+from support.fleets import distance, fleet_of, made_up, pooled_fit, run, write_job
+from support.processes import edgeopt
+
+from edgeopt.errors import InputError
+from edgeopt.job.files import job_as_toml, load_job
+from edgeopt.job.prepare import prepare
+from edgeopt.studies.trace import trace
+from edgeopt.studies.variants import variants
+
+
+def test_methods_seeds_and_a_sweep(tmp_path):
+    rows, targets = made_up()
+    job = write_job(tmp_path, rows, targets, faults={"link_failure": 0.2}, stop={"rounds": 40})
+    options = ["--methods", "admm,dgd", "--runs", 2, "--sweep", "method.step=0.05,1e200", "--workers", 2]
+    done = edgeopt("compare", job, *options, "--out", tmp_path / "out")
+    assert done.returncode == 0, done.stderr
+    labels = ["admm", "dgd step=0.05", "dgd step=1e+200"]
+    assert [line.split("  ")[0] for line in done.stdout.splitlines()[1:4]] == labels
+    assert done.stderr.count("warning:") == 1
+    for cost in ("rounds", "activations", "gradients", "bytes"):
+        assert (tmp_path / "out" / f"error-{cost}.png").read_bytes().startswith(b"\x89PNG")
+
+    table = list(csv.DictReader((tmp_path / "out" / "compare.csv").read_text().splitlines()))
+    assert [(row["method"], row["seed"]) for row in table] == [(label, s) for label in labels for s in "01"]
+    assert table[-1]["status"] == "diverged"
+    alone = run(prepare(load_job(job, ["seed=1", "method.name=dgd", "method.step=0.05"])))
+    assert float(table[3]["worst_error"]) == pytest.approx(distance(alone.x, pooled_fit(rows, targets)))
+    assert table[2]["error"] != table[3]["error"]
+    assert int(table[3]["activations"]) == int(table[3]["gradients"]) == 8 * 40
+
+
+def test_the_curves_are_the_same_over_mqtt(tmp_path):
+    sections = {"idling": {"schedule": "sublinear"}, "stop": {"rounds": 12}, "timing": {"deadline_s": 1e5}}
+    file = load_job(write_job(tmp_path, *made_up(), network={"nodes": 3}, **sections))
+    array, mqtt = trace(file).curves, trace(file, "mqtt").curves
+    assert array["round"].tolist() == list(range(13))
+    for name, curve in array.items():
+        assert mqtt[name] == pytest.approx(curve, abs=1e-9)
+
+
+def jobs_of(path, methods, *sweeps):
+    return {
+        label: prepare(files[0]).job for label, files in variants(load_job(path), methods, sweeps, 1).items()
+    }
+
+
+def test_one_method_s_filled_in_defaults_do_not_reach_the_others(tmp_path):
+    sections = {"method": {"name": "dgd", "step": 0.01}, "idling": {"schedule": "geometric"}}
+    (tmp_path / "filled.toml").write_text(job_as_toml(fleet_of(tmp_path, *made_up(), **sections).job))
+    methods = ["dgd", "md-ng", "dqn"]
+    jobs = jobs_of(tmp_path / "filled.toml", methods)
+    assert jobs == jobs_of(tmp_path / "fit.toml", methods)
+    assert (jobs["md-ng"].method.on_loss, jobs["md-ng"].method.decay, jobs["md-ng"].method.step) == (
+        "resend",
+        1,
+        0.01,
+    )
+
+
+def test_each_swept_schedule_gets_its_own_keys(tmp_path):
+    job = write_job(tmp_path, *made_up(), idling={"schedule": "constant", "awake": 0.5})
+    jobs = jobs_of(job, ["admm"], "idling.schedule=none,constant")
+    assert {label: job.idling.awake for label, job in jobs.items()} == {
+        "admm schedule=none": None,
+        "admm schedule=constant": 0.5,
+    }
+
+
+@pytest.mark.parametrize(
+    ("methods", "sweeps", "words"),
+    [
+        ("admm dgdd", "", 'Did you mean "dgd"'),
+        ("dgd", "model.l2", "section.key=v1,v2"),
+        ("dgd", "model.l2=a,b", 'model.l2 = "a" is not valid'),
+        ("dgd", "method.stepp=1,2", 'Did you mean "step"'),
+        ("dgd", "seed=1,2", "--runs"),
+        ("dgd", "model.l2=1,2 model.l2=3", "given twice"),
+        ("dgd", "idling.schedule=none,geometrik", 'Did you mean "geometric"'),
+        ("admm", "model.l2=1,2 method.step=1,2", "none of these methods has that key"),
+    ],
+)
+def test_bad_input(tmp_path, methods, sweeps, words):
+    with pytest.raises(InputError, match=words):
+        jobs_of(write_job(tmp_path, *made_up(), method={"name": "dgd"}), methods.split(), *sweeps.split())
