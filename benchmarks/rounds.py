@@ -1,4 +1,4 @@
-"""Rounds until the default method converges, on public data. Prints the table of docs/methods.md.
+"""Rounds until the default method converges, on public data. Prints a table of docs/choosing.md.
 
 python benchmarks/rounds.py DATA_FOLDER
 """
@@ -26,6 +26,7 @@ CASES = {
     "l2 = 0.001": [],
     "30% lost": ["faults.message_loss=0.3"],
     "half the links fail": ["faults.link_failure=0.5"],
+    "half asleep": ["idling.schedule=constant", "idling.awake=0.5"],
 }
 
 
