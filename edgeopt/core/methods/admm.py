@@ -8,10 +8,12 @@ from edgeopt.core.method import Method, PerLink, State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 
-# Chosen for the slowest cases, nodes whose rows are very unlike: see docs/methods.md.
+# Chosen for the slowest cases, nodes whose rows are very unlike: see docs/choosing.md.
 RELAXATION = 0.8
 GAIN = 1.8
 RENEWALS = frozenset(8 * 3**power for power in range(20))
+# Far from its targets a robust loss has no curvature, and a penalty of none lets the nodes fly apart.
+CHORD_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Admm(Method):
 
     def start(self, nodes: Nodes) -> Steps[State]:
         x = nodes.first_estimates()
-        hessians = nodes.cost.hessian_bound() if nodes.resumed is None else nodes.cost.hessian(x)
+        hessians = nodes.cost.hessian_bound() if nodes.resumed is None else _curvature(nodes, x)
         penalty = yield from _agree_on_penalty(nodes, hessians)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
@@ -47,8 +49,9 @@ class Admm(Method):
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         if nodes.cost.loss.quadratic or k + 1 not in RENEWALS:
             return {}
-        penalty = yield from _agree_on_penalty(nodes, nodes.cost.hessian(state["x"]))
-        shift = state["x"] @ (penalty - state["penalty"])
+        x = state["x"]
+        penalty = yield from _agree_on_penalty(nodes, _curvature(nodes, x))
+        shift = x @ (penalty - state["penalty"])
         return {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
@@ -56,6 +59,10 @@ class Admm(Method):
         x = _newton_step(nodes, state["x"], penalty, nodes.links.total(z))
         heard = yield PerLink(2 * (x @ penalty)[nodes.links.row] - z)
         return {"x": x, "z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
+
+
+def _curvature(nodes: Nodes, x: Array) -> Array:
+    return (1 - CHORD_SHARE) * nodes.cost.hessian(x) + CHORD_SHARE * nodes.cost.chord_hessian(x)
 
 
 def _agree_on_penalty(nodes: Nodes, hessians: Array) -> Steps[Array]:
