@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-slow lint clean
 
 demo: .venv/.installed
 	$(BIN)/edgeopt demo
 
 test: .venv/.dev-installed
-	$(BIN)/pytest -n 4 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal -m "not slow"
+
+test-slow: .venv/.dev-installed
+	$(BIN)/pytest -n 3 --dist worksteal -m slow
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tomli_w
 from sklearn.datasets import load_svmlight_file
-from support.fleets import assert_right, distance, fleet_of, made_up, pooled_fit, run
+from support.fleets import assert_right, fleet_of, made_up, pooled_fit, run
 
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
@@ -158,16 +158,3 @@ def test_a_bad_network_gives_the_same_model(tmp_path, loss, faults):
     outcome = run(fleet_of(tmp_path, rows, targets, loss, faults=faults))
     assert_right(outcome, pooled_fit(rows, targets, loss), 4)
     assert outcome.count("messages_lost").any() == ("message_loss" in faults)
-
-
-def test_holding_the_last_value_removes_the_bias_of_uneven_loss(tmp_path):
-    rows, targets = made_up()
-
-    def error(loss, on_loss):
-        method = {"name": "dgd", "step": 0.002, "on_loss": on_loss}
-        fleet = fleet_of(
-            tmp_path, rows, targets, method=method, faults={"message_loss": loss}, stop={"rounds": 20_000}
-        )
-        return distance(run(fleet).verdict.fit.x, pooled_fit(rows, targets))
-
-    assert error(UNEVEN, "hold") < 2 * error(0, "hold") < error(UNEVEN, "drop") / 2

@@ -15,6 +15,7 @@ from test_accuracy import beijing
 FOR_EVER = {"rounds": 10**8, "tolerance": 0}
 
 
+@pytest.mark.slow
 def test_the_beijing_stations_with_a_crash(site, public_data):
     files = dict(zip("abcdef", sorted(public_data.glob("beijing/*.csv")), strict=True))
     site.names = list(files)

@@ -124,6 +124,7 @@ def test_the_second_broker_takes_over_and_hands_back(site):
     site.assert_right()
 
 
+@pytest.mark.slow
 def test_a_frozen_node_and_a_slow_one_stay_in(site):
     site.start_all()
     site.submit(period_s=0.02)
@@ -215,6 +216,7 @@ def two_sites(site):
 
 
 @pytest.mark.timeout(280)
+@pytest.mark.slow
 def test_two_bridged_sites_with_packet_loss_and_a_cut(site, two_sites):
     east, west = two_sites
 

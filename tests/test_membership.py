@@ -196,3 +196,24 @@ def test_an_acl_that_denies_the_rounds_is_named(tmp_path):
     world.at(9, lambda: faults.append(world.devices["n0"].presence().fault))
     assert_fit(world, world.run())
     assert "ACL" in faults[0]
+
+
+@pytest.mark.parametrize("lone", ["n0", "n4"])
+def test_a_node_that_finished_alone_rejoins_the_others(tmp_path, lone):
+    world = world_of(
+        tmp_path, fate=lambda a, b, _: [] if (a == lone) != (b == lone) and 5 < world.now < 55 else [0.01]
+    )
+    alone = []
+    world.at(54, lambda: alone.append(world.devices[lone].presence().status))
+    assert_fit(world, world.run())
+    assert alone == ["partial"]
+    assert {store.model.status for store in world.stores.values()} == {"converged"}
+
+
+def test_the_loss_of_all_rows_of_one_label_is_no_partial_model(tmp_path):
+    rows, targets = made_up("logistic")
+    cuts, timing = [(targets < 0).sum(), 140], {"period_s": 1, "forget_after_s": 20}
+    world = World(write_job(tmp_path, rows, targets, "logistic", cuts, timing=timing))
+    world.at(15, world.kill, "n0")
+    outcome = world.run()
+    assert (outcome.status, "needs two labels" in outcome.verdict.trouble) == ("partitioned", True)

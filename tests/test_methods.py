@@ -40,6 +40,7 @@ def test_uneven_loss_biases_no_default_but_does_bias_drop(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["a1a", "heart_scale", "mushrooms", "breast cancer"])
+@pytest.mark.slow
 def test_admm_with_half_the_nodes_asleep(request, tmp_path, name):
     if name == "breast cancer":
         rows, targets = load_breast_cancer(return_X_y=True)

@@ -40,6 +40,7 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_idling_saves_activations_on_most_instances(tmp_path):
     """The saving varies much with the instance, so this takes all five. docs/reproductions.md has the figures."""
     study = STUDIES["idling"](Options())
@@ -51,6 +52,7 @@ def test_idling_saves_activations_on_most_instances(tmp_path):
     assert np.median(1 - np.divide(idling, plain)) > 0.1
 
 
+@pytest.mark.slow
 def test_idling_is_three_times_cheaper_on_a1a(measured, public_data):
     assert measured("idling-a1a", "dgd", "idling", data=public_data / "a1a")("idling: times cheaper") >= 3
 
@@ -108,6 +110,7 @@ def test_the_command_writes_a_study_whose_jobs_run(tmp_path):
     assert sum(node["activations"] for node in nodes) == int(last["activations"])
 
 
+@pytest.mark.slow
 def test_all_runs_every_study_but_the_one_that_lacks_its_data(tmp_path, monkeypatch, capsys):
     def briefly(study):
         def setups(seed):

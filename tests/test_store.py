@@ -6,14 +6,15 @@ from support.fleets import assert_fit_of, made_up, write_job
 from support.world import World
 
 from edgeopt.errors import InputError
-from edgeopt.node.store import FolderStore
+from edgeopt.node.disk import Folder
+from edgeopt.node.store import DiskStore
 
 SAMPLE = Path(__file__).parent / "samples" / "checkpoint-1"
 
 
 def test_a_fleet_resumes_from_a_checkpoint_of_format_1(tmp_path):
     shutil.copy(SAMPLE, tmp_path / "checkpoint")
-    checkpoint, warnings = FolderStore(tmp_path).load()
+    checkpoint, warnings = DiskStore(Folder(tmp_path)).load()
     assert (checkpoint.progress.round, warnings) == (7, [])
     world = World(write_job(tmp_path, *made_up(), cuts=[80], timing={"period_s": 1}))
     world.stores["n1"].checkpoint = checkpoint
@@ -29,7 +30,7 @@ def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):
     for place in range(0, len(whole), 37):
         for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]):
             (tmp_path / "checkpoint").write_bytes(damaged)
-            store = FolderStore(tmp_path)
+            store = DiskStore(Folder(tmp_path))
             checkpoint, (warning,) = store.load()
             assert (checkpoint.progress.round, "damaged" in warning) == (7, True)
     store.save(checkpoint)
@@ -39,7 +40,7 @@ def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):
 def test_a_newer_checkpoint_is_left_alone(tmp_path):
     (tmp_path / "checkpoint").write_bytes(SAMPLE.read_bytes().replace(b'"format": 1', b'"format": 2', 1))
     with pytest.raises(InputError, match="newer edgeopt"):
-        FolderStore(tmp_path).load()
+        DiskStore(Folder(tmp_path)).load()
 
 
 def test_checkpoints_are_seldom(tmp_path):

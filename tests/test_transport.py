@@ -17,7 +17,7 @@ from edgeopt.job.files import build_job
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
 from edgeopt.node.holding import read_holding
-from edgeopt.node.records import Order, Presence
+from edgeopt.node.records import Presence
 from edgeopt.node.shift import Identity
 from edgeopt.node.store import Store
 from edgeopt.transport import mqtt
@@ -98,12 +98,40 @@ async def test_what_a_broker_has_in_store_proves_nothing(site, connect):
             assert operations.glance(later).nodes["ghost"].state == "silent"
 
 
+async def test_an_old_order_does_not_displace_the_job_of_a_node_that_missed_it(site, connect):
+    async with open_console("f", connect) as console, Supervisor() as supervisor:
+        old = await operations.give_order(console, job_for("n0", name="old"))
+        new = await operations.give_order(console, job_for("n0", name="new", timing={"period_s": 0.1}))
+        supervisor.start(node(site, connect))
+        assert await console.wait(lambda: console.board.anyone_busy(new.run), 30)
+        await console.send(old.model_copy(update={"ended": True}).to(TOPICS.job, retain=True))
+        outcome = await operations.follow(console, new, operations.Attention())
+    assert outcome.status == "converged"
+    async with open_console("f", connect) as console:  # and with the node off, the broker has the verdict
+        stored = await operations.current_order(console)
+        assert (await operations.follow(console, stored, operations.Attention())).verdict == outcome.verdict
+
+
+async def test_a_node_that_may_not_read_the_job_is_named(site, monkeypatch):
+    (site.folder / "acl").write_text("topic edgeopt/#\nuser n0\ntopic edgeopt/f/n0/#\n")
+    site.start_broker(f"allow_anonymous true\nacl_file {site.folder}/acl")
+    monkeypatch.setattr("edgeopt.node.presence.HEARTBEAT_S", 1)
+    operator, confined = (
+        partial(mqtt.connect, [Address("127.0.0.1", site.port, user)]) for user in (None, "n0")
+    )
+    async with open_console("f", operator) as console, Supervisor() as supervisor:
+        supervisor.start(node(site, confined))
+        await operations.submit(console, job_for("n0"))
+        assert await console.wait(
+            lambda: "n0: up, but without the job" in operations.glance(console).trouble, 30
+        )
+
+
 async def test_a_job_that_slips_past_another_replaces_it(site, connect):
     async with open_console("f", connect) as console, Supervisor() as supervisor:
         supervisor.start(node(site, connect))
         first = await operations.submit(console, job_for("n0", "absent"))
-        second = Order(run="3" * 8, job=job_for("n0", name="second"))
-        await console.send(second.to(TOPICS.job, retain=True))
+        second = await operations.give_order(console, job_for("n0", name="second"))
         with pytest.raises(EdgeoptError, match='"second" has replaced'):
             await operations.follow(console, first, operations.Attention())
         assert (await operations.follow(console, second, operations.Attention())).status == "converged"

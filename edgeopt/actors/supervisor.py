@@ -41,7 +41,8 @@ class Supervisor:
     If an actor fails for good, the body is cancelled and the `async with` raises `ActorFailed`.
     """
 
-    def __init__(self, restart: Restart | None = None, grace_s: float = 5.0) -> None:
+    def __init__(self, restart: Restart | None = None, grace_s: float = 5.0, seed: int | None = None) -> None:
+        self._jitter = random.Random(seed)
         self._restart = restart or Restart()
         self._grace_s = grace_s
         self._children: list[tuple[Actor[Any], asyncio.Task[None]]] = []
@@ -120,7 +121,7 @@ class Supervisor:
                     log.warning("restarting", actor=actor.name, error=str(error) or logged)
             # The jitter keeps actors that failed together from returning together.
             with suppress(TimeoutError):
-                async with asyncio.timeout(delay_s * random.uniform(0.5, 1)):
+                async with asyncio.timeout(delay_s * self._jitter.uniform(0.5, 1)):
                     await actor.mailbox.wait_closed()
             # An actor that is being stopped lives again only while that shrinks its backlog.
             stuck = stopping and len(actor.mailbox) == backlog

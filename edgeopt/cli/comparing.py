@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 
 from edgeopt.cli.terminal import say
-from edgeopt.engines import find_engine
+from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
 from edgeopt.output.folder import check_folder, write_files
@@ -43,7 +43,7 @@ def compare(
     for first, *_ in jobs.values():  # so that bad input is found before any run
         fleet = prepare(first)
         check_folder(out, fleet.files)
-        warn(fleet.warnings)
+        warn(fleet.warnings + check_for_engine(engine, fleet))
     results = comparison.compare(jobs, engine, workers=workers, on_run=report)
     write_files(out, tables.comparison_files(results, file.job.name))
     say(tables.summary_table(results))

@@ -1,7 +1,7 @@
 """The commands that read a job: demo, run, fit and check."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -11,12 +11,14 @@ from edgeopt.cli.guard import stop_on_signal
 from edgeopt.cli.progress import progress
 from edgeopt.cli.summary import announce, describe_fleet, describe_job, exit_for
 from edgeopt.cli.terminal import say
-from edgeopt.engines import find_engine
+from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
+from edgeopt.job.devices import is_simulated
 from edgeopt.job.files import JobFile, build_job, load_job
 from edgeopt.job.prepare import Fleet, prepare, prepare_for_fleet
 from edgeopt.job.shards import find_files, read_data
 from edgeopt.output.folder import Finished, check_folder, write_run
+from edgeopt.output.report import energy_summary
 from edgeopt.transport.address import Address
 
 
@@ -30,9 +32,12 @@ class Where:
 def check(path: Path, settings: list[str]) -> None:
     file = load_job(path, settings)
     if file.job.data.path or not isinstance(file.job.network.nodes, list):
-        say(describe_fleet(prepare(file)) + "\nThe job is ready to run.")
+        fleet = prepare(file)
+        if is_simulated(fleet.job):
+            check_for_engine("sim", fleet)
+        say(describe_fleet(fleet) + "\nThe job is ready to run.")
     else:
-        say(describe_job(*prepare_for_fleet(file.job)))
+        say(describe_job(*prepare_for_fleet(file.job, file.folder)))
         say("The job is ready to submit. Each node checks its own data when the job arrives.")
 
 
@@ -79,9 +84,12 @@ def demo(out: Path) -> None:
 def _run(fleet: Fleet, where: Where, stop: Event) -> Finished:
     engine = find_engine(where.engine)
     check_folder(where.out, fleet.files)
+    fleet = replace(fleet, warnings=fleet.warnings + check_for_engine(where.engine, fleet))
     say(describe_fleet(fleet) + "\n", sys.stderr)
     with progress(stop) as attention:
         outcome = engine(fleet, Controls(where.brokers, attention))
+    if outcome.simulation:
+        say(energy_summary(outcome.simulation))
     return announce(
         write_run(where.out, fleet.job, outcome, where.engine, fleet.warnings), where.out, fleet.warnings
     )

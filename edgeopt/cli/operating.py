@@ -51,7 +51,7 @@ class Target:
 def submit(path: Path, settings: list[str], target: Target, detach: bool, out: Path) -> None:
     file = load_job(path, settings)
     with naming(path):
-        job, warnings = prepare_for_fleet(file.job)
+        job, warnings = prepare_for_fleet(file.job, file.folder)
     if not detach:
         check_folder(out, [])
     say(describe_job(job, warnings) + "\n", sys.stderr)
@@ -158,7 +158,7 @@ async def _follow(console: Console, order: Order, interrupt: Event) -> Outcome:
         with progress(interrupt) as attention:
             outcome = await operations.follow(console, order, attention)
     except FleetSilent as error:
-        raise FleetSilent(f"{error} {later}") from None
+        raise FleetSilent(str(error) if order.ended else f"{error} {later}") from None
     if outcome is None:
         say(later, sys.stderr)
         sys.exit(NO_MODEL)

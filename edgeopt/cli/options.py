@@ -13,7 +13,10 @@ from edgeopt.cli.guard import guarded
 JobPath = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")]
 Engine = Annotated[
-    str, typer.Option(metavar="NAME", help="mqtt: actors and a broker. array: one array, and fast.")
+    str,
+    typer.Option(
+        metavar="NAME", help="mqtt: actors and a broker. sim: simulated boards. array: one array, and fast."
+    ),
 ]
 Settings = Annotated[
     list[str] | None,

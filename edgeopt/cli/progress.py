@@ -65,7 +65,7 @@ class Logger:
 
 def fleet_table(glance: Glance, most: int | None = None) -> str:
     header = ["node", "state", "round", "error", "sent", "lost", "last heard"]
-    rows = [[name, *_cells(node)] for name, node in list(glance.nodes.items())[:most]]
+    rows = [[name.replace("\n", r"\n"), *_cells(node)] for name, node in list(glance.nodes.items())[:most]]
     more = [f"and {len(glance.nodes) - len(rows):,} more"] if len(rows) < len(glance.nodes) else []
     return "\n".join([aligned([header, *rows], left=2), *more, *_notes(glance)])
 
@@ -95,7 +95,7 @@ def _notes(glance: Glance) -> list[str]:
                 sources.setdefault(note, []).append(name)
     notes = [f"{kind}: {listed(names)}: {text}" for (kind, text), names in sources.items()]
     waiting = [f"waiting for {listed(glance.waiting_for)}"] if glance.waiting_for else []
-    return notes + ([f"waiting for the broker: {glance.trouble}"] if glance.trouble else waiting)
+    return notes + ([glance.trouble] if glance.trouble else waiting)
 
 
 def _error(error: float | None) -> str:

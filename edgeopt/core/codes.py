@@ -1,6 +1,6 @@
 """Gradient codes. Node j holds g_j = Σ_l B_jl f_l, and a row a with a B = 1 turns their gradients into the fleet's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.chance import Purpose, shuffled, uniform
 from edgeopt.core.graph import Graph
-from edgeopt.core.objective import Objective, Problem, Shard
+from edgeopt.core.objective import Objective, Shard
 from edgeopt.core.requests import Handover, Steps
 
 CANDIDATES = 60
@@ -84,7 +84,7 @@ class CodedCost:
 
 
 def copy_shards(
-    code: Code, block: range, shards: Sequence[Shard], problem: Problem, row_weight: float
+    code: Code, block: range, shards: Sequence[Shard], cost_of: Callable[[list[Shard]], Objective]
 ) -> Steps[CodedCost]:
     def others(flags: Array, node: int) -> list[int]:
         return [other for other in np.flatnonzero(flags).tolist() if other != node]
@@ -101,5 +101,5 @@ def copy_shards(
         for row, node in enumerate(block)
         for source in np.flatnonzero(code.coding[node]).tolist()
     ]
-    copies = Objective(problem, [Shard(table[:, :-1], table[:, -1]) for table in tables], row_weight)
+    copies = cost_of([Shard(table[:, :-1], table[:, -1]) for table in tables])
     return CodedCost(code.coding[block.start : block.stop], copies)

@@ -10,6 +10,8 @@ from edgeopt.core.arrays import Array, Index, dots, times
 from edgeopt.core.constraints import Constraint
 from edgeopt.core.losses import Loss
 
+LOSS_FLOPS = 20  # for one row, with its exponential
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -30,6 +32,14 @@ class Problem:
     constraint: Constraint | None = None
 
 
+@dataclass
+class Effort:
+    """Counted work, from which a simulation tells how long a board would take."""
+
+    flops: float = 0.0
+    rows_streamed: int = 0  # how far into its rows a method that takes them in order has got
+
+
 @dataclass(frozen=True)
 class Stack:
     """The rows of some nodes, padded to one length with rows of weight 0."""
@@ -39,21 +49,21 @@ class Stack:
     targets: Array
     weights: Array
 
-    def gram(self, curvature: Array | float) -> Array:
-        scaled = self.rows * np.sqrt(self.weights * curvature)[..., None]
-        return scaled.swapaxes(1, 2) @ scaled
-
 
 class Objective:
     """f_i(x) = row_weight · Σ_own rows loss(xᵀa, y) + (l2/2) ‖w‖², where x is w, then any intercept."""
 
-    def __init__(self, problem: Problem, shards: Sequence[Shard], row_weight: float) -> None:
+    def __init__(
+        self, problem: Problem, shards: Sequence[Shard], row_weight: float, effort: Effort | None = None
+    ) -> None:
+        self.effort = effort or Effort()
         self.loss = problem.loss
         self.count = len(shards)
         self.features = shards[0].rows.shape[1]
         self.width = self.features + problem.intercept
         self.ridge = np.where(np.arange(self.width) < self.features, problem.l2, 0.0)
         self.sizes = np.array([len(shard.targets) for shard in shards])
+        self._pass_flops = int(self.sizes.sum()) * (4 * self.width + LOSS_FLOPS)
         # Only nodes of like size share a stack, so padding at most doubles the memory.
         sizes = np.array([len(shard.targets).bit_length() for shard in shards])
         self._stacks = [
@@ -73,6 +83,7 @@ class Objective:
     def batch_gradient(self, x: Array, picks: Index) -> Array:
         """Estimate the gradient from some of each node's rows: `picks` has their numbers."""
         gradient = self.ridge * x
+        self.effort.flops += 4 * picks.size * self.width
         for stack in self._stacks:
             picked = np.arange(len(stack.nodes))[:, None], picks[stack.nodes]
             rows, weights = stack.rows[picked], stack.weights[picked] * self.sizes[stack.nodes, None]
@@ -89,19 +100,20 @@ class Objective:
         return self.loss.curvature_bound * self.sizes * longest
 
     def hessian(self, x: Array) -> Array:
+        self.effort.flops += self.count * self.width**3 * 2 / 3  # whoever asks for it solves with it
         if self.loss.quadratic:
             return self._constant_hessian
-        grams = self._each(x, lambda stack, t: stack.gram(self.loss.curvature(t, stack.targets)))
+        grams = self._each(x, lambda stack, t: self._gram(stack, self.loss.curvature(t, stack.targets)))
         return grams + np.diag(self.ridge)
 
     def chord_hessian(self, x: Array) -> Array:
-        grams = self._each(x, lambda stack, t: stack.gram(self.loss.chord(t, stack.targets)))
+        grams = self._each(x, lambda stack, t: self._gram(stack, self.loss.chord(t, stack.targets)))
         return grams + np.diag(self.ridge)
 
     def hessian_bound(self) -> Array:
         """Return, for each node, a matrix that its Hessian never exceeds."""
         origin = np.zeros((self.count, self.width))
-        return self._each(origin, lambda stack, _: stack.gram(self.loss.curvature_bound)) + np.diag(
+        return self._each(origin, lambda stack, _: self._gram(stack, self.loss.curvature_bound)) + np.diag(
             self.ridge
         )
 
@@ -109,9 +121,15 @@ class Objective:
     def _constant_hessian(self) -> Array:
         return self.hessian_bound()
 
+    def _gram(self, stack: Stack, curvature: Array | float) -> Array:
+        self.effort.flops += stack.rows.size * self.width
+        scaled = stack.rows * np.sqrt(stack.weights * curvature)[..., None]
+        return scaled.swapaxes(1, 2) @ scaled
+
     def _each(self, x: Array, compute: Callable[[Stack, Array], Array]) -> Array:
         """Call `compute` with each stack and its scores, and put the results in node order."""
         parts = [compute(stack, times(stack.rows, x[stack.nodes])) for stack in self._stacks]
+        self.effort.flops += self._pass_flops
         if len(parts) == 1:
             return parts[0]
         whole = np.empty((self.count, *parts[0].shape[1:]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from edgeopt.core.curvature import Curvature
 from edgeopt.core.links import Links
 from edgeopt.core.method import State
 from edgeopt.core.nodes import Nodes
-from edgeopt.core.objective import Objective, Shard
+from edgeopt.core.objective import Effort, Objective, Shard
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import NextRound, Request, Steps, Sum
 from edgeopt.core.rounds import Rounds
@@ -46,6 +47,7 @@ class Solver:
         self.block = block
         self.links = Links(plan.graph, plan.weights, block)
         self.counts = Counts(self.links, block, plan.graph.size)
+        self.effort = Effort()
         self.sizes = np.array([len(shard.targets) for shard in shards])
         self.round = min(resume.round, plan.rounds) if resume else 0
         self.state: State = {}
@@ -97,13 +99,10 @@ class Solver:
     def _set_up(self, shards: Sequence[Shard]) -> Steps[Nodes]:
         plan, size = self.plan, self.plan.graph.size
         scaling = self.scaling = yield from agree_on_scaling(plan.problem, shards)
-        shards, row_weight = [scaling.apply(shard) for shard in shards], size / scaling.row_count
-        cost = Objective(plan.problem, shards, row_weight)
-        coded = (
-            (yield from copy_shards(plan.code, self.block, shards, plan.problem, row_weight))
-            if plan.code
-            else None
-        )
+        shards = [scaling.apply(shard) for shard in shards]
+        cost_of = partial(Objective, plan.problem, row_weight=size / scaling.row_count, effort=self.effort)
+        cost = cost_of(shards)
+        coded = (yield from copy_shards(plan.code, self.block, shards, cost_of)) if plan.code else None
         bound = unfold((yield Sum(fold(cost.hessian_bound()) / size, for_stopping=True)))
         return Nodes(
             plan=plan,

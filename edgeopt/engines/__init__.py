@@ -1,14 +1,36 @@
-"""Engines answer the solver's requests. None of them knows a method by name."""
+"""Engines answer the solver's requests. None of them knows a method by name.
+
+An engine is a module with `run(fleet, controls)`. One that simulates devices also has `check(fleet)`.
+"""
 
 from importlib import import_module
+from importlib.metadata import entry_points
+from types import ModuleType
 
 from edgeopt.engines.engine import Engine
 from edgeopt.errors import InputError, suggest
+from edgeopt.job.devices import is_simulated
+from edgeopt.job.prepare import Fleet
 
-ENGINES = ("mqtt", "array")
+ENGINES = {"mqtt": "edgeopt.engines.mqtt", "array": "edgeopt.engines.array"} | {
+    plugged.name: plugged.module for plugged in entry_points(group="edgeopt.engines")
+}
 
 
 def find_engine(name: str) -> Engine:
+    return _module(name).run
+
+
+def check_for_engine(name: str, fleet: Fleet) -> list[str]:
+    """Raise `InputError` if this engine cannot run the job, and return what to warn of."""
+    if check := getattr(_module(name), "check", None):
+        return check(fleet)
+    return [f"The {name} engine does not apply [devices] or [[scenario]]: --engine sim does."] * is_simulated(
+        fleet.job
+    )
+
+
+def _module(name: str) -> ModuleType:
     if name not in ENGINES:
         raise InputError(f'--engine "{name}" is not available. {suggest(name, ENGINES)}')
-    return import_module(f"edgeopt.engines.{name}").run
+    return import_module(ENGINES[name])

@@ -10,18 +10,15 @@ from functools import partial
 import structlog
 
 from edgeopt.actors import Restart, Supervisor
-from edgeopt.core.objective import Shard
 from edgeopt.core.stopping import Status
 from edgeopt.engines.engine import Controls
+from edgeopt.engines.local import identity, salvage
 from edgeopt.fleet import operations
 from edgeopt.fleet.console import Console, open_console
-from edgeopt.fleet.outcome import Outcome, outcome_of
+from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import Fleet, for_nodes
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
-from edgeopt.node.holding import Holding
-from edgeopt.node.records import Offer, schema_of
-from edgeopt.node.shift import Identity
 from edgeopt.node.store import Store
 from edgeopt.node.topics import FleetTopics
 from edgeopt.transport import mqtt
@@ -55,12 +52,10 @@ async def _run(fleet: Fleet, controls: Controls, brokers: Sequence[Address]) -> 
     # A fleet of its own, with nothing retained, so that runs can share a broker and leave no trace.
     name, connect = f"run-{secrets.token_hex(4)}", partial(mqtt.connect, brokers)
     topics = FleetTopics(name)
+    lives = (secrets.token_hex(4) for _ in fleet.shards)
     devices = [
-        Device(
-            Identity(node, secrets.token_hex(4), topics, partial(_holding, fleet, place), controls.observe),
-            Store(),
-        )
-        for place, node in enumerate(fleet.plan.names)
+        Device(identity(fleet, place, life, topics, controls.observe), Store())
+        for place, life in enumerate(lives)
     ]
     async with open_console(name, connect) as console, Supervisor(RESTART, grace_s=1.0) as supervisor:
         for device in devices:
@@ -74,18 +69,8 @@ async def _run(fleet: Fleet, controls: Controls, brokers: Sequence[Address]) -> 
             return _salvage(devices, console, controls, error)
 
 
-def _holding(fleet: Fleet, place: int, job: object) -> Holding:
-    shard, columns = fleet.shards[place], schema_of(fleet.dataset)
-    offer = Offer(columns=columns, rows=len(shard.targets), skipped=0 if place else fleet.rows_skipped)
-    return Holding(offer, Shard(shard.rows, (shard.targets + 1) / 2) if columns.classes else shard, [])
-
-
 def _salvage(devices: list[Device], console: Console, controls: Controls, error: Exception) -> Outcome:
-    """The broker is gone, but these nodes are at hand."""
     status = Status.STOPPED if controls.attention.interrupt.is_set() else Status.PARTITIONED
-    for shift in [device.shift for device in devices if device.shift and not device.shift.verdict]:
-        shift.end(shift.conclude(status, trouble=str(console.trouble or error)))
-    reports = {device.who.name: report for device in devices if (report := device.report())}
-    if not reports:
-        raise error
-    return outcome_of([device.who.name for device in devices], reports)
+    if outcome := salvage(devices, status, str(console.trouble or error)):
+        return outcome
+    raise error

@@ -1,6 +1,5 @@
 """What the operator has heard of a fleet."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 from edgeopt.node.records import Call, Order, Presence, Report, parse
@@ -9,6 +8,7 @@ from edgeopt.transport.port import Message
 
 BUSY = ("reading", "waiting", "running")
 SILENT_AFTER_S = 15.0
+ORDER_TAKEN_WITHIN_S = 3.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Board:
             *(topics.of(None, what) for what in ("status", "report", "order")),
         ]
         self.order: Order | None = None
-        self._order_is_news = False  # rather than from the broker's store
+        self._ordered_at = 0.0
         self.presences: dict[str, Presence] = {}
         self.heard_at: dict[str, float] = {}
         self.reports: dict[str, Report] = {}
@@ -44,7 +44,9 @@ class Board:
     def hear(self, message: Message, now: float) -> None:
         name, what = self.topics.split(message.topic)
         if message.topic == self.topics.job and (order := parse(Order, message.payload)):
-            self.order, self._order_is_news = order, not message.retain
+            if not self.order or self.order.run != order.run:
+                self._ordered_at = now
+            self.order = order
         elif message.topic == self.topics.call and (call := parse(Call, message.payload)):
             self.last_call = call.id
         elif what == "order" and (order := parse(Order, message.payload)):
@@ -52,18 +54,47 @@ class Board:
         elif what == "report" and (report := parse(Report, message.payload)):
             self.reports[name] = report
         elif what == "status" and (presence := parse(Presence, message.payload)):
-            if not message.retain:
-                self.presences[name], self.heard_at[name] = presence, now
-            self.presences.setdefault(name, presence)
+            self._hear_presence(name, presence, None if message.retain else now)
+
+    def _hear_presence(self, name: str, presence: Presence, now: float | None) -> None:
+        known = self.presences.setdefault(name, presence)
+        if now is None:
+            return
+        if presence.state == "offline" and not presence.run:  # a will, which says nothing else
+            self.presences[name] = known.model_copy(update={"state": "offline", "waiting_for": []})
+        else:
+            self.presences[name], self.heard_at[name] = presence, now
 
     def sightings(self, now: float) -> dict[str, Sighting]:
-        names = dict.fromkeys([*(self.order.job.names if self.order else ()), *sorted(self.presences)])
+        run, names = (
+            self.current_run(),
+            [*(self.order.job.names if self.order else ()), *sorted(self.presences)],
+        )
         return {
             name: Sighting(
-                self.presences.get(name), now - self.heard_at[name] if name in self.heard_at else None
+                own
+                if own is None or own.run == run
+                else own.model_copy(update={"run": None, "status": None}),
+                now - self.heard_at[name] if name in self.heard_at else None,
             )
             for name in names
+            for own in [self.presences.get(name)]
         }
+
+    def highest_number(self) -> int:
+        return max(
+            [self.order.number if self.order else 0, *(own.order_number for own in self.presences.values())]
+        )
+
+    def deaf(self) -> list[str]:
+        """The nodes that are up, and have not taken an order that has long been there."""
+        order, late = self.order, self._ordered_at + ORDER_TAKEN_WITHIN_S
+        live = self.live().items()
+        return [
+            name
+            for name, own in live
+            if order and own.order_number < order.number and self.heard_at[name] > late
+        ]
 
     def live(self) -> dict[str, Presence]:
         return {
@@ -71,19 +102,21 @@ class Board:
         }
 
     def current_run(self) -> str | None:
-        """A broker may have lost the order, or kept one that is long past. Then most nodes are right."""
-        runs = Counter(presence.run for presence in self.live().values() if presence.run)
-        if self.order and (self._order_is_news or self.order.run in runs or not runs):
-            return self.order.run
-        return next((run for run, _ in runs.most_common(1)), None)
+        """A broker may have lost the order, or kept one that is long past."""
+        ranks = [own.rank for own in self.live().values() if own.run] + (
+            [self.order.rank] if self.order else []
+        )
+        return max(ranks)[1] if ranks else None
 
     def order_of(self, run: str) -> Order | None:
         return self.order if self.order and self.order.run == run else self.repeated.get(run)
 
     def is_running(self, run: str) -> bool:
-        if any(p.run == run and (p.status or p.state == "done") for p in self.presences.values()):
+        order = self.order_of(run)
+        if order and order.ended:
             return False
-        return not self.order.ended if self.order and self.order.run == run else self.anyone_busy(run)
+        done = any(own.run == run and (own.status or own.state == "done") for own in self.presences.values())
+        return self.anyone_busy(run) or bool(order and not done)
 
     def anyone_busy(self, run: str) -> bool:
         return any(presence.run == run and presence.state in BUSY for presence in self.live().values())

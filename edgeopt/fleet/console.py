@@ -101,10 +101,10 @@ class Console(LinkedActor):
 
 
 @asynccontextmanager
-async def open_console(fleet: str, connect: Connect) -> AsyncIterator[Console]:
+async def open_console(fleet: str, connect: Connect, seed: int | None = None) -> AsyncIterator[Console]:
     """The first connection must work. Later ones are tried for as long as the caller cares to wait."""
     restart = Restart(on=(TransportError,), longest_delay_s=2.0, give_up_after_s=math.inf, quiet=True)
-    async with Supervisor(restart, grace_s=1.0) as supervisor:
+    async with Supervisor(restart, grace_s=1.0, seed=seed) as supervisor:
         console = supervisor.start(Console(fleet, connect))
         # Every step of connecting has its own deadline.
         await console.wait(lambda: console.connected or console.trouble, math.inf)

@@ -1,14 +1,15 @@
 """Submitting a job, following it to its end, and stopping it. `edgeopt run` does the same."""
 
 import secrets
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from threading import Event
 
-from edgeopt.errors import EdgeoptError, InputError
-from edgeopt.fleet.board import Sighting
+from edgeopt.errors import EdgeoptError, InputError, listed
+from edgeopt.fleet.board import BUSY, Sighting
 from edgeopt.fleet.console import Console
-from edgeopt.fleet.outcome import Outcome, outcome_of
+from edgeopt.fleet.outcome import Outcome, fullest, outcome_of
 from edgeopt.job.schema import Job
 from edgeopt.node.records import Call, Order
 from edgeopt.transport.port import MOST_BYTES
@@ -38,23 +39,38 @@ class FleetSilent(EdgeoptError):
 
 
 def glance(console: Console) -> Glance:
-    return Glance(
-        console.board.sightings(console.now()), console.board.waiting_for(), str(console.trouble or "")
-    )
+    board = console.board
+    return Glance(board.sightings(console.now()), board.waiting_for(), _trouble(console))
+
+
+def _trouble(console: Console) -> str:
+    board = console.board
+    if console.trouble:
+        return f"waiting for the broker: {console.trouble}"
+    if deaf := board.deaf():
+        return f"waiting for {listed(deaf)}: up, but without the job. Check the ACL for reading {board.topics.root}/#."
+    return ""
 
 
 async def submit(console: Console, job: Job, retain: bool = True) -> Order:
-    board, order = console.board, Order(run=secrets.token_hex(4), job=job)
-    message = order.to(board.topics.job, retain)
-    if len(message.payload) > MOST_BYTES // 2:  # the rest is for the verdict
-        raise InputError(
-            f"The job is {len(message.payload):,} bytes, and a fleet takes {MOST_BYTES // 2:,}. Shorten its lists."
-        )
+    board = console.board
     await console.roll_call(job.names)
     if (run := board.current_run()) and board.is_running(run):
         raise EdgeoptError(
             f'The fleet is busy with the job "{board.job_name(run)}" (run {run}). Wait for it with '
             "`edgeopt collect`, or end it with `edgeopt stop`."
+        )
+    return await give_order(console, job, retain)
+
+
+async def give_order(console: Console, job: Job, retain: bool = True) -> Order:
+    # The clock is only a floor, for when no node is up to say what the last number was.
+    board, number = console.board, max(console.board.highest_number() + 1, int(time.time() * 1000))
+    order = Order(run=secrets.token_hex(4), number=number, job=job)
+    message = order.to(board.topics.job, retain)
+    if (size := len(message.payload)) > MOST_BYTES // 2:  # the rest is for the verdict
+        raise InputError(
+            f"The job is {size:,} bytes, and a fleet takes {MOST_BYTES // 2:,}. Shorten its lists."
         )
     await console.send_until_echoed(message, lambda: board.order and board.order.run == order.run)
     return order
@@ -64,40 +80,49 @@ async def follow(console: Console, order: Order, attention: Attention, retain: b
     """Wait for the run to end. Return None if interrupted first."""
     board, run = console.board, order.run
     every_s, heard_at = attention.every_s * max(1, len(order.job.names) / 20), console.now()
+
+    def is_over() -> bool:
+        """A few nodes that were cut off may finish while the others are still at work."""
+        if not (reports := board.reports_of(run)):
+            return False
+        missing, since = (
+            fullest(own.verdict for own in reports.values()).missing,
+            console.now() - every_s - LAST_REPORTS_S,
+        )
+        at_work = (name for name, own in board.live().items() if own.run == run and own.state in BUSY)
+        return not any(name in missing and board.heard_at[name] > since for name in at_work)
+
     await _call(console, order)
-    while not board.reports_of(run):
-        if attention.interrupt.is_set():
-            return None
-        await console.wait(lambda: board.reports_of(run) or attention.interrupt.is_set(), every_s)
-        if not board.reports_of(run):
-            order = await _remind(console, order, retain)
+    while not (
+        order.verdict or await console.wait(lambda: is_over() or attention.interrupt.is_set(), every_s)
+    ):
+        order = await _remind(console, order, retain)
         attention.watch(glance(console))
-        able = [name for name, p in board.live().items() if p.run == run and p.state != "fault"]
+        able = [name for name, own in board.live().items() if own.run == run and own.state != "fault"]
         heard_at = max([heard_at, *(board.heard_at[name] for name in able)])
         patience_s = (
             LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, LEAST_PATIENCE_S)
         )
         if console.now() - heard_at > patience_s + every_s:
-            faults = (presence.fault for presence in board.live().values() if presence.fault)
-            cause = console.trouble or next(
+            faults = (own.fault for own in board.live().values() if own.fault)
+            cause = _trouble(console) or next(
                 faults, "Check that they run, with this broker and this fleet's name."
             )
             raise FleetSilent(f"No node has been at the job for {console.now() - heard_at:.0f} s. {cause}")
-    return await _conclude(console, order, retain)
+    return await _conclude(console, order, retain) if order.verdict or is_over() else None
 
 
 async def _remind(console: Console, order: Order, retain: bool) -> Order:
     """Send again whatever may have been lost. Return the order as it stands now."""
     board, stored = console.board, console.board.order
-    own = {name: presence for name, presence in board.live().items() if name in order.job.names}
+    own = [presence for name, presence in board.live().items() if name in order.job.names]
+    if board.highest_number() > order.number or (stored and stored.rank > order.rank):
+        other = board.job_name(board.current_run() or "")
+        raise EdgeoptError(f'The job "{other}" has replaced this one. Submit one at a time.')
     if stored and stored.run == order.run and stored.ended:
         order = stored
-    for presence in own.values():
-        took_another = stored and stored.run == presence.run != order.run and not board.anyone_busy(order.run)
-        if presence.run_before == order.run or took_another:
-            raise EdgeoptError(f'The job "{presence.job}" has replaced this one. Submit one at a time.')
-    behind = any(p.run != order.run or (order.ended and p.state != "done") for p in own.values())
-    if not stored or (stored.run == order.run and behind):
+    behind = any(presence.run != order.run or (order.ended and presence.state != "done") for presence in own)
+    if behind or not stored or stored.run != order.run:
         await console.send(order.to(board.topics.job, retain))
     await _call(console, order)
     return order
@@ -149,11 +174,9 @@ async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
 
     while not await console.wait(lambda: not lacking(), 0.25) and console.now() < deadline:
         await _call(console, order)
-    outcome = outcome_of(order.job.names, board.reports_of(order.run))
+    outcome = outcome_of(order.job.names, board.reports_of(order.run), order.verdict)
     if board.current_run() in (order.run, None):
         await console.send(
-            Order(run=order.run, job=order.job, ended=True, verdict=outcome.verdict).to(
-                board.topics.job, retain
-            )
+            order.model_copy(update={"ended": True, "verdict": outcome.verdict}).to(board.topics.job, retain)
         )
     return outcome

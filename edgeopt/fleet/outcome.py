@@ -1,6 +1,6 @@
 """What came of a run, on any engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +12,22 @@ from edgeopt.node.records import NodeResult, Report, Verdict
 
 
 @dataclass(frozen=True)
+class Simulation:
+    """What an engine with simulated devices adds."""
+
+    seconds: float
+    energy_j: dict[str, dict[str, float]]  # by node, then by cause
+    battery: dict[str, list[tuple[float, float]]]  # by node: seconds, and the share of a full charge
+    up: dict[str, list[tuple[float, float]]]  # by node: from when to when
+    curve: dict[str, Array]  # at some rounds: round, seconds, joules, error
+
+
+@dataclass(frozen=True)
 class Outcome:
     verdict: Verdict
     nodes: dict[str, NodeResult]
     warnings: list[str]
+    simulation: Simulation | None = None
 
     @property
     def status(self) -> Status:
@@ -32,17 +44,25 @@ class Outcome:
         return np.array([getattr(node, what) for node in self.nodes.values()])
 
 
-def outcome_of(names: Sequence[str], reports: Mapping[str, Report]) -> Outcome:
-    """Nodes that were cut off from each other, or stopped, may end differently. The fullest verdict counts."""
-    verdict = max(
-        (report.verdict for report in reports.values()),
-        key=lambda verdict: (
-            verdict.status is not Status.STOPPED,
-            verdict.rows_used,
-            len(verdict.history),
-            -verdict.rounds,
+def fullest(verdicts: Iterable[Verdict]) -> Verdict:
+    """Nodes that were cut off from each other, or stopped, may end differently."""
+    return max(
+        verdicts,
+        key=lambda v: (
+            v.status is not Status.STOPPED,
+            bool(v.history),
+            -len(v.missing),
+            v.rows_used,
+            len(v.history),
+            -v.rounds,
         ),
     )
+
+
+def outcome_of(
+    names: Sequence[str], reports: Mapping[str, Report], verdict: Verdict | None = None
+) -> Outcome:
+    verdict = verdict or fullest(report.verdict for report in reports.values())
     members = [name for name in names if name not in verdict.missing]
     sources: dict[str, list[str]] = {}
     for name in names:
@@ -57,7 +77,8 @@ def outcome_of(names: Sequence[str], reports: Mapping[str, Report]) -> Outcome:
         name for name in verdict.missing if name in reports and name not in reports[name].verdict.missing
     ]:
         warnings.append(
-            f"{listed(apart)} ended apart from the others, and may hold a model of their own rows."
+            f"{listed(apart)} ended apart from the others, and may hold a model of their own rows. "
+            "If all were up, check that the broker's ACL lets each read the whole fleet's topics."
         )
     return Outcome(verdict, {name: reports[name].node for name in members if name in reports}, warnings)
 

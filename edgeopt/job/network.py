@@ -62,13 +62,13 @@ def _by_link(
     default = 0.0 if isinstance(table.get("default", {}), dict) else table.pop("default")
     chances = np.full(len(graph.owner), default)
     for a, peers in table.items():
-        _check_node(a, names, "faults.link_failure")
+        check_node(a, names, "faults.link_failure")
         if not isinstance(peers, dict):
             raise InputError(
                 f"faults.link_failure.{a} must name a link's other end too, as in {a}.OTHER = {peers}."
             )
         for b, own in peers.items():
-            _check_node(b, names, "faults.link_failure")
+            check_node(b, names, "faults.link_failure")
             end = (graph.owner == names.index(a)) & (graph.peer == names.index(b))
             if not end.any():
                 raise InputError(
@@ -82,15 +82,15 @@ def _by_node(chance: float | dict[str, float], names: Sequence[str], key: str) -
     if not isinstance(chance, dict):
         return np.full(len(names), chance)
     for name in chance:
-        _check_node(name, [*names, "default"], key)
+        check_node(name, [*names, "default"], key)
     return np.array([chance.get(name, chance.get("default", 0.0)) for name in names])
 
 
 def _from_edges(edges: list[list[str]], names: Sequence[str], directed: bool) -> Graph:
     number = {name: node for node, name in enumerate(names)}
     for a, b in edges:
-        _check_node(a, number, "network.edges")
-        _check_node(b, number, "network.edges")
+        check_node(a, number, "network.edges")
+        check_node(b, number, "network.edges")
         if a == b:
             raise InputError(f'network.edges links "{a}" to itself. Remove that edge.')
     graph = Graph(len(names), ((number[a], number[b]) for a, b in edges), directed)
@@ -107,6 +107,6 @@ def _from_edges(edges: list[list[str]], names: Sequence[str], directed: bool) ->
     return graph
 
 
-def _check_node(name: str, names: Sequence[str] | dict[str, int], key: str) -> None:
+def check_node(name: str, names: Sequence[str] | dict[str, int], key: str) -> None:
     if name not in names:
         raise InputError(f'{key}: there is no node "{name}". {suggest(name, names)}')

@@ -9,10 +9,12 @@ from edgeopt.core.objective import Shard
 from edgeopt.core.plan import Plan
 from edgeopt.data import Dataset
 from edgeopt.errors import listed
+from edgeopt.job.devices import check_devices, with_profile_paths
 from edgeopt.job.files import JobFile
 from edgeopt.job.methods import build_method
 from edgeopt.job.narrowing import check_for_fleet
 from edgeopt.job.planning import IDLING_KEYS, build_plan, build_problem
+from edgeopt.job.positions import with_links, with_placed_nodes
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import Sharing, find_files, read_data, share
 
@@ -37,12 +39,14 @@ class Fleet:
 
 
 def prepare(file: JobFile) -> Fleet:
-    job = file.job
+    job = with_profile_paths(with_placed_nodes(file), file.folder)
     build_method(job)  # its errors need no data, which may take long to read
     paths = find_files(job.data, file.folder)
     dataset = read_data(job.data, paths, build_problem(job.model).loss.classifies)
     one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
     sharing = share(job, dataset, one_file)
+    job = with_links(job, file.folder, list(sharing.shards))
+    check_devices(job, list(sharing.shards))
     plan = build_plan(job, tuple(sharing.shards), len(dataset.features))
     return Fleet(
         job=_filled(_with_data(job, sharing, paths, dataset.features), plan),
@@ -55,15 +59,16 @@ def prepare(file: JobFile) -> Fleet:
     )
 
 
-def prepare_for_fleet(job: Job) -> tuple[Job, list[str]]:
+def prepare_for_fleet(job: Job, folder: Path = Path()) -> tuple[Job, list[str]]:
     """Check all that can be checked without the nodes' data. Return the job as they get it, and warnings."""
     check_for_fleet(job)
+    job = with_links(job, folder, job.names)
     plan = build_plan(job, tuple(job.names), None)
     return for_nodes(_filled(job, plan), plan), _cautions(plan)
 
 
 def for_nodes(job: Job, plan: Plan) -> Job:
-    table = job.model_dump()
+    table = job.model_dump(exclude={"devices", "scenario"})
     table["data"] |= {"path": None, "split": None, "split_by": None}
     table["network"]["nodes"] = list(plan.names)
     if job.network.weights == "optimized":  # working them out takes scipy, which a node lacks

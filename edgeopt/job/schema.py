@@ -61,6 +61,8 @@ class Network(Section):
     degree: int | None = Field(None, ge=1)
     radius: float | None = Field(None, gt=0)
     edges: list[Edge] | None = None
+    positions: str | None = None
+    range: float | None = Field(None, gt=0)
     directed: bool = False
     weights: Literal["lazy-metropolis", "metropolis", "optimized"] | list[list[float]] = Field(
         "lazy-metropolis", description='"lazy-metropolis", "metropolis", "optimized" or a matrix'
@@ -110,6 +112,33 @@ class Stop(Section):
     tolerance: float = Field(1e-7, ge=0, lt=1)
 
 
+class Device(Section):
+    """What the sim engine makes of a node."""
+
+    board: str = "pi-zero-2w"
+    radio: str = "wifi"
+    power: Literal["on", "timer"] = "on"
+    battery_wh: float | None = Field(None, gt=0)
+    charge: float = Field(1.0, gt=0, le=1)
+    solar_w: float = Field(0.0, ge=0)
+    sensor_every_s: float | None = Field(None, gt=0)
+
+
+class Devices(Device):
+    start_hour: float = Field(12.0, ge=0, lt=24)
+    limit_s: float = Field(30 * 86_400.0, gt=0, le=1e9)
+    nodes: dict[str, dict[str, Any]] = {}  # by node: the keys of a Device in which it differs
+
+
+class Incident(Section):
+    at_s: float = Field(ge=0, description="the simulated second at which it happens")
+    event: Literal["power_cut", "torn_write", "radio_outage", "broker_restart", "cut_links", "clock_drift"]
+    for_s: float | None = Field(None, gt=0)
+    nodes: list[Name] | None = None
+    links: list[Edge] | None = None
+    ppm: float | None = Field(None, gt=-5e5, lt=1e6)
+
+
 class Job(Section):
     format: int = Field(FORMAT, ge=1)
     name: Name = "job"
@@ -122,6 +151,8 @@ class Job(Section):
     faults: Faults = Faults()
     timing: Timing = Timing()
     stop: Stop = Stop()
+    devices: Devices = Devices()
+    scenario: list[Incident] = []
 
     @property
     def names(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Find a job's files, and share their rows among the nodes."""
 
 import glob
+import os
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,10 +64,11 @@ def share(job: Job, dataset: Dataset, one_file: bool) -> Sharing:
 
 def _matches(entry: str, folder: Path) -> list[Path]:
     for text in (entry, entry.replace("\\", "/")):
-        path = folder / Path(text).expanduser()
+        text = os.path.expanduser(text)  # noqa: PTH111 - this one never raises
+        path = folder / text
         if path.exists():
             return [path]
-        if matches := sorted(glob.glob(str(Path(text).expanduser()), root_dir=folder, recursive=True)):  # noqa: PTH207
+        if matches := sorted(glob.glob(text, root_dir=folder, recursive=True)):  # noqa: PTH207
             return [folder / match for match in matches]
     raise InputError(
         f"{folder / entry}: no such file. Check data.path, which starts from the job file's folder."

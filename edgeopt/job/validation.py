@@ -14,8 +14,6 @@ S = TypeVar("S", bound=BaseModel)
 # Reserved keys, each with the value (if any) that asks for nothing.
 NOT_BUILT: dict[str, Any] = {
     "model.l1": 0,
-    "devices.board": None,
-    "devices.radio": None,
 }
 
 
@@ -48,6 +46,11 @@ def _explain(schema: type[BaseModel], table: dict[str, Any], error: ErrorDetails
         if not rest:
             return f"{key} must be a section. Write [{key}], with its keys below."
         return _explain(inner, table[str(name)], error | {"loc": tuple(rest)}, f"{key}.")
+    entry = next(iter(get_args(inner)), None)
+    if len(rest) > 1 and isinstance(entry, type) and issubclass(entry, BaseModel):  # in a list of tables
+        return _explain(
+            entry, table[str(name)][rest[0]], error | {"loc": tuple(rest[1:])}, f"{key} {int(rest[0]) + 1}: "
+        )
     words = _words(inner)
     if error["type"] == "missing":
         return f"{key} is missing. Give {field.description or 'one of: ' + ', '.join(words)}."

@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import threading
 from contextlib import suppress
 from typing import Any
 
 from edgeopt.actors import MailboxClosed
 from edgeopt.node.device import Device
 from edgeopt.node.effects import Work
+from edgeopt.node.host import Host, outcome_of
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message
 
@@ -16,13 +16,17 @@ from edgeopt.transport.port import Connect, Connection, Message
 class NodeActor(LinkedActor):
     """The device outlives each connection, and asks again for what was lost between two."""
 
-    def __init__(self, device: Device, connect: Connect) -> None:
+    def __init__(self, device: Device, connect: Connect, host: Host | None = None) -> None:
         super().__init__(device.who.name, connect)
         self.device = device
+        self._host = host or Host()
         self._filters: list[str] = []
-        self._finished: list[tuple[Work, Any]] = []  # by threads
+        self._finished: list[tuple[Work, Any]] = []  # by the host
 
     def will(self) -> Message:
+        return self.device.will()
+
+    def farewell(self) -> Message:
         return self.device.farewell()
 
     async def begin(self, connection: Connection) -> None:
@@ -36,34 +40,27 @@ class NodeActor(LinkedActor):
         while self._finished:
             finished, result = self._finished.pop(0)
             await self._send(finished.finish(result), connection)
-        poll = self.device.poll(asyncio.get_running_loop().time())
-        send, work = poll.send, poll.work
-        if work and work.heavy:
-            self._start_thread(work)
-        elif work:
-            send = send + work.finish(_outcome(work))
-        await self._send(send, connection)
-        if not work or work.heavy:
-            await self._handle(
-                await self.next_message(None if poll.wake_at == math.inf else poll.wake_at), connection
-            )
-        elif not send:
-            await asyncio.sleep(0)  # a node with nobody to wait for must still let others run
+        poll = self.device.poll(self._host.now())
+        self._host.rest_until(poll.rest_until)
+        if poll.work and self._host.is_quick(poll.work):
+            send = poll.send + poll.work.finish(outcome_of(poll.work))
+            await self._send(send, connection)
+            if not send:
+                await asyncio.sleep(0)  # a node with nobody to wait for must still let others run
+            return
+        if poll.work:
+            self._hand_over(poll.work)
+        await self._send(poll.send, connection)
+        wake_at = None if poll.wake_at == math.inf else self._host.on_loop(poll.wake_at)
+        await self._handle(await self.next_message(wake_at), connection)
 
-    def _start_thread(self, work: Work) -> None:
-        loop = asyncio.get_running_loop()
-
-        def wake() -> None:
+    def _hand_over(self, work: Work) -> None:
+        def finished(result: Any) -> None:
+            self._finished.append((work, result))
             with suppress(MailboxClosed):
                 self.mailbox.offer(None)
 
-        def compute() -> None:
-            self._finished.append((work, _outcome(work)))
-            with suppress(RuntimeError):  # the loop has ended
-                loop.call_soon_threadsafe(wake)
-
-        # A daemon, so that a long step does not hold up a shutdown.
-        threading.Thread(target=compute, daemon=True).start()
+        self._host.start(work, finished)
 
     async def _handle(self, message: Message | None, connection: Connection) -> None:
         if message is not None and (answers := self.device.receive(message)):
@@ -77,10 +74,3 @@ class NodeActor(LinkedActor):
             self._filters = filters
         for message in messages:
             await connection.publish(message)
-
-
-def _outcome(work: Work) -> Any:
-    try:
-        return work.compute()
-    except Exception as error:
-        return error

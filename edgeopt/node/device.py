@@ -6,8 +6,6 @@ It reads no clock, and reaches the disk only through its store.
 import math
 from collections.abc import Callable
 
-import structlog
-
 from edgeopt.core.stopping import Status
 from edgeopt.errors import InputError
 from edgeopt.job.narrowing import check_for_fleet
@@ -22,9 +20,6 @@ from edgeopt.transport.port import Message
 # The gap between checkpoints doubles from the first to the longest: a short job is still resumed, and
 # a long one spares the SD card.
 FIRST_CHECKPOINT_S, LONGEST_CHECKPOINT_S = 1.0, 300.0
-RUNS_REMEMBERED = 100
-
-log = structlog.get_logger()
 
 
 class Device:
@@ -33,14 +28,15 @@ class Device:
         self.shift: Shift | None = None
         self._store = store
         self._heartbeat = Heartbeat(who, retain=store.keeps)
-        self._past_runs: list[str] = []
+        self._last_order = -1, ""  # its rank
+        self._closed = False  # by the operator
         self._rejected = 0
         self._refusal = ""
         self._reported = False
         self._saved_round, self._save_at, self._save_gap_s = 0, -math.inf, FIRST_CHECKPOINT_S
         checkpoint, self._warnings = store.load()
         for warning in self._warnings:
-            log.warning(warning)
+            self.who.log.warning(warning)
         if checkpoint and (checkpoint.fleet, checkpoint.name) == (who.topics.root, who.name):
             self._restore(checkpoint)
 
@@ -52,8 +48,11 @@ class Device:
     def connected(self) -> None:
         self._heartbeat.reset()
 
+    def will(self) -> Message:
+        """With no figures: by the time a broker sends it, they would be long out of date."""
+        return self._heartbeat.offline(Presence(life=self.who.life, state="offline"))
+
     def farewell(self) -> Message:
-        """Its will, and its last word."""
         return self._heartbeat.offline(self.presence())
 
     def receive(self, message: Message) -> list[Message]:
@@ -77,7 +76,10 @@ class Device:
 
     def poll(self, now: float) -> Poll:
         """Raises `TransportError` if the broker does not pass on what this node sends."""
-        poll = Poll()
+        poll, shift = Poll(), self.shift
+        if shift and shift.membership.outnumbered and not self._closed:
+            self.who.log.info("rejoining", run=shift.order.run)
+            self._begin(shift.order, shift.progress(), shift.seconds)
         if shift := self.shift:
             if shift.twin != self._heartbeat.twin:
                 shift.twin = self._heartbeat.twin
@@ -87,13 +89,15 @@ class Device:
                 poll |= Poll(self._finish(shift))
             elif not shift.verdict and now >= self._save_at:
                 self._save_when_further(shift, now)
-        return poll | self._heartbeat.poll(now, self._state(), self.presence)
+        return poll | self._heartbeat.poll(
+            now, self._state(), self.presence, shift.membership.tick_s if shift and not shift.verdict else 0
+        )
 
     def presence(self) -> Presence:
         own = Presence(
             life=self.who.life,
             state=self._state(),
-            run_before=self._past_runs[-2] if len(self._past_runs) > 1 else None,
+            order_number=max(self._last_order[0], 0),
             fault=self._fault(),
             warnings=self._all_warnings(),
             messages_rejected=self._rejected,
@@ -119,7 +123,6 @@ class Device:
         checkpoint = Checkpoint(
             fleet=self.who.topics.root,
             name=self.who.name,
-            past_runs=self._past_runs,
             order=shift.order,
             progress=shift.progress(),
             seconds=shift.seconds,
@@ -143,53 +146,59 @@ class Device:
         return self._warnings + (self.shift.warnings if self.shift else [])
 
     def _restore(self, checkpoint: Checkpoint) -> None:
-        self._past_runs, self._reported = checkpoint.past_runs, checkpoint.verdict is not None
-        self.shift = Shift(self.who, checkpoint.order, checkpoint.progress, checkpoint.seconds)
-        self.shift.warnings += checkpoint.warnings
-        self._saved_round = self.shift.round
+        shift = self._begin(checkpoint.order, checkpoint.progress, checkpoint.seconds)
+        shift.warnings += checkpoint.warnings
+        self._last_order, self._reported = checkpoint.order.rank, checkpoint.verdict is not None
         if checkpoint.verdict:
-            self.shift.end(checkpoint.verdict)
+            shift.end(checkpoint.verdict)
         else:
-            log.info("resuming", run=checkpoint.order.run, round=self.shift.round)
+            self.who.log.info("resuming", run=checkpoint.order.run, round=shift.round)
 
     def _obey(self, order: Order) -> list[Message]:
         self._heartbeat.due = True
-        if order.run not in self._past_runs:
+        if order.rank > self._last_order:
             self._take(order)
         shift = self.shift
-        if shift and shift.order.run == order.run and order.ended and not shift.verdict:
-            return shift.end(order.verdict or shift.conclude(Status.STOPPED))
-        return []
+        if not (shift and shift.order.run == order.run and order.ended):
+            return []
+        self._closed = True
+        if shift.verdict and not (order.verdict and len(order.verdict.missing) < len(shift.verdict.missing)):
+            return []
+        self._reported = False
+        return shift.end(order.verdict or shift.conclude(Status.STOPPED))
 
     def _take(self, order: Order) -> None:
+        if self.shift:  # what is left are the warnings and counts of the last job
+            self._warnings, self._rejected = [], 0
+        self.shift, self._last_order, self._refusal, self._closed = None, order.rank, "", False
         try:
             check_for_fleet(order.job)
         except InputError as error:
             self._refusal = f"It refused the job: {error}"
             return
-        if self.shift:  # what is left are the warnings and counts of the last job
-            self._warnings, self._rejected = [], 0
-        self._past_runs = [*self._past_runs, order.run][-RUNS_REMEMBERED:]
-        self.shift, self._refusal, self._reported = None, "", False
         if self.who.name in order.job.names:
-            self.shift = Shift(
-                self.who, order.model_copy(update={"ended": False, "verdict": None}), Progress(), 0.0
-            )
-            self._save_at, self._save_gap_s = -math.inf, FIRST_CHECKPOINT_S
-            if self._store.keeps:
-                log.info("job taken", run=order.run, job=order.job.name)
+            self.who.log.info("job taken", run=order.run, job=order.job.name)
+            self._begin(order.model_copy(update={"ended": False, "verdict": None}), Progress(), 0.0)
             self.save()
+
+    def _begin(self, order: Order, progress: Progress, seconds: float) -> Shift:
+        self.shift, self._reported, self._saved_round = (
+            Shift(self.who, order, progress, seconds),
+            False,
+            progress.round,
+        )
+        self._save_at, self._save_gap_s = -math.inf, FIRST_CHECKPOINT_S
+        return self.shift
 
     def _finish(self, shift: Shift) -> list[Message]:
         assert shift.verdict is not None
         self._reported = True
         # The model first: a checkpoint with the verdict says that there is nothing left to do.
-        if self._store.keeps:
-            if model := model_of(shift.order.job, shift.verdict):
-                self._on_disk("model", lambda: self._store.save_model(model))
-            log.info(
-                "job ended", run=shift.order.run, status=shift.verdict.status, rounds=shift.verdict.rounds
-            )
+        if model := model_of(shift.order.job, shift.verdict):
+            self._on_disk("model", lambda: self._store.save_model(model))
+        self.who.log.info(
+            "job ended", run=shift.order.run, status=shift.verdict.status, rounds=shift.verdict.rounds
+        )
         self.save()
         return self._report()
 
@@ -210,4 +219,4 @@ class Device:
             warning = f"It cannot write its {what} ({error.strerror}), and carries on without."
             if warning not in self._warnings:
                 self._warnings.append(warning)
-                log.warning(warning)
+                self.who.log.warning(warning)

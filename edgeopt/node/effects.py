@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from edgeopt.core.objective import Effort
 from edgeopt.transport.port import Message
 
 
@@ -15,6 +16,7 @@ class Work:
     compute: Callable[[], Any]
     finish: Callable[[Any], list[Message]]
     heavy: bool
+    effort: Effort  # which `compute` adds to
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,12 @@ class Poll:
     send: list[Message] = field(default_factory=list)
     work: Work | None = None
     wake_at: float = math.inf
+    rest_until: float | None = None  # the rounds need nothing of this node before then
 
     def __or__(self, other: "Poll") -> "Poll":
-        return Poll(self.send + other.send, self.work or other.work, min(self.wake_at, other.wake_at))
+        return Poll(
+            self.send + other.send,
+            self.work or other.work,
+            min(self.wake_at, other.wake_at),
+            self.rest_until or other.rest_until,
+        )

@@ -81,7 +81,15 @@ class Leader:
         heard = [peer for peer in self._peers.values() if peer.beat and peer.silence < self._patience]
         behind = view is not None and any(peer.beat and peer.beat.view != view.id for peer in heard)
         wants = any(peer.beat and not peer.beat.fault and not peer.offer for peer in heard)
-        return Lead(life=self._life, tick=self._tick, wants_offers=wants, view=view if behind else None)
+        unheard = [name for name, peer in self._peers.items() if peer.silence > 2]
+        return Lead(
+            life=self._life,
+            tick=self._tick,
+            wants_offers=wants,
+            unheard=unheard,
+            members=len(view.members) if view else 0,
+            view=view if behind else None,
+        )
 
     @property
     def unechoed(self) -> int:
@@ -136,7 +144,7 @@ class Leader:
         except Partitioned as error:
             return Impasse(Status.PARTITIONED, str(error), missing)
         except InputError as error:
-            return Impasse(Status.PARTIAL if anyone_gone else None, str(error), missing)
+            return Impasse(Status.PARTITIONED if anyone_gone else None, str(error), missing)
         self._doubts.clear()
         size = len(self._peers)
         self._newest = (max(self._newest, old.id if old else -1) // size + 1) * size + self._number

@@ -6,9 +6,11 @@ The rules:
    before itself for a few ticks leads.
 2. Every node sends the leader a beat each tick. The leader makes a view of those it hears, and a new
    one whenever a node is forgotten, comes, or comes back with a new life.
-3. A node takes any view with a higher id than its own, whoever made it. Values carry their view's id,
+3. A node takes any view of its leader's with a higher id than its own. Values carry their view's id,
    so even with two leaders the sums of two views never mix.
 4. A node that knows the verdict takes no further part, but tells any node that still beats or leads.
+5. When nodes that were cut off from each other meet again, the fewer give way: their verdict does not
+   end the others' run, and they take part again.
 """
 
 import math
@@ -33,7 +35,7 @@ class Membership:
         self._numbers = {name: number for number, name in enumerate(order.job.names)}
         self._number = self._numbers[name]
         forget_s = order.job.timing.forget_after_s
-        self.tick_s = min(max(1.0, len(self._numbers) / 100), forget_s / 10)
+        self.tick_s = min(max(1.0, len(self._numbers) / 100, order.job.timing.period_s / 2), forget_s / 10)
         self._patience = math.ceil(forget_s / self.tick_s) + 1
         self.filters = [
             topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")
@@ -41,6 +43,7 @@ class Membership:
         self.view: View | None = None
         self.impasse: Impasse | None = None
         self.verdict: Verdict | None = None
+        self.outnumbered = False  # it has finished, but more nodes than it was with are still at work
         self.rejected = 0
         self._leader: Leader | None = None
         self._following: tuple[str, str | None] = order.job.names[0], None  # a name, and its life once heard
@@ -54,8 +57,9 @@ class Membership:
         if record is None or (isinstance(record, Lead) and record.view and not self._fits(record.view)):
             self.rejected += 1
         elif isinstance(record, End):
-            self.verdict = self.verdict or record.verdict
+            self.verdict = self.verdict or (record.verdict if self._binds(record.verdict) else None)
         elif self.verdict:
+            self.outnumbered |= isinstance(record, Lead) and self._gives_way(self.verdict, record.members)
             return [self._send(End(verdict=self.verdict), "end", sender)] if sender != self._name else []
         elif isinstance(record, Lead):
             return self._hear_lead(sender, record)
@@ -105,8 +109,6 @@ class Membership:
         return [self._following[0]] if self._leaderless > 2 else []
 
     def _hear_lead(self, sender: str, lead: Lead) -> list[Message]:
-        if lead.view and (not self.view or lead.view.id > self.view.id):
-            self.view = lead.view
         if sender == self._name:
             if self._leader:
                 self._leader.hear_echo(lead, self.view)
@@ -117,7 +119,11 @@ class Membership:
             return []
         is_new = self._following != (sender, lead.life) or self._leader is not None
         self._leader, self._following, self._leaderless = None, (sender, lead.life), 0
-        return self.speak_up() if is_new or lead.wants_offers else []
+        if lead.view and (not self.view or lead.view.id > self.view.id):
+            self.view = lead.view
+        if is_new or lead.wants_offers or self._name in lead.unheard:
+            return self.speak_up(with_offer=is_new or lead.wants_offers)
+        return []
 
     def _lead(self, leader: Leader, ticked: bool) -> list[Message]:
         self._news, decision = False, leader.decide(self.view)
@@ -126,6 +132,16 @@ class Membership:
             return []
         self.view = decision or self.view
         return [self._send(leader.lead(self.view, ticked), "lead")] if ticked or decision else []
+
+    def _gives_way(self, verdict: Verdict, members: int) -> bool:
+        return len(self._numbers) - len(verdict.missing) < members
+
+    def _binds(self, verdict: Verdict) -> bool:
+        return (
+            self._name not in verdict.missing
+            or not self.view
+            or not self._gives_way(verdict, len(self.view.members))
+        )
 
     def _fits(self, view: View) -> bool:
         return view.members.keys() | view.missing.keys() == self._numbers.keys()

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 
-import structlog
-
 from edgeopt.node.effects import Poll
 from edgeopt.node.records import Presence
 from edgeopt.node.shift import Identity, Shift
@@ -13,8 +11,6 @@ from edgeopt.transport.port import Message, TransportError
 HEARTBEAT_S = 10.0
 ECHO_TRIES, ECHO_RETRY_S = 10, 0.5
 TWIN_HEARTBEATS = 3  # a twin that misses this many is gone
-
-log = structlog.get_logger()
 
 
 class Heartbeat:
@@ -48,15 +44,15 @@ class Heartbeat:
             self.due = True
             if other and other.life == presence.life and other.serial < presence.serial:
                 self.twin = f'Two devices are named "{self._who.name}". Give each its own name.'
-                log.error(self.twin)
+                self._who.log.error(self.twin)
 
-    def poll(self, now: float, state: str, describe: Callable[[], Presence]) -> Poll:
+    def poll(self, now: float, state: str, describe: Callable[[], Presence], tick_s: float) -> Poll:
         timed = now >= self._next_at
         if not (timed or self.due or state != self._state):
             return Poll(wake_at=self._next_at)
         if timed:
             self._count_silence()
-            self._next_at = now + (HEARTBEAT_S if self._unechoed is None else ECHO_RETRY_S)
+            self._next_at = now + (max(HEARTBEAT_S, tick_s) if self._unechoed is None else ECHO_RETRY_S)
         self.due, self._state, self._serial = False, state, self._serial + 1
         message = describe().model_copy(update={"serial": self._serial}).to(self.topic, self._retain)
         return Poll([message], wake_at=self._next_at)

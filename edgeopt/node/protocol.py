@@ -10,6 +10,8 @@ The rules:
    those, or in an exchange that insists. Membership ends such a wait, by replacing the protocol.
 4. A waiting node asks again for what it lacks, ever more seldom. Any message may be lost or repeated.
 5. A total proves that every node is past all earlier slots, so nobody will ask for those again.
+6. The period holds back what a node sends, not what it computes. So one that sleeps through some
+   rounds knows at once when it is needed next.
 """
 
 import math
@@ -28,13 +30,11 @@ from edgeopt.node import wire
 from edgeopt.node.effects import Poll, Work
 from edgeopt.node.inbox import Inbox
 from edgeopt.node.outbox import Outbox, Traffic
+from edgeopt.node.patience import Patience
 from edgeopt.node.topics import ViewTopics
 from edgeopt.node.wire import Kind, Slot
 from edgeopt.transport.port import Message
 
-# A large value gets this long to cross before it is asked for again.
-TRANSIT_S_PER_VALUE = 4e-6
-LEAST_PATIENCE_S = 0.02
 ALIVE = Slot(Kind.ALIVE, 0, 0)
 
 
@@ -68,9 +68,11 @@ class RoundProtocol:
         self._request: Request | None = None
         self._wait: Wait | None = None
         self.working = False
+        self._patience = Patience(pace.deadline_s, solver.plan.graph.size)
         self._sums = 0
-        self._round_began = -math.inf
-        self._awaited: set[int] = set()  # and not heard since
+        self._round_at = -math.inf
+        self._held = False  # the request waits for its round to be due
+        self._awaited: dict[int, Kind] = {}  # and not heard since
         self.silent: set[int] = set()  # those who stayed so from one `sound_out` to the next
         self.overdue: set[int] = set()  # those whom one wait has lacked for that long
         self._sounded: Wait | None = None
@@ -85,10 +87,12 @@ class RoundProtocol:
         if sender is None or frame is None or frame.slot.round > self.solver.round + LONGEST_GAP:
             self._traffic.messages_rejected += 1
             return []
-        self._awaited.discard(sender)
-        self.silent.discard(sender)
         if frame.ask:
             return self._outbox.answer(frame.slot, sender)
+        self._patience.note_arrival(sender, frame)
+        if sender in self._awaited and frame.slot.kind in (Kind.ALIVE, self._awaited[sender]):
+            del self._awaited[sender]
+            self.silent.discard(sender)
         if sender != self._node and frame.slot != ALIVE and not self._inbox.add(sender, frame):
             self._traffic.messages_rejected += 1
         return []
@@ -96,12 +100,16 @@ class RoundProtocol:
     def poll(self, now: float) -> Poll:
         if self.done or self.working:
             return Poll()
+        send = []
         if isinstance(self._request, NextRound):
-            due = self._round_began + self._pace.period_s
-            if now < due:
-                return Poll(wake_at=due)
-            self._round_began = now
-        return (self._wait and self._keep_waiting(self._wait, now)) or Poll(work=self._work())
+            self._round_at = max(self._round_at + self._pace.period_s, now)
+            self._held = self._round_at > now
+        elif self._held:
+            if now < self._round_at:
+                return Poll(wake_at=self._round_at, rest_until=self._round_at)
+            self._held, send = False, self._begin()
+        poll = (self._wait and self._keep_waiting(self._wait, now)) or Poll(work=self._work())
+        return Poll(send) | poll if send else poll
 
     def waiting_for(self) -> set[int]:
         return self._inbox.missing(self._wait.slot, self._wait.senders) if self._wait else set()
@@ -109,7 +117,8 @@ class RoundProtocol:
     def sound_out(self) -> list[Message]:
         """Ask the silent for a sign of life, which even a busy node gives at once."""
         self.silent = set(self._awaited)
-        self._awaited |= self.waiting_for()
+        if self._wait:
+            self._awaited = dict.fromkeys(self.waiting_for(), self._wait.slot.kind) | self._awaited
         self.overdue = self.silent | (self.waiting_for() if self._wait is self._sounded else set())
         self._sounded = self._wait
         return [ask for sender in sorted(self.silent) for ask in self._outbox.ask(ALIVE, sender)]
@@ -126,6 +135,7 @@ class RoundProtocol:
         asks = []
         if now >= wait.ask_at:
             asks = [ask for sender in sorted(missing) for ask in self._outbox.ask(wait.slot, sender)]
+            self._patience.note_asks(wait.slot, missing)
             wait.ask_at = now + max(wait.patience_s, min((now - wait.since) / 2, 2.0))
         return Poll(asks, wake_at=min(wait.ask_at, deadline))
 
@@ -145,9 +155,9 @@ class RoundProtocol:
             self.working, self.done = False, self._request is None
             added = wait and wait.slot.kind is Kind.PART and wait.senders
             total = self._outbox.send(wait.slot._replace(kind=Kind.TOTAL), answered) if wait and added else []
-            return total + self._begin()
+            return total + ([] if self._held else self._begin())
 
-        return Work(compute, finish, self._pace.heavy)
+        return Work(compute, finish, self._pace.heavy, self.solver.effort)
 
     def _begin(self) -> list[Message]:
         match self._request:
@@ -185,9 +195,7 @@ class RoundProtocol:
         return self._outbox.send(slot, part, ADDER)
 
     def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> Slot:
-        # A larger fleet is slower all round, and its asks would add to the load that delays it.
-        patience_s = max(self._pace.deadline_s / 20, LEAST_PATIENCE_S) + size * TRANSIT_S_PER_VALUE
-        self._wait = Wait(slot, senders, patience_s * max(1, self.solver.plan.graph.size / 10), optional)
+        self._wait = Wait(slot, senders, self._patience.for_wait(size), optional)
         return slot
 
     def _answer(self, request: Request | None, slot: Slot) -> Callable[[], Any]:

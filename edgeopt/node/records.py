@@ -124,12 +124,17 @@ class NodeResult(Record):
 
 
 class Order(Versioned):
-    """From the operator: the fleet's one job. A new run replaces whatever a node was doing."""
+    """From the operator: the fleet's one job. A later one replaces whatever a node was doing."""
 
     run: Id
+    number: Count = 0  # higher than that of any earlier order, since a broker may keep an old one
     job: Job
     ended: bool = False
     verdict: Verdict | None = None  # for nodes that missed the end
+
+    @property
+    def rank(self) -> tuple[int, str]:
+        return self.number, self.run
 
 
 class Call(Versioned):
@@ -147,7 +152,7 @@ class Presence(Versioned):
     serial: Count = 0
     state: NodeState
     run: Id | None = None
-    run_before: Id | None = None
+    order_number: Count = 0
     job: str | None = None
     status: Status | None = None
     round: Round = 0
@@ -158,6 +163,10 @@ class Presence(Versioned):
     waiting_for: list[str] = []
     fault: str = ""
     warnings: list[str] = []
+
+    @property
+    def rank(self) -> tuple[int, str]:
+        return self.order_number, self.run or ""
 
 
 class Report(Versioned):
@@ -183,7 +192,11 @@ class Lead(Versioned):
 
     life: Id
     tick: Count
+    members: Count = 0  # of its view
     wants_offers: bool = False
+    unheard: list[
+        str
+    ] = []  # who should beat now: a board on a timer may never be up for its own beat to be heard
     view: View | None = None  # only while some node is behind
 
 

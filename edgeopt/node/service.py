@@ -17,10 +17,11 @@ from edgeopt.actors import Restart, Supervisor
 from edgeopt.errors import InputError
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
+from edgeopt.node.disk import Folder
 from edgeopt.node.holding import read_holding
 from edgeopt.node.settings import Settings
 from edgeopt.node.shift import Identity
-from edgeopt.node.store import FolderStore
+from edgeopt.node.store import DiskStore
 from edgeopt.node.topics import FleetTopics
 from edgeopt.transport import mqtt
 from edgeopt.transport.port import TransportError
@@ -33,10 +34,12 @@ log = structlog.get_logger()
 
 async def serve(settings: Settings) -> None:
     _claim(settings.state_dir)
+    if not os.path.isfile(settings.data):  # noqa: ASYNC240, PTH113 - this one never raises
+        log.warning("the data file is not there yet", path=str(settings.data))
     who = Identity(
         settings.name, secrets.token_hex(4), FleetTopics(settings.fleet), partial(read_holding, settings.data)
     )
-    device, stop = Device(who, FolderStore(settings.state_dir)), asyncio.Event()
+    device, stop = Device(who, DiskStore(Folder(settings.state_dir))), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with Supervisor(RESTART, grace_s=2.0) as supervisor:

@@ -1,5 +1,6 @@
 """NODE.toml: who a node is, and where its broker and its data are."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -19,7 +20,7 @@ class NodeFile(Section):
     broker: str | Annotated[list[str], Field(min_length=1)] = Field(
         description="a URL, or a list of them", repr=False
     )
-    data: str = Field(description="the path of this node's data file")
+    data: str = Field(min_length=1, description="the path of this node's data file")
     state_dir: str = "state"
     username: str | None = None
     password_file: str | None = None
@@ -39,7 +40,7 @@ class Settings:
 
 def load_settings(path: Path) -> Settings:
     def placed(text: str) -> Path:
-        return path.parent.absolute() / Path(text).expanduser()
+        return path.parent.absolute() / os.path.expanduser(text)  # noqa: PTH111 - this one never raises
 
     table = read_toml(path)
     with naming(path):

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import structlog
 
+from edgeopt.core.objective import Effort
 from edgeopt.core.solver import Observe, Solver
 from edgeopt.core.stopping import Status
 from edgeopt.errors import EdgeoptError
@@ -24,8 +25,7 @@ from edgeopt.transport.port import Message
 
 # Multiplications in a Hessian and its solve. Past this, a step would starve the keep-alives of a slow board.
 HEAVY_WORK = 2e7
-
-log = structlog.get_logger()
+CELL_FLOPS = 2000  # reading a number from text takes about as long as these
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Identity:
     topics: FleetTopics
     read: Callable[[Job], Holding]
     observe: Observe | None = None
+    log: Any = field(default_factory=structlog.get_logger)
 
 
 class Shift:
@@ -116,7 +117,7 @@ class Shift:
             return Poll(
                 self.end(self.conclude(impasse.status, trouble=impasse.trouble, missing=impasse.missing))
             )
-        if self.membership.view is not self._view and not self.membership.verdict:
+        if self.membership.view is not self._view and not self.membership.verdict and not self.reading:
             try:
                 self._enter_view()
             except Exception as error:
@@ -144,7 +145,7 @@ class Shift:
     def _poll_work(self, now: float) -> Poll:
         if self.reading and not self._reading:
             self._reading = True
-            return Poll(work=Work(lambda: self._who.read(self.order.job), self._finish_reading, heavy=True))
+            return Poll(work=self._reading_work())
         if not (protocol := self.protocol):
             return Poll()
         poll = protocol.poll(now)
@@ -156,6 +157,16 @@ class Shift:
                 poll, work=replace(work, finish=lambda result: self._finish_step(protocol, work, result))
             )
         return poll
+
+    def _reading_work(self) -> Work:
+        effort = Effort()
+
+        def read() -> Holding:
+            holding = self._who.read(self.order.job)
+            effort.flops += CELL_FLOPS * (holding.own.rows.size + holding.offer.rows)
+            return holding
+
+        return Work(read, self._finish_reading, True, effort)
 
     def _finish_reading(self, holding: Holding | Exception) -> list[Message]:
         if self.verdict:
@@ -205,9 +216,8 @@ class Shift:
         )
         self.protocol = RoundProtocol(solver, topics, pace, self._traffic)
         if view.round or view.missing:
-            log.info(
+            self._who.log.info(
                 "carrying on",
-                node=self._who.name,
                 round=view.round,
                 members=len(names),
                 missing=list(view.missing),
@@ -220,9 +230,7 @@ class Shift:
         """Whatever a job does to a node, the node says so and stays up."""
         expected = isinstance(error, EdgeoptError)
         self.fault = (str(error) if expected else f"it failed with {error!r}")[:1000]
-        log.error(
-            "cannot take part", node=self._who.name, fault=self.fault, exc_info=None if expected else error
-        )
+        self._who.log.error("cannot take part", fault=self.fault, exc_info=None if expected else error)
         self._leave_view()
         return self.membership.speak_up()
 

@@ -2,17 +2,14 @@
 
 import hashlib
 import json
-import os
 from contextlib import suppress
-from pathlib import Path
-
-from pydantic import ValidationError
 
 from edgeopt.core.stopping import Status
 from edgeopt.errors import InputError
 from edgeopt.model import MODEL, UNFINISHED_MODEL, FittedModel
+from edgeopt.node.disk import Disk
 from edgeopt.node.progress import Progress
-from edgeopt.node.records import Finite, Id, Order, Record, Verdict
+from edgeopt.node.records import Finite, Order, Record, Verdict
 
 FORMAT = 1
 CURRENT, PREVIOUS = "checkpoint", "checkpoint.previous"
@@ -21,7 +18,6 @@ CURRENT, PREVIOUS = "checkpoint", "checkpoint.previous"
 class Checkpoint(Record):
     fleet: str
     name: str
-    past_runs: list[Id]  # so that an old order is not taken for a new one
     order: Order
     progress: Progress
     seconds: Finite
@@ -45,21 +41,22 @@ class Store:
         """May raise OSError."""
 
 
-class FolderStore(Store):
+class DiskStore(Store):
     keeps = True
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, disk: Disk) -> None:
+        self._disk = disk
         self._current_is_whole = False
 
     def load(self) -> tuple[Checkpoint | None, list[str]]:
-        current, previous = self._folder / CURRENT, self._folder / PREVIOUS
-        if checkpoint := _read(current):
+        current = self._disk.read(CURRENT)
+        if checkpoint := self._parse(current):
             self._current_is_whole = True
             return checkpoint, []
-        if not os.path.lexists(current) and not os.path.lexists(previous):
+        previous = self._disk.read(PREVIOUS)
+        if current is None and previous is None:
             return None, []
-        checkpoint, what = _read(previous), "is damaged" if os.path.lexists(current) else "is gone"
+        checkpoint, what = self._parse(previous), "is gone" if current is None else "is damaged"
         return checkpoint, [
             f"Its checkpoint {what}, so it started {'from the one before' if checkpoint else 'afresh'}."
         ]
@@ -67,52 +64,41 @@ class FolderStore(Store):
     def save(self, checkpoint: Checkpoint) -> None:
         body = checkpoint.model_dump_json().encode()
         header = json.dumps({"format": FORMAT, "sha256": hashlib.sha256(body).hexdigest()}).encode()
-        self._write(CURRENT, header + b"\n" + body, keep_as=PREVIOUS if self._current_is_whole else None)
+        self._replace(CURRENT, header + b"\n" + body, keep_as=PREVIOUS if self._current_is_whole else None)
         self._current_is_whole = True
 
     def save_model(self, model: FittedModel) -> None:
         usable = model.status in (Status.CONVERGED, Status.COMPLETED, Status.PARTIAL)
-        self._write(
-            MODEL if usable or not (self._folder / MODEL).exists() else UNFINISHED_MODEL,
-            model.as_json().encode(),
+        self._replace(
+            MODEL if usable or self._disk.read(MODEL) is None else UNFINISHED_MODEL, model.as_json().encode()
         )
         if usable:
-            (self._folder / UNFINISHED_MODEL).unlink(missing_ok=True)
+            self._disk.remove(UNFINISHED_MODEL)
 
-    def _write(self, name: str, content: bytes, keep_as: str | None = None) -> None:
+    def _replace(self, name: str, content: bytes, keep_as: str | None = None) -> None:
         """A power cut at any point leaves the old file or the new one."""
-        draft = self._folder / f".{name}.draft"
+        draft = f".{name}.draft"
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if keep_as:
-                with suppress(FileNotFoundError):
-                    (self._folder / name).replace(self._folder / keep_as)
-            draft.replace(self._folder / name)
-        finally:
-            with suppress(OSError):
-                draft.unlink()
-        with suppress(OSError):  # not every file system can sync a folder
-            folder = os.open(self._folder, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            self._disk.write(draft, content)
+        except OSError:
+            self._disk.remove(draft)
+            raise
+        if keep_as:
+            with suppress(FileNotFoundError):
+                self._disk.rename(name, keep_as)
+        self._disk.rename(draft, name)
 
-
-def _read(path: Path) -> Checkpoint | None:
-    try:
-        first_line, _, body = path.read_bytes().partition(b"\n")
-        header = json.loads(first_line)
-        if header["sha256"] != hashlib.sha256(body).hexdigest():
+    def _parse(self, content: bytes | None) -> Checkpoint | None:
+        first_line, _, body = (content or b"").partition(b"\n")
+        try:
+            header = json.loads(first_line)
+            if header["sha256"] != hashlib.sha256(body).hexdigest():
+                return None
+            if header["format"] > FORMAT:
+                raise InputError(
+                    f"{self._disk}: its checkpoint has format {header['format']}, from a newer edgeopt. "
+                    "Upgrade, or move it away."
+                )
+            return Checkpoint.model_validate_json(body)
+        except (ValueError, KeyError, TypeError):
             return None
-        if header["format"] > FORMAT:
-            raise InputError(
-                f"{path} has format {header['format']}, from a newer edgeopt. Upgrade, or move it away."
-            )
-        return Checkpoint.model_validate_json(body)
-    except (OSError, ValueError, KeyError, TypeError, ValidationError):
-        return None

@@ -19,7 +19,7 @@ from edgeopt.output.report import report
 from edgeopt.output.result import Result, build_result
 from edgeopt.output.spreadsheet import as_csv
 
-TABLES = ("history.csv", "compare.csv", "curves.csv")
+TABLES = ("history.csv", "energy.csv", "compare.csv", "curves.csv")
 HISTORY_COLUMNS = ("round", "objective", "gradient_norm", "disagreement")
 UNFINISHED_JOB = "job.unfinished.toml"
 
@@ -34,7 +34,9 @@ def check_folder(out: Path, inputs: list[Path]) -> None:
     """Find out before the run, not after it, that its files cannot be written."""
     theirs = [path for path in inputs if path.name in TABLES and path.resolve().parent == out.resolve()]
     if not (out / "result.json").exists():
-        theirs += [out / name for name in ("history.csv", "report.html") if (out / name).exists()]
+        theirs += [
+            out / name for name in ("history.csv", "energy.csv", "report.html") if (out / name).exists()
+        ]
     if theirs:
         raise InputError(
             f"--out {out}: this would overwrite {theirs[0]}, which no run wrote. Choose another folder."
@@ -61,7 +63,11 @@ def write_run(out: Path, job: Job, outcome: Outcome, engine: str, warnings: list
     files["history.csv"] = as_csv(
         {name: [getattr(check, name) for check in history] for name in HISTORY_COLUMNS}
     )
-    files["report.html"] = report(job, history, result, model)
+    files["report.html"] = report(job, outcome, result, model)
+    if outcome.simulation:
+        files["energy.csv"] = as_csv(
+            {name: curve.tolist() for name, curve in outcome.simulation.curve.items()}
+        )
     files["result.json"] = result.model_dump_json(indent=2) + "\n"
     write_files(out, files)
     for stale in (UNFINISHED_MODEL, UNFINISHED_JOB) if result.status.succeeded else ():

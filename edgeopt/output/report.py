@@ -1,12 +1,12 @@
 """report.html: one page that needs no network."""
 
-import io
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from edgeopt.fleet.outcome import Outcome, Simulation
 from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel
-from edgeopt.node.records import Figures
+from edgeopt.output import charts
 from edgeopt.output.result import Result
 
 STYLE = """
@@ -22,7 +22,8 @@ svg { max-width: 100%; height: auto }
 """
 
 
-def report(job: Job, history: list[Figures], result: Result, model: FittedModel | None) -> str:
+def report(job: Job, outcome: Outcome, result: Result, model: FittedModel | None) -> str:
+    history = outcome.verdict.history
     facts = (
         f"{job.model.loss} loss, fitted by {job.method.name} on {len(result.nodes):,} nodes in the {result.engine} "
         f"engine. {result.rows_used:,} rows used, {result.rows_skipped:,} skipped."
@@ -35,7 +36,8 @@ def report(job: Job, history: list[Figures], result: Result, model: FittedModel 
         f"<p>{escape(facts)}</p>",
         *(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in result.warnings),
         _model(model) if model else "",
-        f"<h2>Progress</h2>{_curves(history)}" if len(history) > 1 else "",
+        f"<h2>Progress</h2>{charts.progress(history)}" if len(history) > 1 else "",
+        _simulation(outcome.simulation) if outcome.simulation else "",
         _nodes(result),
     ]
     return "\n".join(parts) + "</html>\n"
@@ -46,6 +48,29 @@ def _model(model: FittedModel) -> str:
     weights = [*zip(model.features, model.weights, strict=True), ("(intercept)", model.intercept)]
     table = _table(["feature", "weight"], ([name, f"{weight:.6g}"] for name, weight in weights))
     return f"<h2>Model</h2><p>Predicts {escape(of)}, in the data's own units.</p>{table}"
+
+
+def _simulation(simulation: Simulation) -> str:
+    causes = list(next(iter(simulation.energy_j.values())))
+    rows = [
+        [name, *(f"{joules:,.2f}" for joules in [*own.values(), sum(own.values())])]
+        for name, own in simulation.energy_j.items()
+    ]
+    return (
+        f"<h2>Energy</h2><p>{escape(energy_summary(simulation))}</p>{charts.cost_of_accuracy(simulation)}"
+        f"{_table(['node', *(f'{cause} (J)' for cause in causes), 'total (J)'], rows)}"
+        f"<h2>Who was up</h2>{charts.timeline(simulation)}"
+        + (f"<h2>Batteries</h2>{charts.batteries(simulation)}" if simulation.battery else "")
+    )
+
+
+def energy_summary(simulation: Simulation) -> str:
+    totals: dict[str, float] = {}
+    for own in simulation.energy_j.values():
+        totals = {cause: joules + totals.get(cause, 0) for cause, joules in own.items()}
+    total, (unit, unit_s) = sum(totals.values()), charts.time_unit(simulation.seconds)
+    shares = ", ".join(f"{joules / total:.1%} {cause}" for cause, joules in totals.items() if joules)
+    return f"Simulated: {simulation.seconds / unit_s:.3g} {unit} and {total:,.1f} J ({shares or 'none'})."
 
 
 def _nodes(result: Result) -> str:
@@ -59,27 +84,3 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     return f'<div class="table"><table>{line("th", header)}{"".join(line("td", row) for row in rows)}</table></div>'
-
-
-def _curves(history: list[Figures]) -> str:
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7.5, 3.4), layout="constrained")
-    axes = figure.subplots()
-    for key, label in (
-        ("gradient_norm", "gradient at the model"),
-        ("disagreement", "disagreement of the nodes"),
-    ):
-        shown = [check for check in history if 0 < (getattr(check, key) or 0) < 1e100]
-        if shown:
-            axes.semilogy([c.round for c in shown], [getattr(c, key) for c in shown], ".-", label=label)
-    if not axes.lines:
-        return ""
-    axes.set_xlabel("round")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    text = io.StringIO()
-    with rc_context({"svg.hashsalt": "edgeopt"}):
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-    return text.getvalue()[text.getvalue().index("<svg") :]

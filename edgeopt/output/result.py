@@ -11,6 +11,11 @@ from edgeopt.output.verdict import explain
 FORMAT = 1
 
 
+class SimulatedNode(NodeResult):
+    energy_j: float
+    energy_by_cause_j: dict[str, float]
+
+
 class Result(BaseModel):
     model_config = ConfigDict(protected_namespaces=())
 
@@ -21,6 +26,7 @@ class Result(BaseModel):
     engine: str
     rounds: int
     seconds: float
+    simulated_s: float | None = None
     rows_used: int
     rows_skipped: int
     objective: float | None = None
@@ -29,7 +35,7 @@ class Result(BaseModel):
     error: float | None = None
     missing_nodes: list[str]
     warnings: list[str]
-    nodes: dict[str, NodeResult]
+    nodes: dict[str, SimulatedNode | NodeResult]
 
 
 def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -> Result:
@@ -44,6 +50,18 @@ def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -
         rows_skipped=verdict.rows_skipped,
         missing_nodes=list(verdict.missing),
         warnings=warnings + outcome.warnings,
-        nodes=outcome.nodes,
+        simulated_s=outcome.simulation.seconds if outcome.simulation else None,
+        nodes=_nodes(outcome),
         **(verdict.history[-1].model_dump(exclude={"round"}) if verdict.history else {}),
     )
+
+
+def _nodes(outcome: Outcome) -> dict[str, SimulatedNode | NodeResult]:
+    if not outcome.simulation:
+        return dict(outcome.nodes)
+    return {  # a node that is missing from the model has still used energy
+        name: SimulatedNode(
+            **dict(outcome.nodes.get(name, {})), energy_j=sum(causes.values()), energy_by_cause_j=causes
+        )
+        for name, causes in outcome.simulation.energy_j.items()
+    }

@@ -27,14 +27,16 @@ def _ending(job: Job, verdict: Verdict) -> str:
             return f"Not converged at the limit of {rounds}. {_distance(history[-1])} {_advice(job, history)}"
         case Status.DIVERGED:
             return f"Diverged after {rounds}: the estimates blew up, so there is no model. {_calmer(job)}"
-        case Status.PARTIAL if not verdict.trouble:
+        case Status.PARTIAL:
             return (
                 f"Partial after {rounds}: the model leaves some nodes' rows out. Submit again when they are back. "
                 + _distance(history[-1], "the pooled fit of the others")
             )
-        case Status.PARTIAL | Status.PARTITIONED:
+        case Status.PARTITIONED:
             return f"Cut off after {rounds}. {verdict.trouble}"
-    return f"Stopped after {rounds}, before it converged. Run it again to get the model."
+    return (
+        f"Stopped after {rounds}, before it converged. {verdict.trouble or 'Run it again to get the model.'}"
+    )
 
 
 def _distance(last: Figures, goal: str = "the pooled fit") -> str:

@@ -7,12 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from edgeopt.core.arrays import Array
+from edgeopt.output.charts import as_text
 
 AXIS_NAMES = {
     "round": "rounds",
     "activations": "activations, all nodes",
     "gradients": "gradient evaluations, all nodes",
     "bytes": "bytes sent, all nodes",
+    "seconds": "simulated seconds",
+    "joules": "joules, all nodes",
 }
 FLOOR, CEILING = 1e-30, 1e30
 LINES = ["-", "--", ":", "-."]
@@ -30,10 +33,10 @@ def plot(
     axes = figure.subplots()
     for place, (label, runs) in enumerate(curves.items()):
         x, (least, median, most) = _spread(runs, log_x)
-        axes.plot(x, median, LINES[place // 10 % 4], color=f"C{place % 10}", label=_as_text(label))
+        axes.plot(x, median, LINES[place // 10 % 4], color=f"C{place % 10}", label=as_text(label))
         axes.fill_between(x, least, most, color=f"C{place % 10}", alpha=0.2, linewidth=0)
     axes.set(
-        xlabel=x_name, ylabel=y_name, title=_as_text(title), yscale="log", xscale="log" if log_x else "linear"
+        xlabel=x_name, ylabel=y_name, title=as_text(title), yscale="log", xscale="log" if log_x else "linear"
     )
     # A run that blows up leaves by the top, instead of flattening all the others.
     first = max(np.clip(y[0], FLOOR, CEILING) for runs in curves.values() for _, y in runs)
@@ -55,7 +58,3 @@ def _spread(runs: Sequence[tuple[Array, Array]], log_x: bool) -> tuple[Array, Ar
         np.interp(grid, x, np.log(np.clip(np.nan_to_num(y, nan=CEILING), FLOOR, CEILING))) for x, y in runs
     ]
     return grid, np.exp(np.quantile(logs, [0, 0.5, 1], axis=0))
-
-
-def _as_text(label: str) -> str:
-    return label.replace("$", r"\$")

@@ -8,7 +8,7 @@ from edgeopt.core.arrays import Array
 from edgeopt.core.curvature import Curvature
 from edgeopt.core.losses import Logistic, Loss
 from edgeopt.core.objective import Objective, Problem, Shard
-from edgeopt.core.scaling import agree_on_scaling
+from edgeopt.core.scaling import Scaling, agree_on_scaling
 from edgeopt.errors import InputError
 from edgeopt.job.prepare import Fleet
 
@@ -31,6 +31,7 @@ class SoftHinge(Loss):
 @dataclass(frozen=True)
 class Pooled:
     problem: Problem
+    scaling: Scaling
     shard: Shard  # all rows, in the solver's units
     x: Array
 
@@ -43,15 +44,15 @@ class Pooled:
 
 
 def pooled_fit(fleet: Fleet) -> Pooled:
-    problem, shard = fleet.plan.problem, _scaled_rows(fleet)
+    problem, (scaling, shard) = fleet.plan.problem, _scaled_rows(fleet)
     x = np.zeros(shard.rows.shape[1] + problem.intercept)
     for loss in [problem.loss] if problem.loss.smooth else map(SoftHinge, 0.1 ** np.arange(8)):
         with np.errstate(all="ignore"):
             x = _newton(replace(problem, loss=loss), shard, x)
-    return Pooled(problem, shard, x)
+    return Pooled(problem, scaling, shard, x)
 
 
-def _scaled_rows(fleet: Fleet) -> Shard:
+def _scaled_rows(fleet: Fleet) -> tuple[Scaling, Shard]:
     whole = Shard(
         np.vstack([s.rows for s in fleet.shards]), np.concatenate([s.targets for s in fleet.shards])
     )
@@ -61,7 +62,7 @@ def _scaled_rows(fleet: Fleet) -> Shard:
             request = steps.send(total)
             total = request.then(request.parts[0])
     except StopIteration as done:
-        return done.value.apply(whole)
+        return done.value, done.value.apply(whole)
 
 
 def _newton(problem: Problem, shard: Shard, x: Array) -> Array:

@@ -8,24 +8,32 @@ import numpy as np
 from edgeopt.output.spreadsheet import aligned, as_csv
 from edgeopt.studies.comparison import Comparison
 from edgeopt.studies.plots import AXIS_NAMES, plot
-from edgeopt.studies.trace import COSTS
+from edgeopt.studies.trace import COSTS, SIMULATED_COSTS
 
 FORMAT = 1
 
 
 def summary_table(comparison: Comparison) -> str:
-    rows = [["method", "status", "error", "least to most", "rounds", "activations", "gradients", "bytes"]]
+    rows = [["method", "status", "error", "least to most", *_costs(comparison).values()]]
     for label, runs in comparison.items():
         statuses = Counter(run.status for run in runs)
         status = ", ".join(
             name if len(statuses) == 1 else f"{count} {name}" for name, count in statuses.items()
         )
         errors = np.nan_to_num([run.curves["error"][-1] for run in runs], nan=np.inf, posinf=np.inf)
-        costs = [f"{np.median([run.curves[cost][-1] for run in runs]):,.0f}" for cost in COSTS]
+        costs = [f"{np.median([run.curves[cost][-1] for run in runs]):,.0f}" for cost in _costs(comparison)]
         rows.append(
             [label, status, f"{np.median(errors):.1e}", f"{errors.min():.1e} to {errors.max():.1e}", *costs]
         )
     return aligned(rows, left=2)
+
+
+def _costs(comparison: Comparison) -> dict[str, str]:
+    """The costs that these runs have, each with its name for people."""
+    curves = next(iter(comparison.values()))[0].curves
+    return {
+        cost: "rounds" if cost == "round" else cost for cost in (*COSTS, *SIMULATED_COSTS) if cost in curves
+    }
 
 
 def comparison_files(comparison: Comparison, title: str) -> dict[str, str | bytes]:
@@ -35,7 +43,7 @@ def comparison_files(comparison: Comparison, title: str) -> dict[str, str | byte
         "compare.json": json.dumps({"format": FORMAT, "name": title, "labels": list(comparison)}, indent=2)
         + "\n",
     }
-    for cost, name in zip(COSTS, ["rounds", *COSTS[1:]], strict=True):
+    for cost, name in _costs(comparison).items():
         curves = {
             label: [(r.curves[cost], r.curves["error"]) for r in runs] for label, runs in comparison.items()
         }

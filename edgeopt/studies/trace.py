@@ -2,6 +2,7 @@
 
 import threading
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +12,14 @@ from edgeopt.core.solver import Solver
 from edgeopt.core.stopping import Status
 from edgeopt.engines import find_engine
 from edgeopt.engines.engine import Controls
+from edgeopt.errors import EdgeoptError
 from edgeopt.job.files import JobFile
 from edgeopt.job.prepare import prepare
 from edgeopt.studies.pooled import Pooled, pooled_fit
 
 # Totals over the fleet. `bytes` leaves out the stopping rule's sums, which are no part of a method.
 COSTS = ("round", "activations", "gradients", "bytes")
+SIMULATED_COSTS = ("seconds", "joules")
 
 
 @dataclass(frozen=True)
@@ -44,45 +47,67 @@ class Trace:
 def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trace:
     fleet = prepare(file)
     pooled = pooled_fit(fleet)
-    recorder = Recorder(pooled, len(fleet.shards), objective)
+    recorder = Recorder(pooled, objective)
     outcome = find_engine(engine)(fleet, Controls(observe=recorder.observe))
     best = float(pooled.objective(pooled.x[None])[0])
-    return Trace(file.job.seed, outcome.status, recorder.curves(), best, outcome.warnings)
+    if not (curves := recorder.curves()):
+        raise EdgeoptError(
+            f"A run ended as {outcome.status} before its first round. {outcome.verdict.trouble}"
+        )
+    if simulation := outcome.simulation:
+        curves |= {
+            cost: np.interp(curves["round"], simulation.curve["round"], simulation.curve[cost])
+            for cost in SIMULATED_COSTS
+        }
+    return Trace(file.job.seed, outcome.status, curves, best, outcome.warnings)
 
 
 class Recorder:
-    """Blocks report at their own pace, and maybe from threads. A round is measured once all have."""
+    """Blocks report at their own pace, and maybe from threads. A round is measured once all members have."""
 
-    def __init__(self, pooled: Pooled, fleet_size: int, objective: bool) -> None:
+    def __init__(
+        self, pooled: Pooled, objective: bool = False, gauges: Callable[[], dict[str, float]] = dict
+    ) -> None:
         self._pooled = pooled
-        self._fleet_size = fleet_size
         self._objective = objective
-        self._solvers: set[Solver] = set()
-        self._waiting: defaultdict[int, list[Array]] = defaultdict(list)
+        self._gauges = gauges
+        self._solvers: dict[str, Solver] = {}  # by its first node
+        self._earlier: defaultdict[str, Array | int] = defaultdict(int)  # the costs of a node's earlier views
+        self._waiting: defaultdict[int, dict[str, Array]] = defaultdict(dict)
         self._samples: dict[int, dict[str, float]] = {}
         self._lock = threading.Lock()
 
     def observe(self, solver: Solver) -> None:
-        self._solvers.add(solver)
+        name = solver.plan.names[solver.block.start]
+        if (last := self._solvers.get(name, solver)) is not solver:
+            self._earlier[name] += _costs(last)
+        self._solvers[name] = solver
         if solver.round % max(1, 2 ** solver.round.bit_length() // 256) == 0:  # under 1% apart
-            self._record(solver)
+            self._record(name, solver)
 
     def curves(self) -> dict[str, Array]:
-        for solver in self._solvers:
-            if solver.status:
-                self._record(solver)
+        for name, solver in self._solvers.items():
+            if solver.status and solver.round not in self._samples:
+                self._record(name, solver)
         samples = [self._samples[k] for k in sorted(self._samples)]
-        return {name: np.array([sample[name] for sample in samples]) for name in samples[0]}
+        return {name: np.array([sample[name] for sample in samples]) for name in next(iter(samples), ())}
 
-    def _record(self, solver: Solver) -> None:
-        counts, k = solver.counts, solver.round
+    def _record(self, name: str, solver: Solver) -> None:
+        k, x, scaling = solver.round, solver.x, solver.scaling
         with self._lock, np.errstate(all="ignore"):
-            self._waiting[k].append(
-                np.column_stack([counts.activations, counts.gradients, counts.method_bytes, solver.x])
-            )
-            if sum(map(len, self._waiting[k])) == self._fleet_size:
-                costs, x = np.hsplit(np.vstack(self._waiting.pop(k)), [3])
-                self._samples[k] = dict(zip(COSTS, [k, *costs.sum(axis=0)], strict=True)) | self._errors(x)
+            if scaling and scaling.row_count != self._pooled.scaling.row_count:  # some nodes are missing
+                x = np.array(
+                    [
+                        self._pooled.scaling.in_solver_units(*scaling.in_data_units(own))[: len(own)]
+                        for own in x
+                    ]
+                )
+            self._waiting[k][name] = np.hstack([_costs(solver) + self._earlier[name], x])
+            if sum(map(len, self._waiting[k].values())) >= solver.plan.graph.size:
+                costs, x = np.hsplit(np.vstack(list(self._waiting.pop(k).values())), [3])
+                self._samples[k] = (
+                    dict(zip(COSTS, [k, *costs.sum(axis=0)], strict=True)) | self._errors(x) | self._gauges()
+                )
 
     def _errors(self, x: Array) -> dict[str, float]:
         distances, size = np.linalg.norm(x - self._pooled.x, axis=1), np.linalg.norm(self._pooled.x) or 1.0
@@ -93,3 +118,9 @@ class Recorder:
             "disagreement": np.linalg.norm(x - x.mean(axis=0), axis=1).max() / size,
         }
         return errors | ({"objective": self._pooled.objective(x).mean()} if self._objective else {})
+
+
+def _costs(solver: Solver) -> Array:
+    return np.column_stack(
+        [solver.counts.activations, solver.counts.gradients, solver.counts.method_bytes]
+    ).astype(float)

@@ -19,6 +19,10 @@ class LinkedActor(Actor[Message | None]):
     def will(self) -> Message | None:
         return None
 
+    def farewell(self) -> Message | None:
+        """A broker sends no will after a clean goodbye."""
+        return None
+
     async def begin(self, connection: Connection) -> None:
         raise NotImplementedError
 
@@ -39,9 +43,9 @@ class LinkedActor(Actor[Message | None]):
                 listener.cancel()
                 await asyncio.wait([listener])
                 lost = None if listener.cancelled() else listener.result()
-                if not lost and (will := self.will()):  # a broker sends no will after a clean goodbye
+                if not lost and (farewell := self.farewell()):
                     with suppress(TransportError):
-                        await connection.publish(will)
+                        await connection.publish(farewell)
             if lost:
                 raise lost
 

@@ -1,0 +1,62 @@
+"""A job's [devices] and [[scenario]], as far as they can be checked without the simulator."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from edgeopt.errors import InputError
+from edgeopt.job.network import check_node
+from edgeopt.job.schema import Device, Devices, Job
+from edgeopt.job.validation import validate
+
+# The keys that each event needs, and those that it may have.
+EVENT_KEYS = {
+    "power_cut": ({"nodes"}, {"for_s"}),
+    "torn_write": ({"nodes"}, {"for_s"}),
+    "radio_outage": ({"nodes"}, {"for_s"}),
+    "broker_restart": (set(), {"for_s"}),
+    "cut_links": ({"links"}, {"for_s"}),
+    "clock_drift": ({"nodes", "ppm"}, set()),
+}
+
+
+def is_simulated(job: Job) -> bool:
+    return job.devices.model_dump() != Devices().model_dump() or bool(job.scenario)
+
+
+def device_of(job: Job, name: str) -> Device:
+    common = job.devices.model_dump(include=set(Device.model_fields))
+    return validate(Device, common | job.devices.nodes.get(name, {}), f"devices.nodes.{name}.")
+
+
+def with_profile_paths(job: Job, folder: Path) -> Job:
+    """A user's own board or radio is a TOML file, from the job file's folder."""
+
+    def placed(table: dict[str, Any]) -> dict[str, Any]:
+        own = [key for key in ("board", "radio") if str(table.get(key)).endswith(".toml")]
+        return table | {key: str((folder / table[key]).resolve()) for key in own}
+
+    nodes = {name: placed(own) for name, own in job.devices.nodes.items()}
+    return job.model_copy(
+        update={"devices": Devices.model_validate(placed(dict(job.devices)) | {"nodes": nodes})}
+    )
+
+
+def check_devices(job: Job, names: Sequence[str]) -> None:
+    for name in job.devices.nodes:
+        check_node(name, names, "devices.nodes")
+    for name in names if is_simulated(job) else ():
+        device = device_of(job, name)
+        if not device.battery_wh and (device.solar_w or device.charge < 1):
+            raise InputError(
+                f"devices: {name} has solar_w or charge, which needs a battery. Give battery_wh."
+            )
+    for number, incident in enumerate(job.scenario, 1):
+        needed, allowed = EVENT_KEYS[incident.event]
+        given = incident.model_dump(exclude_none=True).keys() - {"at_s", "event"}
+        for key in sorted(needed - given):
+            raise InputError(f"scenario {number}: {incident.event} needs {key}. Add it.")
+        for key in sorted(given - needed - allowed):
+            raise InputError(f"scenario {number}: {incident.event} takes no {key}. Remove it.")
+        for name in [*(incident.nodes or ()), *(end for link in incident.links or () for end in link)]:
+            check_node(name, names, f"scenario {number}")

@@ -1,0 +1,94 @@
+"""Links from where the nodes really stand: network.positions and network.range."""
+
+import math
+import re
+from collections.abc import Sequence
+from itertools import combinations
+from pathlib import Path
+
+from edgeopt.core.graph import Graph
+from edgeopt.data import read_text
+from edgeopt.errors import InputError, listed
+from edgeopt.job.files import JobFile
+from edgeopt.job.schema import MOST_NODES, Job
+
+
+def with_placed_nodes(file: JobFile) -> Job:
+    """One data file is shared among as many nodes as have a position, unless the job says otherwise."""
+    job = file.job
+    if not job.network.positions or job.network.nodes or job.data.split_by:
+        return job
+    if not isinstance(job.data.path, str) or re.search(r"[*?\[]", job.data.path):
+        return job
+    return _with_network(job, nodes=list(read_positions(file.folder / job.network.positions)))
+
+
+def with_links(job: Job, folder: Path, names: Sequence[str]) -> Job:
+    network = job.network
+    if network.positions is None and network.range is None:
+        return job
+    if network.positions is None or network.range is None:
+        raise InputError("network.positions and network.range go together. Give both.")
+    if network.topology or network.edges is not None:
+        raise InputError(
+            "network.positions gives the graph, and so does network.topology or network.edges. Keep one."
+        )
+    path = folder / network.positions
+    places = _places(path, names)
+    links = [
+        (a, b)
+        for a, b in combinations(range(len(names)), 2)
+        if math.dist(places[a], places[b]) <= network.range
+    ]
+    main, *others = Graph(len(names), links).pieces()
+    if others:
+        gap = min(math.dist(places[a], places[b]) for a in main for piece in others for b in piece)
+        cut_off = listed(names[node] for piece in others for node in piece)
+        raise InputError(
+            f"network.range = {network.range:g} does not reach {cut_off}. The nearest gap is {gap:.4g}."
+        )
+    return _with_network(job, positions=None, range=None, edges=[[names[a], names[b]] for a, b in links])
+
+
+def read_positions(path: Path) -> dict[str, tuple[float, ...]]:
+    """Read lines of a name, x, y and maybe z. The first may be a header."""
+    lines = [
+        (n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,;")
+    ]
+    positions: dict[str, tuple[float, ...]] = {}
+    for place, (number, line) in enumerate(line for line in lines if not line[1].startswith("#")):
+        separator = next((mark for mark in ";\t," if mark in line), None)
+        name, *cells = (cell.strip().strip('"') for cell in line.rstrip(",;").split(separator))
+        try:
+            point = tuple(float(cell.replace(",", ".").replace("−", "-")) for cell in cells)
+        except ValueError:
+            point = ()
+        if not place and not any(re.search(r"\d", cell) for cell in cells):
+            continue
+        if (
+            len(point) not in (2, 3)
+            or len(point) != len(next(iter(positions.values()), point))
+            or not all(map(math.isfinite, point))
+        ):
+            raise InputError(f'{path}, line {number}: write a position as "name x y", with plain numbers.')
+        if name in positions:
+            raise InputError(f'{path}, line {number}: "{name}" has a position already. Remove one.')
+        positions[name] = point
+    if not 0 < len(positions) <= MOST_NODES:
+        raise InputError(f"{path} has {len(positions):,} positions. Give from 1 to {MOST_NODES:,}.")
+    return positions
+
+
+def _places(path: Path, names: Sequence[str]) -> list[tuple[float, ...]]:
+    positions = read_positions(path)
+    if positions.keys() >= set(names):
+        return [positions[name] for name in names]
+    if len(positions) == len(names) and positions.keys().isdisjoint(names):
+        return list(positions.values())
+    raise InputError(
+        f"{path} has no position for {listed(name for name in names if name not in positions)}. Add them."
+    )
+
+
+def _with_network(job: Job, **keys: object) -> Job:
+    return job.model_copy(update={"network": job.network.model_copy(update=keys)})

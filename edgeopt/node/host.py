@@ -1,0 +1,44 @@
+"""What a node needs of its machine, beside a network and a disk: a clock and a processor."""
+
+import asyncio
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from edgeopt.node.effects import Work
+
+
+class Host:
+    def now(self) -> float:
+        """Monotonic seconds. A board has no wall clock at boot, so nothing uses one."""
+        return asyncio.get_running_loop().time()
+
+    def on_loop(self, moment: float) -> float:
+        """Return the event loop's time for one of `now`'s."""
+        return moment
+
+    def is_quick(self, work: Work) -> bool:
+        """Whether it may be done on the event loop."""
+        return not work.heavy
+
+    def start(self, work: Work, finished: Callable[[Any], None]) -> None:
+        loop = asyncio.get_running_loop()
+
+        def compute() -> None:
+            result = outcome_of(work)
+            with suppress(RuntimeError):  # the loop has ended
+                loop.call_soon_threadsafe(finished, result)
+
+        # A daemon, so that a long step does not hold up a shutdown.
+        threading.Thread(target=compute, daemon=True).start()
+
+    def rest_until(self, moment: float | None) -> None:
+        """The rounds need nothing before then. A real board just stays on."""
+
+
+def outcome_of(work: Work) -> Any:
+    try:
+        return work.compute()
+    except Exception as error:
+        return error

@@ -1,0 +1,56 @@
+"""From a job to each node's hardware, refusing what could not work on it."""
+
+import numpy as np
+
+from edgeopt.errors import InputError
+from edgeopt.job.devices import device_of
+from edgeopt.job.prepare import Fleet
+from firmware_sim.machine import Build
+from firmware_sim.profiles import Board, Radio, find_profile
+
+SYSTEM_MB = 170  # an estimate: the operating system, and the node with nothing to do
+LEAST_PERIODS_TO_FORGET = 20
+
+
+def builds_of(fleet: Fleet) -> list[Build]:
+    builds = []
+    for place, name in enumerate(fleet.plan.names):
+        settings = device_of(fleet.job, name)
+        builds.append(
+            Build(name, find_profile(Board, settings.board), find_profile(Radio, settings.radio), settings)
+        )
+        _check(fleet, place, builds[-1])
+    return builds
+
+
+def _check(fleet: Fleet, place: int, build: Build) -> None:
+    job, settings = fleet.job, build.settings
+    if (needed_mb := _memory_mb(fleet, place)) > build.board.memory_mb:
+        raise InputError(
+            f"devices.board: {build.name} would need about {needed_mb:,.0f} MB, and a {settings.board} has "
+            f"{build.board.memory_mb:,.0f}. Give it a larger board, fewer rows or fewer features."
+        )
+    if settings.power == "timer":
+        if job.timing.period_s <= build.board.boot_s:
+            raise InputError(
+                f'devices.power = "timer": a {settings.board} takes {build.board.boot_s:g} s to boot. '
+                "Set a longer timing.period_s."
+            )
+        if job.timing.forget_after_s < (least_s := LEAST_PERIODS_TO_FORGET * job.timing.period_s):
+            raise InputError(
+                f'devices.power = "timer": a board that is off would count as gone. '
+                f"Set timing.forget_after_s to {least_s:g} or more."
+            )
+    if settings.sensor_every_s and not getattr(fleet.plan.method, "stream", False):
+        raise InputError(
+            'devices.sensor_every_s needs a method that takes a stream: method = { name = "dsgd", stream = true }.'
+        )
+
+
+def _memory_mb(fleet: Fleet, place: int) -> float:
+    """Rows are held as read, scaled, stacked and weighted. The first node also holds every node's part of a Hessian."""
+    held = np.flatnonzero(fleet.plan.code.coding[place]).tolist() if fleet.plan.code else []
+    rows = sum(len(fleet.shards[node].targets) for node in [place, *held])
+    width = fleet.shards[place].rows.shape[1] + 1
+    matrices = 8 + (len(fleet.shards) if place == 0 else 0)
+    return SYSTEM_MB + 8 * (4 * rows * width + matrices * width**2) / 1e6

@@ -1,0 +1,66 @@
+"""The engine `sim`. A run is a pure function of its job and seed."""
+
+import asyncio
+import time
+from dataclasses import replace
+
+from edgeopt.core.solver import Solver
+from edgeopt.engines.engine import Controls
+from edgeopt.errors import InputError
+from edgeopt.fleet.board import Sighting
+from edgeopt.fleet.operations import Attention, Glance
+from edgeopt.fleet.outcome import Outcome
+from edgeopt.job.prepare import Fleet
+from edgeopt.studies.pooled import pooled_fit
+from edgeopt.studies.trace import Recorder
+from firmware_sim.builds import builds_of
+from firmware_sim.loop import VirtualLoop
+from firmware_sim.world import World
+
+CURVE = ("round", "seconds", "joules", "error")
+
+
+def check(fleet: Fleet) -> list[str]:
+    builds_of(fleet)
+    return []
+
+
+def run(fleet: Fleet, controls: Controls) -> Outcome:
+    if controls.brokers:
+        raise InputError("--broker has no use in the sim engine, which simulates one. Remove one of the two.")
+
+    def observe(solver: Solver) -> None:
+        recorder.observe(solver)
+        if controls.observe:
+            controls.observe(solver)
+
+    world, began = World(fleet, observe), time.monotonic()
+    recorder = Recorder(pooled_fit(fleet), gauges=world.gauges)
+
+    async def recorded() -> Outcome:
+        outcome, curves = await world.run(), recorder.curves()
+        assert outcome.simulation is not None
+        simulation = replace(outcome.simulation, curve={name: curves[name] for name in CURVE if curves})
+        verdict = outcome.verdict.model_copy(update={"seconds": time.monotonic() - began})
+        return replace(outcome, verdict=verdict, simulation=simulation)
+
+    with asyncio.Runner(loop_factory=lambda: VirtualLoop(Window(world, controls.attention).look)) as runner:
+        return runner.run(recorded())
+
+
+class Window:
+    """Shows a run by the wall clock. It sends nothing and sets no timer, so looking changes nothing."""
+
+    def __init__(self, world: World, attention: Attention) -> None:
+        self._world, self._attention, self._due = world, attention, 0.0
+
+    def look(self) -> None:
+        self._world.interrupted = self._attention.interrupt.is_set()
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + self._attention.every_s
+            nodes = {
+                name: Sighting(own if machine.is_up else own.model_copy(update={"state": "offline"}), 0.0)
+                for name, machine in self._world.machines.items()
+                if (own := machine.device.presence())
+            }
+            self._attention.watch(Glance(nodes))

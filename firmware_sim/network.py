@@ -1,0 +1,206 @@
+"""A broker and its connections, behind the node's transport port."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any
+
+from edgeopt.actors import Mailbox, MailboxClosed
+from edgeopt.transport.mqtt import ANSWER_S, KEEPALIVE_S
+from edgeopt.transport.port import Message, TransportError
+from firmware_sim.radio import Link
+
+STALL_S = 1.5 * KEEPALIVE_S  # after which both ends give a connection up
+QUEUE_LENGTH = 60_000
+OF_THE_ROUNDS = ("round", "ask", "alive")
+
+
+class Pipe:
+    """One direction of a connection."""
+
+    def __init__(self, connection: "Connection", link: Link) -> None:
+        self._connection, self._link = connection, link
+        self._loop = asyncio.get_running_loop()
+        self._free_at = self._last_at = 0.0
+        self._flying: deque[Callable[[], None]] = deque()
+        self._stalled = False
+
+    def send(self, size: int, arrive: Callable[[], None], not_before: float = 0, then_s: float = 0) -> None:
+        """`not_before` and `then_s` are the processor's share, at the near end and at the far one."""
+        if self._stalled:
+            return
+        start = max(self._loop.time(), self._free_at, not_before)
+        if carried := self._link.carry(size, start, STALL_S):
+            self._free_at, arrival = carried
+            self._last_at = max(self._last_at, arrival) + then_s
+            self._flying.append(arrive)
+            self._loop.call_at(self._last_at, self._land)
+        else:
+            self._stalled = True
+            self._loop.call_at(start + STALL_S, self._connection.drop)
+
+    def _land(self) -> None:
+        self._flying.popleft()()  # timers that tie fire in no fixed order, and TCP keeps one
+
+
+class Connection:
+    def __init__(
+        self, broker: "Broker", name: str, link: Link, handle: Callable[[], float], will: Message | None
+    ) -> None:
+        """`handle` books the processor's work on one message, and returns how long that takes."""
+        self.name, self.will = name, will
+        self.filters: set[str] = set()
+        self.open = self.powered = True
+        self._broker, self._handle, self._loop = broker, handle, asyncio.get_running_loop()
+        self._up, self._down = Pipe(self, link), Pipe(self, link)
+        self._inbox: Mailbox[Message] = Mailbox(QUEUE_LENGTH)
+        self._sending_until = 0.0
+
+    async def subscribe(self, filters: Sequence[str]) -> None:
+        if filters:
+            await self.ask(sum(map(len, filters)), partial(self._broker.subscribe, self, filters))
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        if filters:
+            await self.ask(sum(map(len, filters)), partial(self._broker.unsubscribe, self, filters))
+
+    async def publish(self, message: Message) -> None:
+        self._check()
+        self._sending_until = max(self._sending_until, self._loop.time()) + self._handle()
+        self._up.send(_size(message), partial(self._broker.publish, self, message), self._sending_until)
+
+    async def messages(self) -> AsyncIterator[Message]:
+        async for message in self._inbox:
+            yield message
+        self._check()
+
+    async def ask(self, size: int, action: Callable[[], None]) -> None:
+        """A request that the broker acknowledges."""
+        self._check()
+        answered = asyncio.Event()
+
+        def arrive() -> None:
+            if self.open:
+                action()
+                self._down.send(4, answered.set)
+
+        self._up.send(size, arrive)
+        try:
+            async with asyncio.timeout(ANSWER_S):
+                await answered.wait()
+        except TimeoutError:
+            raise TransportError("The broker does not answer.") from None
+
+    def deliver(self, message: Message) -> None:
+        if self.powered:
+            self._down.send(_size(message), partial(self._arrive, message), then_s=self._handle())
+
+    def hang_up(self) -> None:
+        if self.powered:
+            self._up.send(2, partial(self._broker.forget, self, with_will=False))
+            self.cut_power()
+
+    def cut_power(self) -> None:
+        """The broker only finds out by the keep-alive."""
+        self.powered = False
+        self._inbox.close()
+        self._loop.call_later(STALL_S, self.drop)
+
+    def drop(self) -> None:
+        self._inbox.close()
+        self._broker.forget(self, with_will=True)
+
+    def _arrive(self, message: Message) -> None:
+        with suppress(MailboxClosed):
+            self._inbox.offer(message)
+
+    def _check(self) -> None:
+        if self._inbox.closed:
+            raise TransportError("The connection to the broker was lost.")
+
+
+class Broker:
+    def __init__(self) -> None:
+        self.outages = 0
+        self.cut_links: list[frozenset[str]] = []
+        self._connections: dict[Connection, None] = {}  # dicts, since a set's order would differ between runs
+        self._tree: dict[Any, Any] = {}  # by topic level; None holds the subscribers
+        self._retained: dict[str, Message] = {}
+
+    @asynccontextmanager
+    async def connect(self, connection: Connection) -> AsyncIterator[Connection]:
+        try:
+            await connection.ask(
+                _size(connection.will or Message("", b"")), partial(self._accept, connection)
+            )
+            if connection not in self._connections:
+                raise TransportError("The broker does not answer.")
+            yield connection
+        finally:
+            connection.hang_up()
+
+    def crash(self) -> None:
+        """It keeps nothing."""
+        self.outages += 1
+        self._retained.clear()
+        for connection in list(self._connections):
+            connection.will = None
+            connection.drop()
+
+    def subscribe(self, connection: Connection, filters: Sequence[str]) -> None:
+        for pattern in filters:
+            connection.filters.add(pattern)
+            self._subscribers(pattern)[connection] = None
+            for topic, message in self._retained.items():
+                if _matches(pattern, topic):
+                    connection.deliver(message)
+
+    def unsubscribe(self, connection: Connection, filters: Sequence[str]) -> None:
+        for pattern in filters:
+            connection.filters.discard(pattern)
+            self._subscribers(pattern).pop(connection, None)
+
+    def publish(self, sender: Connection, message: Message) -> None:
+        if not sender.open:
+            return
+        if message.retain:
+            self._retained[message.topic] = message
+            message = message._replace(retain=False)
+        levels, branches = message.topic.split("/"), [self._tree]
+        for level in levels:
+            branches = [branch[key] for branch in branches for key in (level, "+") if key in branch]
+        cuttable = self.cut_links and len(levels) > 5 and levels[5] in OF_THE_ROUNDS
+        for receiver in {connection: None for branch in branches for connection in branch.get(None, ())}:
+            if not (cuttable and {sender.name, receiver.name} in self.cut_links):
+                receiver.deliver(message)
+
+    def forget(self, connection: Connection, with_will: bool) -> None:
+        if connection in self._connections:
+            del self._connections[connection]
+            self.unsubscribe(connection, list(connection.filters))
+            if with_will and connection.will:
+                self.publish(connection, connection.will)
+        connection.open = False
+
+    def _accept(self, connection: Connection) -> None:
+        if not self.outages:
+            self._connections[connection] = None
+
+    def _subscribers(self, pattern: str) -> dict[Connection, None]:
+        branch = self._tree
+        for level in [*pattern.split("/"), None]:
+            branch = branch.setdefault(level, {})
+        return branch
+
+
+def _size(message: Message) -> int:
+    return len(message.topic) + len(message.payload)
+
+
+def _matches(pattern: str, topic: str) -> bool:
+    wanted, levels = pattern.split("/"), topic.split("/")
+    return len(wanted) == len(levels) and all(
+        own in ("+", level) for own, level in zip(wanted, levels, strict=True)
+    )

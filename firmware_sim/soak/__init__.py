@@ -1,0 +1,1 @@
+"""Random fleets, jobs and faults, held against what must always be true."""

@@ -1,0 +1,89 @@
+"""A random job and its data, from a seed."""
+
+import random
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+BOARDS = ["pi-zero-w", "pi-zero-2w", "pi-3b", "pi-4b", "pi-5"]
+RADIOS = ["ideal", "ethernet", "wifi", "wifi-powersave", "lte-m"]
+METHODS = ["admm"] * 5 + ["nids", "extra", "codgrad", "dgd"]
+EVENTS = (
+    ["power_cut"] * 3 + ["torn_write"] * 2 + ["radio_outage", "broker_restart", "cut_links", "clock_drift"]
+)
+
+
+def write_case(seed: int, folder: Path) -> Path:
+    """Write a data file for each node, and the job. Return the job's path."""
+    chance = random.Random(seed)
+    names = [f"n{node}" for node in range(chance.randint(1, 6))]
+    loss, method = chance.choice(["squared", "logistic"]), chance.choice(METHODS)
+    period_s = chance.choice([0.2, 0.5, 1.0, 4.0])
+    job = {
+        "seed": seed,
+        "data": {"path": [f"{name}.csv" for name in names], "target": "y"},
+        "model": {"loss": loss, "l2": chance.choice([0.03, 0.1, 0.3])},
+        "network": _network(chance, names),
+        "method": {"name": method},
+        "faults": _faults(chance, names),
+        "timing": {"period_s": period_s, "forget_after_s": chance.choice([30, 60, 300])},
+        "stop": {"tolerance": 1e-6, "rounds": 150 if method == "dgd" else 3000},
+        "devices": {"limit_s": 86_400, "nodes": {name: _device(chance) for name in names}},
+        "scenario": [_incident(chance, names, 40 * period_s) for _ in range(chance.randint(0, 5))],
+    }
+    if method == "admm" and chance.random() < 0.2:
+        job["idling"] = {"schedule": "constant", "awake": 0.7}
+    folder.mkdir(parents=True, exist_ok=True)
+    _write_data(np.random.default_rng(seed), folder, names, loss)
+    (folder / "soak.toml").write_text(tomli_w.dumps(job), encoding="utf-8")
+    return folder / "soak.toml"
+
+
+def _write_data(generator: np.random.Generator, folder: Path, names: list[str], loss: str) -> None:
+    truth = generator.normal(size=generator.integers(1, 4))
+    for name in names:  # each node's rows are unlike the others', so a wrong weighting shows
+        rows = generator.normal(
+            generator.normal(size=len(truth)) / 2, size=(generator.integers(6, 30), len(truth))
+        )
+        targets = rows @ truth + generator.normal(generator.normal(), size=len(rows))
+        if loss == "logistic":
+            targets = np.append([-1, 1], np.sign(targets[2:]))
+        header = ",".join([*"abc"[: len(truth)], "y"])
+        np.savetxt(
+            folder / f"{name}.csv", np.column_stack([rows, targets]), "%.6f", ",", header=header, comments=""
+        )
+
+
+def _network(chance: random.Random, names: list[str]) -> dict[str, Any]:
+    if chance.random() < 0.7:
+        return {"topology": chance.choice(["ring", "line", "star", "complete"])}
+    tree = [[chance.choice(names[:place]), name] for place, name in enumerate(names) if place]
+    return {"edges": tree + [chance.sample(names, 2) for _ in range(len(names) // 2)]}
+
+
+def _faults(chance: random.Random, names: list[str]) -> dict[str, Any]:
+    uneven = {chance.choice(names): 0.7, "default": 0.05}
+    return {"message_loss": chance.choice([0, 0.2, uneven]), "link_failure": chance.choice([0, 0, 0.2])}
+
+
+def _device(chance: random.Random) -> dict[str, Any]:
+    device: dict[str, Any] = {"board": chance.choice(BOARDS), "radio": chance.choice(RADIOS)}
+    if chance.random() < 0.05:
+        device |= {"battery_wh": chance.uniform(0.005, 0.05), "solar_w": chance.choice([0, 6])}
+    return device
+
+
+def _incident(chance: random.Random, names: list[str], span_s: float) -> dict[str, Any]:
+    event = chance.choice(EVENTS if len(names) > 1 else EVENTS[:7])
+    incident: dict[str, Any] = {"at_s": round(chance.uniform(0, span_s), 3), "event": event}
+    if event == "cut_links":
+        incident["links"] = [chance.sample(names, 2)]
+    elif event != "broker_restart":
+        incident["nodes"] = chance.sample(names, chance.choice([1, 1, 1, chance.randint(1, len(names))]))
+    if event == "clock_drift":
+        incident["ppm"] = chance.choice([-1, 1]) * round(10 ** chance.uniform(1, 5))
+    elif chance.random() < 0.85 or event == "radio_outage":
+        incident["for_s"] = round(10 ** chance.uniform(-1, 2.2), 3)
+    return incident

@@ -1,0 +1,118 @@
+"""One simulated run: the machines, their broker, and an operator who submits the job."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+from edgeopt.core.solver import Observe, Solver
+from edgeopt.core.stopping import Status
+from edgeopt.engines.local import identity, salvage
+from edgeopt.errors import EdgeoptError
+from edgeopt.fleet import operations
+from edgeopt.fleet.console import open_console
+from edgeopt.fleet.outcome import Outcome, Simulation
+from edgeopt.job.prepare import Fleet, for_nodes
+from edgeopt.node.device import Device
+from edgeopt.node.store import DiskStore, Store
+from edgeopt.node.topics import FleetTopics
+from edgeopt.transport.port import Message, TransportError
+from firmware_sim import scenario
+from firmware_sim.builds import builds_of
+from firmware_sim.disk import Card
+from firmware_sim.machine import Machine
+from firmware_sim.network import Broker, Connection
+from firmware_sim.profiles import Radio, find_profile
+from firmware_sim.radio import Link
+
+FLEET = "sim"
+LOOK_EVERY_S = 60.0  # each of the operator's calls costs every node a message
+
+
+class World:
+    def __init__(
+        self, fleet: Fleet, observe: Observe | None = None, store_on: Callable[[Card], Store] = DiskStore
+    ) -> None:
+        self.machines: dict[str, Machine] = {}
+        self.interrupted = False
+        self._fleet, self._observe, self._store_on = fleet, observe, store_on
+        self._builds, self._broker, self._lives = builds_of(fleet), Broker(), count()
+
+    def gauges(self) -> dict[str, float]:
+        joules = sum(sum(machine.supply.used_j().values()) for machine in self.machines.values())
+        return {"seconds": asyncio.get_running_loop().time(), "joules": joules}
+
+    async def run(self) -> Outcome:
+        """A crash of any node's actor ends this with its error."""
+        async with asyncio.TaskGroup() as tasks:
+            for place, build in enumerate(self._builds):
+                self.machines[build.name] = Machine(
+                    build, self._fleet.job, self._broker, tasks, partial(self._launch, place)
+                )
+            outcome = await self._outcome(tasks)
+            simulation = self._account()
+            for machine in self.machines.values():
+                machine.unplug(float("inf"))
+        if outcome is None:
+            raise EdgeoptError("No node ever got the job. Check the scenario, and the batteries.")
+        return replace(outcome, simulation=simulation)
+
+    async def _outcome(self, tasks: asyncio.TaskGroup) -> Outcome | None:
+        operator = tasks.create_task(self._operate())
+        limit_s, clock = self._fleet.job.devices.limit_s, asyncio.get_running_loop().time
+        while not operator.done() and not (trouble := self._why_give_up(clock())):
+            await asyncio.wait([operator], timeout=min(LOOK_EVERY_S, limit_s - clock()))
+        if operator.done():
+            return operator.result()
+        operator.cancel()
+        return salvage([machine.device for machine in self.machines.values()], Status.STOPPED, trouble)
+
+    def _why_give_up(self, now: float) -> str:
+        if self.interrupted:
+            return "Run it again to get the model."
+        if all(machine.is_dead for machine in self.machines.values()):
+            return "Every node is out of power for good. Give them larger batteries, or devices.solar_w."
+        return "The simulation reached devices.limit_s." if now >= self._fleet.job.devices.limit_s else ""
+
+    async def _operate(self) -> Outcome | None:
+        job = self._fleet.job
+        attention = operations.Attention(every_s=max(LOOK_EVERY_S, 10 * job.timing.period_s))
+        async with open_console(FLEET, self._connect_operator, seed=job.seed) as console:
+            order = await operations.give_order(console, for_nodes(job, self._fleet.plan))
+            scenario.schedule(job.scenario, self.machines, self._broker)
+            while True:
+                with suppress(operations.FleetSilent, TransportError):  # they may be waiting for the sun
+                    return await operations.follow(console, order, attention)
+
+    def _connect_operator(self, will: Message | None) -> AbstractAsyncContextManager[Connection]:
+        link = Link(find_profile(Radio, "ideal"), "operator", lambda joules: None)
+        return self._broker.connect(Connection(self._broker, "@operator", link, lambda: 0.0, will))
+
+    def _launch(self, place: int, card: Card) -> Device:
+        def observe(solver: Solver) -> None:
+            if self._observe:  # when the board would have got this far
+                self.machines[self._builds[place].name].processor.at_end_of_work.append(
+                    partial(self._observe, solver)
+                )
+
+        who = identity(self._fleet, place, f"{next(self._lives):08x}", FleetTopics(FLEET), observe)
+        return Device(who, self._store_on(card))
+
+    def _account(self) -> Simulation:
+        now, machines = asyncio.get_running_loop().time(), self.machines
+        for machine in machines.values():
+            machine.supply.settle()
+        return Simulation(
+            seconds=now,
+            energy_j={name: machine.supply.used_j() for name, machine in machines.items()},
+            battery={
+                name: list(machine.supply.curve) for name, machine in machines.items() if machine.supply.curve
+            },
+            up={
+                name: [(start, min(end, now)) for start, end in machine.spans]
+                for name, machine in machines.items()
+            },
+            curve={},
+        )

@@ -1,0 +1,31 @@
+"""A few dozen seeds of the soak, the seeds that once found a fault, and proof that it can find one."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from firmware_sim.soak.trial import trial
+
+# Each of these found a fault in the node.
+FOUND = {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(36), *FOUND])
+def test_the_invariants_hold(tmp_path, seed):
+    assert trial(seed, tmp_path)[1] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sabotage", "fault"), [("remedy", "is exact, but ended as"), ("checkpoints", "safely stored")]
+)
+def test_the_soak_catches_sabotage_and_prints_how_to_replay_it(tmp_path, sabotage, fault):
+    seed = next(seed for seed in range(60) if fault in str(trial(seed, tmp_path, sabotage)[1]))
+    assert trial(seed, tmp_path)[1] == []
+    command = [Path(sys.executable).with_name("edgeopt-soak"), str(seed), "--sabotage", sabotage]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=150)
+    assert done.returncode == 1
+    assert f"replay: edgeopt-soak {seed} --sabotage {sabotage}" in done.stdout
