@@ -16,11 +16,15 @@ class Blackouts:
 
     def __init__(self, chance: random.Random, every_s: float, mean_s: float) -> None:
         self._chance, self._every_s, self._mean_s = chance, every_s, mean_s
-        self._spells = [(0.0, 0.0)] if mean_s and every_s < math.inf else [(math.inf, math.inf)]
+        self._spells = [(0.0, 0.0)]
+        self._clear = 0.0, 0.0 if mean_s and every_s < math.inf else math.inf  # the gap before the last spell
 
     def covers(self, moment: float) -> bool:
+        if self._clear[0] <= moment < self._clear[1]:
+            return False
         while self._spells[-1][1] <= moment:
             start = self._spells[-1][1] + self._chance.expovariate(1 / self._every_s)
+            self._clear = self._spells[-1][1], start
             self._spells = [*self._spells[-20:], (start, start + self._chance.expovariate(1 / self._mean_s))]
         return any(start <= moment < end for start, end in self._spells)
 
@@ -28,10 +32,8 @@ class Blackouts:
 class Link:
     def __init__(self, radio: Radio, seed: str, spend: Callable[[float], None]) -> None:
         self._radio, self._spend, self._chance = radio, spend, random.Random(seed)
-        self._blackouts = [
-            Blackouts(random.Random(f"{seed} bursts"), radio.burst_every_s, radio.burst_s),
-            Blackouts(random.Random(f"{seed} outages"), radio.outage_every_s, radio.outage_s),
-        ]
+        self._bursts = Blackouts(random.Random(f"{seed} bursts"), radio.burst_every_s, radio.burst_s)
+        self._failures = Blackouts(random.Random(f"{seed} outages"), radio.outage_every_s, radio.outage_s)
         self.outages: list[tuple[float, float]] = []  # of the scenario
         # Log-normal, for its long tail.
         tail = radio.delay_p99_s / radio.delay_s if radio.delay_s else 1
@@ -51,9 +53,10 @@ class Link:
         return free_at, free_at + radio.delay_s * math.exp(self._spread * self._chance.gauss())
 
     def _is_lost(self, moment: float) -> bool:
-        dark = any(start <= moment < end for start, end in self.outages)
+        if self.outages and any(start <= moment < end for start, end in self.outages):
+            return True
         return (
-            dark
-            or any(own.covers(moment) for own in self._blackouts)
+            self._bursts.covers(moment)
+            or self._failures.covers(moment)
             or self._chance.random() < self._radio.loss
         )

@@ -54,7 +54,7 @@ class Console(LinkedActor):
         self._changed.set()
 
     async def step(self, connection: Connection) -> None:
-        if message := await self.next_message(None):
+        if message := await self.next_message():
             self.board.hear(message, self.now())
             self._changed.set()
 

@@ -1,11 +1,8 @@
 """The actor that gives a device a connection, a clock and a place to compute."""
 
 import asyncio
-import math
-from contextlib import suppress
 from typing import Any
 
-from edgeopt.actors import MailboxClosed
 from edgeopt.node.device import Device
 from edgeopt.node.effects import Work
 from edgeopt.node.host import Host, outcome_of
@@ -51,14 +48,12 @@ class NodeActor(LinkedActor):
         if poll.work:
             self._hand_over(poll.work)
         await self._send(poll.send, connection)
-        wake_at = None if poll.wake_at == math.inf else self._host.on_loop(poll.wake_at)
-        await self._handle(await self.next_message(wake_at), connection)
+        await self._handle(await self.next_message(self._host.on_loop(poll.wake_at)), connection)
 
     def _hand_over(self, work: Work) -> None:
         def finished(result: Any) -> None:
             self._finished.append((work, result))
-            with suppress(MailboxClosed):
-                self.mailbox.offer(None)
+            self.wake()
 
         self._host.start(work, finished)
 
@@ -68,7 +63,7 @@ class NodeActor(LinkedActor):
 
     async def _send(self, messages: list[Message], connection: Connection) -> None:
         """Subscribe first, or the answers to these might be missed."""
-        if (filters := self.device.filters) != self._filters:
+        if (filters := self.device.filters) is not self._filters:
             await connection.subscribe([topic for topic in filters if topic not in self._filters])
             await connection.unsubscribe([topic for topic in self._filters if topic not in filters])
             self._filters = filters

@@ -30,6 +30,8 @@ class Device:
         self._heartbeat = Heartbeat(who, retain=store.keeps)
         self._last_order = -1, ""  # its rank
         self._closed = False  # by the operator
+        self._filters: list[str] = []
+        self._filtered_at: object = None
         self._rejected = 0
         self._refusal = ""
         self._reported = False
@@ -42,8 +44,17 @@ class Device:
 
     @property
     def filters(self) -> list[str]:
-        topics = self.who.topics
-        return [self._heartbeat.topic, topics.job, topics.call, *(self.shift.filters if self.shift else ())]
+        """The same list, for as long as it holds."""
+        shift, topics = self.shift, self.who.topics
+        if (stage := (shift, shift and shift.protocol, bool(shift and shift.verdict))) != self._filtered_at:
+            self._filtered_at = stage
+            self._filters = [
+                self._heartbeat.topic,
+                topics.job,
+                topics.call,
+                *(shift.filters if shift else ()),
+            ]
+        return self._filters
 
     def connected(self) -> None:
         self._heartbeat.reset()
@@ -90,7 +101,10 @@ class Device:
             elif not shift.verdict and now >= self._save_at:
                 self._save_when_further(shift, now)
         return poll | self._heartbeat.poll(
-            now, self._state(), self.presence, shift.membership.tick_s if shift and not shift.verdict else 0
+            now,
+            self._state(),
+            self.presence,
+            shift.membership.tick_s if shift and not shift.verdict else None,
         )
 
     def presence(self) -> Presence:

@@ -19,7 +19,7 @@ class Work:
     effort: Effort  # which `compute` adds to
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Poll:
     """Send these, and do this work. Poll again after it, at the next message, or at `wake_at`."""
 

@@ -9,6 +9,7 @@ from edgeopt.node.shift import Identity, Shift
 from edgeopt.transport.port import Message, TransportError
 
 HEARTBEAT_S = 10.0
+TICKS_IN_A_HEARTBEAT = 10  # during a job, when an operator who watches calls anyway
 ECHO_TRIES, ECHO_RETRY_S = 10, 0.5
 TWIN_HEARTBEATS = 3  # a twin that misses this many is gone
 
@@ -46,13 +47,18 @@ class Heartbeat:
                 self.twin = f'Two devices are named "{self._who.name}". Give each its own name.'
                 self._who.log.error(self.twin)
 
-    def poll(self, now: float, state: str, describe: Callable[[], Presence], tick_s: float) -> Poll:
+    def poll(self, now: float, state: str, describe: Callable[[], Presence], tick_s: float | None) -> Poll:
+        """`tick_s` is that of the job in hand, if any."""
         timed = now >= self._next_at
         if not (timed or self.due or state != self._state):
             return Poll(wake_at=self._next_at)
         if timed:
             self._count_silence()
-            self._next_at = now + (max(HEARTBEAT_S, tick_s) if self._unechoed is None else ECHO_RETRY_S)
+            self._next_at = now + (
+                max(HEARTBEAT_S, TICKS_IN_A_HEARTBEAT * (tick_s or 0))
+                if self._unechoed is None
+                else ECHO_RETRY_S
+            )
         self.due, self._state, self._serial = False, state, self._serial + 1
         message = describe().model_copy(update={"serial": self._serial}).to(self.topic, self._retain)
         return Poll([message], wake_at=self._next_at)

@@ -1,6 +1,7 @@
 """An actor whose mail comes from a broker."""
 
 import asyncio
+import math
 from contextlib import suppress
 
 from edgeopt.actors import Actor, MailboxClosed
@@ -15,6 +16,8 @@ class LinkedActor(Actor[Message | None]):
     def __init__(self, name: str, connect: Connect) -> None:
         super().__init__(name, MAILBOX_CAPACITY)
         self._connect = connect
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_at = math.inf
 
     def will(self) -> Message | None:
         return None
@@ -49,11 +52,21 @@ class LinkedActor(Actor[Message | None]):
             if lost:
                 raise lost
 
-    async def next_message(self, until: float | None) -> Message | None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout_at(until):
-                return await self.mailbox.get()
-        return None
+    async def next_message(self, until: float = math.inf) -> Message | None:
+        """May return None early: keeping an earlier alarm saves setting one for each message."""
+        if until < self._alarm_at:
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm, self._alarm_at = asyncio.get_running_loop().call_at(until, self._ring), until
+        return await self.mailbox.get()
+
+    def wake(self) -> None:
+        with suppress(MailboxClosed):
+            self.mailbox.offer(None)  # a full mailbox wakes it just as well
+
+    def _ring(self) -> None:
+        self._alarm, self._alarm_at = None, math.inf
+        self.wake()
 
     async def _listen(self, connection: Connection) -> TransportError | None:
         # A failure is returned rather than raised in a task group, which would cut a step short.
@@ -62,6 +75,6 @@ class LinkedActor(Actor[Message | None]):
                 async for message in connection.messages():
                     await self.mailbox.put(message)
             except TransportError as lost:
-                self.mailbox.offer(None)
+                self.wake()
                 return lost
         return None
