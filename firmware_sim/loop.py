@@ -1,6 +1,7 @@
 """An asyncio event loop on virtual time: with nothing to do, it jumps to its next timer."""
 
 import asyncio
+import gc
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,15 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._selector, self._hook = self, hook
         self._now, self._turns = 0.0, 0
         self._clock_resolution = math.ulp(0.0)
+
+    def run_forever(self) -> None:
+        # Timers and messages die young and by the million. At the usual rate, collecting takes a sixth of a run.
+        thresholds = gc.get_threshold()
+        gc.set_threshold(50_000)
+        try:
+            super().run_forever()
+        finally:
+            gc.set_threshold(*thresholds)
 
     def time(self) -> float:
         return self._now

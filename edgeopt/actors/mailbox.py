@@ -18,7 +18,8 @@ class Mailbox(Generic[M]):
         self._capacity = capacity
         self._messages: deque[M] = deque()
         self._closed = asyncio.Event()
-        self._changed = asyncio.Event()
+        self._waiters: list[asyncio.Future[None]] = []
+        self._loop: asyncio.AbstractEventLoop | None = None  # kept, since finding it takes a system call
 
     def __len__(self) -> int:
         return len(self._messages)
@@ -34,7 +35,7 @@ class Mailbox(Generic[M]):
         if len(self) == self._capacity:
             return False
         self._messages.append(message)
-        self._changed.set()
+        self._announce()
         return True
 
     async def put(self, message: M) -> None:
@@ -48,12 +49,12 @@ class Mailbox(Generic[M]):
             if self.closed:
                 raise MailboxClosed
             await self._change()
-        self._changed.set()
+        self._announce()
         return self._messages.popleft()
 
     def close(self) -> None:
         self._closed.set()
-        self._changed.set()
+        self._announce()
 
     async def wait_closed(self) -> None:
         await self._closed.wait()
@@ -68,5 +69,15 @@ class Mailbox(Generic[M]):
             raise StopAsyncIteration from None
 
     async def _change(self) -> None:
-        self._changed.clear()
-        await self._changed.wait()
+        self._loop = self._loop or asyncio.get_running_loop()
+        waiter = self._loop.create_future()
+        self._waiters.append(waiter)
+        try:
+            await waiter
+        finally:
+            self._waiters.remove(waiter)
+
+    def _announce(self) -> None:
+        for waiter in self._waiters:
+            if not waiter.done():
+                waiter.set_result(None)
