@@ -60,7 +60,8 @@ class Logger:
         if running and time.monotonic() >= self._due:
             self._due = time.monotonic() + LOG_EVERY_S
             slowest = min(running, key=lambda presence: presence.round)
-            log.info("progress", round=slowest.round, error=_error(slowest.error))
+            known = {"error": error} if (error := _error(slowest.error)) else {}
+            log.info("progress", round=slowest.round, **known)
 
 
 def fleet_table(glance: Glance, most: int | None = None) -> str:

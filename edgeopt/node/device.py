@@ -100,12 +100,8 @@ class Device:
                 poll |= Poll(self._finish(shift))
             elif not shift.verdict and now >= self._save_at:
                 self._save_when_further(shift, now)
-        return poll | self._heartbeat.poll(
-            now,
-            self._state(),
-            self.presence,
-            shift.membership.tick_s if shift and not shift.verdict else None,
-        )
+        tick_s = shift.membership.tick_s if shift and not shift.verdict else None
+        return poll | self._heartbeat.poll(now, self._state(), self.presence, tick_s)
 
     def presence(self) -> Presence:
         own = Presence(
@@ -196,11 +192,8 @@ class Device:
             self.save()
 
     def _begin(self, order: Order, progress: Progress, seconds: float) -> Shift:
-        self.shift, self._reported, self._saved_round = (
-            Shift(self.who, order, progress, seconds),
-            False,
-            progress.round,
-        )
+        self.shift = Shift(self.who, order, progress, seconds)
+        self._reported, self._saved_round = False, progress.round
         self._save_at, self._save_gap_s = -math.inf, FIRST_CHECKPOINT_S
         return self.shift
 
