@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from edgeopt.core.stopping import CHECK_EVERY
 from edgeopt.errors import InputError
 from edgeopt.job.devices import device_of
 from edgeopt.job.prepare import Fleet
+from edgeopt.transport.mqtt import ANSWER_S
 from firmware_sim.machine import Build
 from firmware_sim.profiles import Board, Radio, find_profile
 
@@ -21,6 +23,32 @@ def builds_of(fleet: Fleet) -> list[Build]:
         )
         _check(fleet, place, builds[-1])
     return builds
+
+
+def cautions(fleet: Fleet, builds: list[Build]) -> list[str]:
+    """Refuse a scenario that could do nothing, and return what to warn of."""
+    job, plan, warnings = fleet.job, fleet.plan, []
+    for number, incident in enumerate(job.scenario, 1):
+        for a, b in incident.links or ():
+            if plan.names.index(b) not in plan.graph.neighbours(plan.names.index(a)):
+                raise InputError(
+                    f"scenario {number}: the graph has no link from {a} to {b}. Name one that it has."
+                )
+    batch_s = max(build.settings.sensor_every_s or 0 for build in builds) * getattr(plan.method, "batch", 0)
+    if batch_s > job.timing.period_s:
+        warnings.append(
+            f"A batch takes {batch_s:g} s to arrive, and nodes stay on while they wait for it. "
+            "Set timing.period_s to that."
+        )
+    drift_s = (
+        max((abs(own.ppm or 0) for own in job.scenario), default=0) * 1e-6 * CHECK_EVERY * job.timing.period_s
+    )
+    if drift_s > job.timing.deadline_s and any(build.settings.power == "timer" for build in builds):
+        warnings.append(
+            f"Clocks drift {drift_s:.3g} s apart between two checks, so boards on timers will miss each other. "
+            "Raise timing.deadline_s above that."
+        )
+    return warnings
 
 
 def _check(fleet: Fleet, place: int, build: Build) -> None:
@@ -41,6 +69,11 @@ def _check(fleet: Fleet, place: int, build: Build) -> None:
                 f'devices.power = "timer": a board that is off would count as gone. '
                 f"Set timing.forget_after_s to {least_s:g} or more."
             )
+    if 2 * build.radio.delay_s >= ANSWER_S:
+        raise InputError(
+            f"devices.radio: a node waits {ANSWER_S:g} s for its broker's answer, so with a delay_s of "
+            f"{build.radio.delay_s:g} it could never connect. Use a faster radio."
+        )
     if settings.sensor_every_s and not getattr(fleet.plan.method, "stream", False):
         raise InputError(
             'devices.sensor_every_s needs a method that takes a stream: method = { name = "dsgd", stream = true }.'

@@ -13,7 +13,7 @@ from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import Fleet
 from edgeopt.studies.pooled import pooled_fit
 from edgeopt.studies.trace import Recorder
-from firmware_sim.builds import builds_of
+from firmware_sim.builds import builds_of, cautions
 from firmware_sim.loop import VirtualLoop
 from firmware_sim.world import World
 
@@ -21,8 +21,7 @@ CURVE = ("round", "seconds", "joules", "error")
 
 
 def check(fleet: Fleet) -> list[str]:
-    builds_of(fleet)
-    return []
+    return cautions(fleet, builds_of(fleet))
 
 
 def run(fleet: Fleet, controls: Controls) -> Outcome:

@@ -54,6 +54,8 @@ class Machine:
         self.device = launch(self.card)
         self.spans: list[tuple[float, float]] = []  # in which it was up
         self.unplugged_until = 0.0
+        self.has_rested = False
+        self.on_loss_of_power: Callable[[], None] = lambda: None
         self._memory_lost = self._timer_off = False
         self._boot: asyncio.TimerHandle | None = None
         self._process: asyncio.Task[None] | None = None
@@ -63,6 +65,11 @@ class Machine:
     @property
     def is_up(self) -> bool:
         return self._process is not None
+
+    @property
+    def is_unreachable(self) -> bool:
+        """Whether its radio is out for good."""
+        return any(start <= self._loop.time() and end == math.inf for start, end in self.link.outages)
 
     @property
     def is_dead(self) -> bool:
@@ -88,6 +95,7 @@ class Machine:
             self.card.cut_power()
             self._memory_lost = True
             self.supply.draw({})
+            self.on_loss_of_power()
         elif self._timer_off:
             self._go_down()
             self.supply.draw({"off": self.build.board.off_w})
@@ -141,6 +149,7 @@ class Machine:
         off_s = until - MARGIN_S - board.boot_s - self._loop.time()
         saves_j = (on_w - board.off_w) * off_s - (board.boot_w - on_w) * board.boot_s
         if until == self.processor.rests_until and self._process and off_s > 0 and saves_j > 0:
+            self.has_rested = True
             self._set_timer_off(True)
             self._loop.call_later(off_s, self._set_timer_off, False)
 

@@ -43,6 +43,8 @@ class Supply:
     def spend(self, cause: str, joules: float) -> None:
         self._used_j[cause] += joules
         self._left_j -= joules
+        if self._capacity_j and self._left_j <= 0 < self._left_j + joules:
+            self._loop.call_soon(self._look)
 
     def settle(self) -> None:
         now = self._loop.time()

@@ -52,7 +52,7 @@ P = TypeVar("P", Board, Radio)
 
 def find_profile(kind: type[P], name: str) -> P:
     key = kind.__name__.lower()
-    if not name.endswith(".toml"):
+    if not name.lower().endswith(".toml"):
         return validate(kind, _built_in(key, name, f"devices.{key}"))
     table = read_toml(Path(name))
     with naming(Path(name)):
@@ -62,6 +62,10 @@ def find_profile(kind: type[P], name: str) -> P:
             raise InputError(
                 "busy_w is the whole board's draw while it computes, so it cannot be below idle_w."
             )
+        if isinstance(profile, Radio) and "delay_s" in table and "delay_p99_s" not in table:
+            return profile.model_copy(update={"delay_p99_s": max(profile.delay_p99_s, profile.delay_s)})
+        if isinstance(profile, Radio) and profile.delay_p99_s < profile.delay_s:
+            raise InputError("delay_p99_s is below delay_s, the median. Raise it.")
     return profile
 
 

@@ -10,12 +10,13 @@ from itertools import count
 from edgeopt.core.solver import Observe, Solver
 from edgeopt.core.stopping import Status
 from edgeopt.engines.local import identity, salvage
-from edgeopt.errors import EdgeoptError
+from edgeopt.errors import listed
 from edgeopt.fleet import operations
 from edgeopt.fleet.console import open_console
 from edgeopt.fleet.outcome import Outcome, Simulation
 from edgeopt.job.prepare import Fleet, for_nodes
 from edgeopt.node.device import Device
+from edgeopt.node.records import Verdict
 from edgeopt.node.store import DiskStore, Store
 from edgeopt.node.topics import FleetTopics
 from edgeopt.transport.port import Message, TransportError
@@ -55,26 +56,51 @@ class World:
             simulation = self._account()
             for machine in self.machines.values():
                 machine.unplug(float("inf"))
-        if outcome is None:
-            raise EdgeoptError("No node ever got the job. Check the scenario, and the batteries.")
-        return replace(outcome, simulation=simulation)
+        warnings = outcome.warnings + self._what_never_happened(simulation.seconds)
+        return replace(outcome, warnings=warnings, simulation=simulation)
 
-    async def _outcome(self, tasks: asyncio.TaskGroup) -> Outcome | None:
-        operator = tasks.create_task(self._operate())
+    async def _outcome(self, tasks: asyncio.TaskGroup) -> Outcome:
+        operator, news = tasks.create_task(self._operate()), asyncio.Event()
+        operator.add_done_callback(lambda _: news.set())
+        for machine in self.machines.values():
+            machine.on_loss_of_power = news.set
         limit_s, clock = self._fleet.job.devices.limit_s, asyncio.get_running_loop().time
         while not operator.done() and not (trouble := self._why_give_up(clock())):
-            await asyncio.wait([operator], timeout=min(LOOK_EVERY_S, limit_s - clock()))
+            news.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(min(clock() + LOOK_EVERY_S, limit_s)):
+                    await news.wait()
         if operator.done():
-            return operator.result()
-        operator.cancel()
-        return salvage([machine.device for machine in self.machines.values()], Status.STOPPED, trouble)
+            outcome = operator.result()
+        else:
+            operator.cancel()
+            outcome = salvage([machine.device for machine in self.machines.values()], Status.STOPPED, trouble)
+        return outcome or Outcome(
+            Verdict(status=Status.STOPPED, trouble=f"No node got the job. {trouble}"), {}, []
+        )
 
     def _why_give_up(self, now: float) -> str:
+        machines = self.machines.values()
         if self.interrupted:
             return "Run it again to get the model."
-        if all(machine.is_dead for machine in self.machines.values()):
+        if all(machine.is_dead and machine.supply.flat for machine in machines):
             return "Every node is out of power for good. Give them larger batteries, or devices.solar_w."
+        if all(machine.is_dead or machine.is_unreachable for machine in machines):
+            return "Every node is off or out of reach for good. Give the scenario's events a for_s."
         return "The simulation reached devices.limit_s." if now >= self._fleet.job.devices.limit_s else ""
+
+    def _what_never_happened(self, now: float) -> list[str]:
+        machines, events = self.machines.items(), enumerate(self._fleet.job.scenario, 1)
+        facts = {
+            "The run ended before these events of the scenario": [
+                str(n) for n, own in events if own.at_s > now
+            ],
+            "No write came to be torn on": [name for name, own in machines if own.card.on_write],
+            "A boot costs more than a period's rest saves, so the timer never switched off": [
+                name for name, own in machines if own.build.settings.power == "timer" and not own.has_rested
+            ],
+        }
+        return [f"{fact}: {listed(which)}." for fact, which in facts.items() if which]
 
     async def _operate(self) -> Outcome | None:
         job = self._fleet.job

@@ -105,6 +105,36 @@ def test_a_flat_fleet_waits_for_the_sun_and_carries_on(tmp_path):
 def test_a_fleet_that_is_flat_for_good_says_so(tmp_path):
     outcome = simulate(tmp_path, rounds=1000, period_s=10, devices={"battery_wh": 0.1})
     assert (outcome.status, "out of power for good" in outcome.verdict.trouble) == ("stopped", True)
+    assert outcome.simulation.seconds == pytest.approx(360 / 2, abs=0.02)
+
+
+def test_bytes_alone_can_empty_a_battery(tmp_path):
+    parts = {"board": {"idle_w": 0}, "radio": {"joules_per_byte": 1e-3, "delay_s": 0.01}}
+    outcome = simulate(tmp_path, rounds=1000, devices={"battery_wh": 0.005, "limit_s": 100}, **parts)
+    assert outcome.status == "stopped"
+    assert sum(outcome.simulation.energy_j["n0"].values()) == pytest.approx(18, abs=0.5)
+
+
+def test_a_timer_rests_between_a_sensors_batches(tmp_path):
+    devices, method = {"power": "timer", "sensor_every_s": 50}, {"name": "dsgd", "stream": True, "batch": 2}
+    outcome = simulate(tmp_path, rounds=5, period_s=100, devices=devices, method=method)
+    assert outcome.simulation.energy_j["n1"]["off"] == pytest.approx(4 * 88 * 0.1, abs=0.1)
+
+
+def test_clocks_on_timers_do_not_drift_apart_for_good(tmp_path):
+    # 0.05 s a round: within the deadline between two checks, and far past it over the run.
+    scenario = [{"at_s": 0, "event": "clock_drift", "nodes": ["n1"], "ppm": 500}]
+    outcome = simulate(tmp_path, rounds=100, period_s=100, devices={"power": "timer"}, scenario=scenario)
+    assert not outcome.count("messages_lost").any()
+
+
+def test_what_never_happened_is_said(tmp_path):
+    scenario = [{"at_s": 1e6, "event": "broker_restart"}]
+    warnings = simulate(tmp_path, period_s=12, devices={"power": "timer"}, scenario=scenario).warnings
+    assert ["events of the scenario: 1" in warnings[0], "never switched off: n0, n1" in warnings[1]] == [
+        True,
+        True,
+    ]
 
 
 def test_a_slow_clock_slows_the_rounds(tmp_path):
@@ -115,7 +145,7 @@ def test_a_slow_clock_slows_the_rounds(tmp_path):
 def test_a_round_waits_for_its_sensor(tmp_path):
     method = {"name": "dsgd", "stream": True, "batch": 3}
     outcome = simulate(tmp_path, rounds=6, devices={"sensor_every_s": 7}, method=method)
-    assert outcome.simulation.curve["seconds"][1:] == pytest.approx(21 * np.arange(1, 7), abs=0.1)
+    assert outcome.simulation.curve["seconds"][1:] == pytest.approx(21 * np.arange(6), abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +154,7 @@ def test_a_round_waits_for_its_sensor(tmp_path):
         ({"board": {"memory_mb": 171}, "data": made_up(count=20, features=150)}, "n0 would need about 17"),
         ({"board": {"idle": 1}}, 'board.toml: idle is not a key. Did you mean "idle_w"?'),
         ({"radio": {"like": "wifo"}}, 'Did you mean "wifi"?'),
+        ({"radio": {"delay_s": 2.6}}, "could never connect"),
         ({"devices": {"board": "pi-4"}}, 'Did you mean "pi-4b"?'),
         ({"devices": {"radio": "gone.toml"}}, "gone.toml"),
         ({"devices": {"power": "timer"}}, "takes 10 s to boot"),
@@ -195,6 +226,12 @@ def test_positions_as_people_write_them(tmp_path, text):
     ]
     with pytest.raises(InputError, match="The nearest gap is 5"):
         fleet_of(tmp_path, *made_up(), network={"positions": "places", "range": 4.9})
+
+
+def test_positions_without_names_are_not_misread(tmp_path):
+    (tmp_path / "places").write_text("x,y,z\n0,0,0\n100,0,1\n")
+    with pytest.raises(InputError, match="names first"):
+        fleet_of(tmp_path, *made_up(), network={"positions": "places", "range": 2})
 
 
 @pytest.mark.parametrize(("name", "status"), [("solar", "converged"), ("stream", "completed")])

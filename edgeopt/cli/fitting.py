@@ -34,7 +34,7 @@ def check(path: Path, settings: list[str]) -> None:
     if file.job.data.path or not isinstance(file.job.network.nodes, list):
         fleet = prepare(file)
         if is_simulated(fleet.job):
-            check_for_engine("sim", fleet)
+            fleet = replace(fleet, warnings=fleet.warnings + check_for_engine("sim", fleet))
         say(describe_fleet(fleet) + "\nThe job is ready to run.")
     else:
         say(describe_job(*prepare_for_fleet(file.job, file.folder)))

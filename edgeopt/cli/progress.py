@@ -60,8 +60,8 @@ class Logger:
         if running and time.monotonic() >= self._due:
             self._due = time.monotonic() + LOG_EVERY_S
             slowest = min(running, key=lambda presence: presence.round)
-            known = {"error": error} if (error := _error(slowest.error)) else {}
-            log.info("progress", round=slowest.round, **known)
+            figures = {"error": error} if (error := _error(slowest.error)) else {}
+            log.info("progress", round=slowest.round, **figures)
 
 
 def fleet_table(glance: Glance, most: int | None = None) -> str:

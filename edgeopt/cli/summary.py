@@ -1,11 +1,14 @@
 """What a job would do and what a run did, in words."""
 
 import sys
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from edgeopt.cli.guard import NO_MODEL
 from edgeopt.cli.terminal import say, wrapped
 from edgeopt.errors import listed
+from edgeopt.job.devices import device_of, is_simulated
 from edgeopt.job.network import build_graph
 from edgeopt.job.prepare import Fleet
 from edgeopt.job.schema import Job
@@ -39,6 +42,7 @@ def describe_job(job: Job, warnings: list[str]) -> str:
         "network": f"{job.network.topology or 'edges'}, {links:,} links",
         "faults": ", ".join(f"{key} = {value}" for key, value in faults.items()),
         "idling": job.idling.schedule if job.idling.schedule != "none" else "",
+        "devices": _devices(job) if is_simulated(job) else "",
         "method": f"{job.method.name}, until {until}round {job.stop.rounds:,}",
     }
     return "\n".join([*_labelled(lines), *(wrapped(f"warning: {warning}") for warning in warnings)])
@@ -54,6 +58,16 @@ def announce(finished: Finished, out: Path, warned: list[str]) -> Finished:
 def exit_for(finished: Finished) -> None:
     if not finished.result.status.succeeded:
         sys.exit(NO_MODEL)
+
+
+def _devices(job: Job) -> str:
+    kinds = Counter(
+        f"{Path(own.board).stem} on {Path(own.radio).stem}" for own in map(partial(device_of, job), job.names)
+    )
+    events = [f"{incident.event} at {incident.at_s:g} s" for incident in job.scenario]
+    return "; ".join(
+        filter(None, [listed(f"{count} {kind}" for kind, count in kinds.items()), listed(events)])
+    )
 
 
 def _labelled(lines: dict[str, str]) -> list[str]:

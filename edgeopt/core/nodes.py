@@ -64,7 +64,7 @@ class Nodes:
         sizes, places = self.cost.sizes[:, None], np.arange(size)
         if in_order:
             picks = (k * size + places) % sizes
-            self.cost.effort.rows_streamed = (k + 1) * size
+            self.cost.effort.rows_streamed = k * size
         else:
             draws = uniform(self.plan.seed, Purpose.BATCH, pair(self.ids[:, None], places), k)
             picks = (draws * sizes).astype(np.intp)

@@ -37,7 +37,7 @@ class Effort:
     """Counted work, from which a simulation tells how long a board would take."""
 
     flops: float = 0.0
-    rows_streamed: int = 0  # how far into its rows a method that takes them in order has got
+    rows_streamed: int = 0  # taken in order so far, beyond the first batch
 
 
 @dataclass(frozen=True)

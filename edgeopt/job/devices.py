@@ -33,7 +33,7 @@ def with_profile_paths(job: Job, folder: Path) -> Job:
     """A user's own board or radio is a TOML file, from the job file's folder."""
 
     def placed(table: dict[str, Any]) -> dict[str, Any]:
-        own = [key for key in ("board", "radio") if str(table.get(key)).endswith(".toml")]
+        own = [key for key in ("board", "radio") if str(table.get(key)).lower().endswith(".toml")]
         return table | {key: str((folder / table[key]).resolve()) for key in own}
 
     nodes = {name: placed(own) for name, own in job.devices.nodes.items()}

@@ -64,13 +64,17 @@ def read_positions(path: Path) -> dict[str, tuple[float, ...]]:
         except ValueError:
             point = ()
         if not place and not any(re.search(r"\d", cell) for cell in cells):
+            if re.fullmatch(r"[xyz]|lat\w*|lon\w*|lng", name, re.IGNORECASE):
+                raise InputError(
+                    f'{path}, line {number}: the first column is "{name}". Put the nodes\' names first.'
+                )
             continue
         if (
             len(point) not in (2, 3)
             or len(point) != len(next(iter(positions.values()), point))
             or not all(map(math.isfinite, point))
         ):
-            raise InputError(f'{path}, line {number}: write a position as "name x y", with plain numbers.')
+            raise InputError(f'{path}, line {number}: "{line[:40]}" is not a name and 2 or 3 numbers.')
         if name in positions:
             raise InputError(f'{path}, line {number}: "{name}" has a position already. Remove one.')
         positions[name] = point

@@ -134,8 +134,8 @@ class Incident(Section):
     at_s: float = Field(ge=0, description="the simulated second at which it happens")
     event: Literal["power_cut", "torn_write", "radio_outage", "broker_restart", "cut_links", "clock_drift"]
     for_s: float | None = Field(None, gt=0)
-    nodes: list[Name] | None = None
-    links: list[Edge] | None = None
+    nodes: Annotated[list[Name], Field(min_length=1)] | None = None
+    links: Annotated[list[Edge], Field(min_length=1)] | None = None
     ppm: float | None = Field(None, gt=-5e5, lt=1e6)
 
 

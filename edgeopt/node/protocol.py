@@ -108,7 +108,11 @@ class RoundProtocol:
             if now < self._round_at:
                 return Poll(wake_at=self._round_at, rest_until=self._round_at)
             self._held, send = False, self._begin()
-        poll = (self._wait and self._keep_waiting(self._wait, now)) or Poll(work=self._work())
+        if not (poll := self._wait and self._keep_waiting(self._wait, now)):
+            # A sum ends for all at once, so the period counts from there, and clocks cannot drift apart for long.
+            if isinstance(self._request, Sum) and self._round_at > -math.inf:
+                self._round_at = now
+            poll = Poll(work=self._work())
         return Poll(send) | poll if send else poll
 
     def waiting_for(self) -> set[int]:

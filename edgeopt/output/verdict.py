@@ -13,7 +13,7 @@ def explain(job: Job, verdict: Verdict) -> str:
 
 
 def _ending(job: Job, verdict: Verdict) -> str:
-    rounds, history = f"{verdict.rounds:,} rounds", verdict.history
+    rounds, history = f"{verdict.rounds:,} round{'s' * (verdict.rounds != 1)}", verdict.history
     match verdict.status:
         case Status.CONVERGED:
             return f"Converged in {rounds}. {_distance(history[-1])}"

@@ -1,6 +1,7 @@
 """A random job and its data, from a seed."""
 
 import random
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +21,35 @@ def write_case(seed: int, folder: Path) -> Path:
     chance = random.Random(seed)
     names = [f"n{node}" for node in range(chance.randint(1, 6))]
     loss, method = chance.choice(["squared", "logistic"]), chance.choice(METHODS)
-    period_s = chance.choice([0.2, 0.5, 1.0, 4.0])
+    # Harsh fleets may lose nodes. Mild ones must not, and some of those are on timers.
+    mild, on_timers = chance.random() < 0.4, False
+    period_s, forget_after_s = (
+        chance.choice([0.2, 0.5, 1.0, 4.0]),
+        900 if mild else chance.choice([30, 60, 300]),
+    )
+    if mild and method == "admm" and (on_timers := chance.random() < 0.25):
+        period_s, forget_after_s = 120, 6000
+    network = _network(chance, names)
+    links = network.get("edges") or [
+        [names[0] if network.get("topology") == "star" else before, name] for before, name in pairwise(names)
+    ]
     job = {
         "seed": seed,
         "data": {"path": [f"{name}.csv" for name in names], "target": "y"},
         "model": {"loss": loss, "l2": chance.choice([0.03, 0.1, 0.3])},
-        "network": _network(chance, names),
+        "network": network,
         "method": {"name": method},
         "faults": _faults(chance, names),
-        "timing": {"period_s": period_s, "forget_after_s": chance.choice([30, 60, 300])},
+        "timing": {"period_s": period_s, "forget_after_s": forget_after_s},
         "stop": {"tolerance": 1e-6, "rounds": 150 if method == "dgd" else 3000},
-        "devices": {"limit_s": 86_400, "nodes": {name: _device(chance) for name in names}},
-        "scenario": [_incident(chance, names, 40 * period_s) for _ in range(chance.randint(0, 5))],
+        "devices": {
+            "limit_s": 3 * 86_400,
+            "power": "timer" if on_timers else "on",
+            "nodes": {name: _device(chance, mild) for name in names},
+        },
+        "scenario": [
+            _incident(chance, names, links, 40 * period_s, mild) for _ in range(chance.randint(0, 5))
+        ],
     }
     if method == "admm" and chance.random() < 0.2:
         job["idling"] = {"schedule": "constant", "awake": 0.7}
@@ -68,22 +86,24 @@ def _faults(chance: random.Random, names: list[str]) -> dict[str, Any]:
     return {"message_loss": chance.choice([0, 0.2, uneven]), "link_failure": chance.choice([0, 0, 0.2])}
 
 
-def _device(chance: random.Random) -> dict[str, Any]:
+def _device(chance: random.Random, mild: bool) -> dict[str, Any]:
     device: dict[str, Any] = {"board": chance.choice(BOARDS), "radio": chance.choice(RADIOS)}
-    if chance.random() < 0.05:
+    if not mild and chance.random() < 0.08:
         device |= {"battery_wh": chance.uniform(0.005, 0.05), "solar_w": chance.choice([0, 6])}
     return device
 
 
-def _incident(chance: random.Random, names: list[str], span_s: float) -> dict[str, Any]:
-    event = chance.choice(EVENTS if len(names) > 1 else EVENTS[:7])
+def _incident(
+    chance: random.Random, names: list[str], links: list[list[str]], span_s: float, mild: bool
+) -> dict[str, Any]:
+    event = chance.choice([event for event in EVENTS if links or event != "cut_links"])
     incident: dict[str, Any] = {"at_s": round(chance.uniform(0, span_s), 3), "event": event}
     if event == "cut_links":
-        incident["links"] = [chance.sample(names, 2)]
+        incident["links"] = [chance.choice(links)]
     elif event != "broker_restart":
         incident["nodes"] = chance.sample(names, chance.choice([1, 1, 1, chance.randint(1, len(names))]))
     if event == "clock_drift":
-        incident["ppm"] = chance.choice([-1, 1]) * round(10 ** chance.uniform(1, 5))
-    elif chance.random() < 0.85 or event == "radio_outage":
-        incident["for_s"] = round(10 ** chance.uniform(-1, 2.2), 3)
+        incident["ppm"] = chance.choice([-1, 1]) * round(10 ** chance.uniform(1, 3 if mild else 5))
+    elif mild or chance.random() < 0.85:
+        incident["for_s"] = round(10 ** chance.uniform(-1, 1.5 if mild else 2.2), 3)
     return incident

@@ -10,7 +10,6 @@ from edgeopt.core.arrays import Array
 from edgeopt.core.stopping import Status
 from edgeopt.engines import array
 from edgeopt.engines.engine import Controls
-from edgeopt.errors import EdgeoptError
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import Fleet, prepare
@@ -41,8 +40,6 @@ def trial(seed: int, folder: Path, sabotage: str | None = None) -> tuple[str, li
     try:
         with asyncio.Runner(loop_factory=lambda: VirtualLoop(watch_for_livelock)) as runner:
             outcome = runner.run(world.run())
-    except EdgeoptError as error:  # the scenario cut every node off before it had the job
-        return "no job", [] if all(machine.is_dead for machine in world.machines.values()) else [str(error)]
     except Exception:
         return "crash", [f"crash: {traceback.format_exc()}"]
     faults = (
@@ -102,7 +99,7 @@ def _is_mild(fleet: Fleet, world: World) -> bool:
         (incident.for_s or np.inf) + boot_s for incident in job.scenario if incident.event != "clock_drift"
     )
     on_mains = not any(machine.build.settings.battery_wh for machine in world.machines.values())
-    return on_mains and job.timing.forget_after_s >= 300 > 2 * down_s
+    return on_mains and job.timing.forget_after_s >= max(300, 2 * down_s)
 
 
 def _error_of(fleet: Fleet, verdict: Verdict, missing: dict[str, str]) -> float:
