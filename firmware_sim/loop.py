@@ -2,8 +2,11 @@
 
 import asyncio
 import gc
-import math
+from collections import deque
 from collections.abc import Callable
+from contextvars import Context
+from heapq import heappop, heappush
+from itertools import count
 from typing import Any
 
 TURNS_BETWEEN_HOOKS = 2000
@@ -14,15 +17,15 @@ class Stuck(RuntimeError):
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
-    """It stands in for its own selector, which is the one place where a loop waits."""
+    """Unlike asyncio's own, it fires timers that tie in the order in which they were set."""
 
-    _scheduled: list[asyncio.TimerHandle]
+    _ready: deque[asyncio.Handle]
+    _stopping: bool
 
     def __init__(self, hook: Callable[[], None] = lambda: None) -> None:
         super().__init__()
-        self._selector, self._hook = self, hook
-        self._now, self._turns = 0.0, 0
-        self._clock_resolution = math.ulp(0.0)
+        self._hook, self._now, self._turns, self._order = hook, 0.0, 0, count()
+        self._timers: list[tuple[float, int, asyncio.TimerHandle]] = []
 
     def run_forever(self) -> None:
         # Timers and messages die young and by the million. At the usual rate, collecting takes a sixth of a run.
@@ -36,20 +39,30 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def time(self) -> float:
         return self._now
 
-    def select(self, timeout: float | None) -> list[Any]:
-        if timeout is None:
-            raise Stuck("the simulation has nothing left to wait for")
-        if timeout > 0:
-            # Exactly: a timer that fired a moment early would be set again, for ever.
-            self._now = self._scheduled[0].when()
-            self._clock_resolution = math.ulp(self._now)
+    def call_at(  # type: ignore[override]
+        self, when: float, callback: Callable[..., object], *args: Any, context: Context | None = None
+    ) -> asyncio.TimerHandle:
+        timer = asyncio.TimerHandle(when, callback, args, self, context)
+        heappush(self._timers, (when, next(self._order), timer))
+        return timer
+
+    def _run_once(self) -> None:
+        ready, timers = self._ready, self._timers
+        while not (ready or self._stopping):
+            if not timers:
+                raise Stuck("the simulation has nothing left to wait for")
+            when, _, timer = heappop(timers)
+            if not timer.cancelled():
+                self._now = max(self._now, when)
+                ready.append(timer)
+        while timers and timers[0][0] <= self._now:
+            ready.append(heappop(timers)[2])
+        for _ in range(len(ready)):
+            if not (handle := ready.popleft()).cancelled():
+                handle._run()
         self._turns += 1
         if self._turns % TURNS_BETWEEN_HOOKS == 0:
             self._hook()
-        return []
-
-    def _process_events(self, events: list[Any]) -> None:
-        pass
 
     def _write_to_self(self) -> None:
-        pass
+        """There is no selector to wake."""

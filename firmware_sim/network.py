@@ -1,20 +1,19 @@
 """A broker and its connections, behind the node's transport port."""
 
 import asyncio
-from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
-from edgeopt.actors import Mailbox, MailboxClosed
+from edgeopt.actors import Mailbox
 from edgeopt.transport.mqtt import ANSWER_S, KEEPALIVE_S
 from edgeopt.transport.port import Message, TransportError
 from firmware_sim.radio import Link
 
 STALL_S = 1.5 * KEEPALIVE_S  # after which both ends give a connection up
 QUEUE_LENGTH = 60_000
-OF_THE_ROUNDS = ("round", "ask", "alive")
+OF_THE_ROUNDS = (["round"], ["ask"], ["alive"])
 
 
 class Pipe:
@@ -24,7 +23,6 @@ class Pipe:
         self._connection, self._link = connection, link
         self._loop = asyncio.get_running_loop()
         self._free_at = self._last_at = 0.0
-        self._flying: deque[Callable[[], None]] = deque()
         self._stalled = False
 
     def send(self, size: int, arrive: Callable[[], None], not_before: float = 0, then_s: float = 0) -> None:
@@ -35,14 +33,10 @@ class Pipe:
         if carried := self._link.carry(size, start, STALL_S):
             self._free_at, arrival = carried
             self._last_at = max(self._last_at, arrival) + then_s
-            self._flying.append(arrive)
-            self._loop.call_at(self._last_at, self._land)
+            self._loop.call_at(self._last_at, arrive)
         else:
             self._stalled = True
             self._loop.call_at(start + STALL_S, self._connection.drop)
-
-    def _land(self) -> None:
-        self._flying.popleft()()  # timers that tie fire in no fixed order, and TCP keeps one
 
 
 class Connection:
@@ -113,7 +107,7 @@ class Connection:
         self._broker.forget(self, with_will=True)
 
     def _arrive(self, message: Message) -> None:
-        with suppress(MailboxClosed):
+        if not self._inbox.closed:
             self._inbox.offer(message)
 
     def _check(self) -> None:
@@ -127,6 +121,7 @@ class Broker:
         self.cut_links: list[frozenset[str]] = []
         self._connections: dict[Connection, None] = {}  # dicts, since a set's order would differ between runs
         self._tree: dict[Any, Any] = {}  # by topic level; None holds the subscribers
+        self._routes: dict[str, list[Connection]] = {}  # by topic, until a subscription changes
         self._retained: dict[str, Message] = {}
 
     @asynccontextmanager
@@ -168,13 +163,18 @@ class Broker:
         if message.retain:
             self._retained[message.topic] = message
             message = message._replace(retain=False)
-        levels, branches = message.topic.split("/"), [self._tree]
-        for level in levels:
-            branches = [branch[key] for branch in branches for key in (level, "+") if key in branch]
-        cuttable = self.cut_links and len(levels) > 5 and levels[5] in OF_THE_ROUNDS
-        for receiver in {connection: None for branch in branches for connection in branch.get(None, ())}:
+        if message.topic not in self._routes:
+            self._routes[message.topic] = self._route(message.topic)
+        cuttable = self.cut_links and message.topic.split("/")[5:6] in OF_THE_ROUNDS
+        for receiver in self._routes[message.topic]:
             if not (cuttable and {sender.name, receiver.name} in self.cut_links):
                 receiver.deliver(message)
+
+    def _route(self, topic: str) -> list[Connection]:
+        branches = [self._tree]
+        for level in topic.split("/"):
+            branches = [branch[key] for branch in branches for key in (level, "+") if key in branch]
+        return list({connection: None for branch in branches for connection in branch.get(None, ())})
 
     def forget(self, connection: Connection, with_will: bool) -> None:
         if connection in self._connections:
@@ -189,6 +189,7 @@ class Broker:
             self._connections[connection] = None
 
     def _subscribers(self, pattern: str) -> dict[Connection, None]:
+        self._routes.clear()
         branch = self._tree
         for level in [*pattern.split("/"), None]:
             branch = branch.setdefault(level, {})

@@ -1,4 +1,4 @@
-"""A few dozen seeds of the soak, the seeds that once found a fault, and proof that it can find one."""
+"""A few dozen seeds of the soak, and proof that it can find one."""
 
 import subprocess
 import sys
@@ -8,12 +8,9 @@ import pytest
 
 from firmware_sim.soak.trial import trial
 
-# Each of these found a fault in the node.
-FOUND = {}
-
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(36), *FOUND])
+@pytest.mark.parametrize("seed", range(36))
 def test_the_invariants_hold(tmp_path, seed):
     assert trial(seed, tmp_path)[1] == []
 

@@ -47,7 +47,8 @@ class NodeActor(LinkedActor):
             return
         if poll.work:
             self._hand_over(poll.work)
-        await self._send(poll.send, connection)
+        if poll.send or self.device.filters is not self._filters:
+            await self._send(poll.send, connection)
         await self._handle(await self.next_message(self._host.on_loop(poll.wake_at)), connection)
 
     def _hand_over(self, work: Work) -> None:

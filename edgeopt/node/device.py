@@ -101,7 +101,8 @@ class Device:
             elif not shift.verdict and now >= self._save_at:
                 self._save_when_further(shift, now)
         tick_s = shift.membership.tick_s if shift and not shift.verdict else None
-        return poll | self._heartbeat.poll(now, self._state(), self.presence, tick_s)
+        poll |= self._heartbeat.poll(now, self._state(), self.presence, tick_s)
+        return poll
 
     def presence(self) -> Presence:
         own = Presence(

@@ -28,10 +28,10 @@ class Poll:
     wake_at: float = math.inf
     rest_until: float | None = None  # the rounds need nothing of this node before then
 
-    def __or__(self, other: "Poll") -> "Poll":
-        return Poll(
-            self.send + other.send,
-            self.work or other.work,
-            min(self.wake_at, other.wake_at),
-            self.rest_until or other.rest_until,
-        )
+    def __ior__(self, other: "Poll") -> "Poll":
+        """Join the other to this one, in place: a node polls for every message."""
+        self.send += other.send
+        self.work, self.rest_until = self.work or other.work, self.rest_until or other.rest_until
+        if other.wake_at < self.wake_at:
+            self.wake_at = other.wake_at
+        return self

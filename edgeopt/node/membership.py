@@ -35,7 +35,9 @@ class Membership:
         self._numbers = {name: number for number, name in enumerate(order.job.names)}
         self._number = self._numbers[name]
         forget_s = order.job.timing.forget_after_s
-        self.tick_s = min(max(1.0, len(self._numbers) / 100, order.job.timing.period_s / 2), forget_s / 10)
+        # Beats cost radio time, so a large or slow fleet sends fewer.
+        usual_s = min(1.0, forget_s / 10)
+        self.tick_s = min(max(usual_s, len(self._numbers) / 100, order.job.timing.period_s), forget_s / 6)
         self._patience = math.ceil(forget_s / self.tick_s) + 1
         self.filters = [
             topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")

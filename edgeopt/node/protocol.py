@@ -113,7 +113,8 @@ class RoundProtocol:
             if isinstance(self._request, Sum) and self._round_at > -math.inf:
                 self._round_at = now
             poll = Poll(work=self._work())
-        return Poll(send) | poll if send else poll
+        poll.send = send + poll.send
+        return poll
 
     def waiting_for(self) -> set[int]:
         return self._inbox.missing(self._wait.slot, self._wait.senders) if self._wait else set()

@@ -2,7 +2,6 @@
 
 import struct
 import zlib
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -29,6 +28,9 @@ class Kind(IntEnum):
     ALIVE = 5  # nothing but a sign that the way from one node to another is open
 
 
+KINDS = {kind.value: kind for kind in Kind}
+
+
 class Slot(NamedTuple):
     """Names one exchange or one sum of a run."""
 
@@ -37,8 +39,7 @@ class Slot(NamedTuple):
     step: int
 
 
-@dataclass(frozen=True)
-class Frame:
+class Frame(NamedTuple):
     slot: Slot
     ask: bool
     piece: int
@@ -88,11 +89,11 @@ def decode(message: Message) -> Frame:
         raise Malformed(f"not of format {VERSION}")
     if seal(message.topic, message.payload[: -CHECKSUM.size]).payload != message.payload:
         raise Malformed("the checksum is wrong")
-    if not 1 <= flags & ~ASK <= len(Kind):
+    if flags & ~ASK not in KINDS:
         raise Malformed(f"there is no kind {flags}")
     if not piece < pieces <= MOST_PIECES or (piece < pieces - 1 and count < PIECE_VALUES):
         raise Malformed(f"{count} values cannot be piece {piece} of {pieces}")
     values = np.frombuffer(message.payload, "<f8", count, HEADER.size).copy()  # the copy is aligned
     if not np.isfinite(values).all():
         raise Malformed("a value is not finite")
-    return Frame(Slot(Kind(flags & ~ASK), k, step), bool(flags & ASK), piece, pieces, values)
+    return Frame(Slot(KINDS[flags & ~ASK], k, step), bool(flags & ASK), piece, pieces, values)

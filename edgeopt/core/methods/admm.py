@@ -76,8 +76,8 @@ def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
     """One damped Newton step from the last x stands in for the argmin."""
     degree = nodes.links.degree[:, None]
 
-    def value(at: Array) -> Array:
-        return nodes.cost.value(at) + dots(at, degree / 2 * at @ penalty - pull)
+    def of_links(at: Array) -> Array:
+        return dots(at, degree / 2 * at @ penalty - pull)
 
     gradient = nodes.gradient(x) + degree * x @ penalty - pull
     # A lone node has no penalty, but a trace of one keeps its system invertible.
@@ -85,9 +85,10 @@ def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
     if nodes.cost.loss.quadratic:
         return x - step
     # The slack keeps rounding from deciding, so that all engines take the same branch.
-    ceiling = value(x) + 1e-10 * (nodes.cost.value(x) + np.abs(dots(x, pull)))
+    cost = nodes.cost.value(x)
+    ceiling = cost + of_links(x) + 1e-10 * (cost + np.abs(dots(x, pull)))
     for _ in range(30):
-        too_far = value(x - step) > ceiling - dots(gradient, step) / 4
+        too_far = nodes.cost.value(x - step) + of_links(x - step) > ceiling - dots(gradient, step) / 4
         if not too_far.any():
             break
         step = np.where(too_far[:, None], step / 2, step)
