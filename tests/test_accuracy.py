@@ -65,6 +65,7 @@ PUBLIC = [
 
 
 @pytest.mark.parametrize(("name", "loss", "data", "read"), PUBLIC, ids=[case[0] for case in PUBLIC])
+@pytest.mark.slow
 def test_public_data_within_300_rounds(public_data, tmp_path, name, loss, data, read):
     rows, targets = read(public_data, name)
     job = tmp_path / "job.toml"

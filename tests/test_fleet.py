@@ -51,6 +51,7 @@ def test_nodes_before_the_broker_and_the_job_before_the_last_node(site):
     assert len(site.events("n1", "restarting")) == 1  # one line for the outage, not one for each try
 
 
+@pytest.mark.slow
 def test_job_after_job_detached_killed_and_stopped(site):
     site.start_all()
     assert "no job" in site.ask("collect").stderr
@@ -100,6 +101,7 @@ def test_faults_in_the_data_are_reported_and_the_nodes_stay_up(site):
     site.assert_right()
 
 
+@pytest.mark.slow
 def test_two_devices_with_one_name(site):
     site.start_all()
     site.start_node("twin", name="n1", data="n0.csv")

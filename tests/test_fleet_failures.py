@@ -58,6 +58,7 @@ def test_a_torn_checkpoint_a_lost_one_and_a_full_disk(site):
 
 
 @pytest.mark.parametrize("gone", [["n0"], ["n1", "n3"]], ids=str)
+@pytest.mark.slow
 def test_nodes_that_never_return(site, gone):
     site.start_all()
     site.submit(forget_after_s=4)
@@ -70,6 +71,7 @@ def test_nodes_that_never_return(site, gone):
     site.assert_right([name for name in site.names if name not in gone])
 
 
+@pytest.mark.slow
 def test_a_node_returns_after_it_was_forgotten(site):
     site.start_all()
     site.submit(period_s=0.15, forget_after_s=4)
@@ -83,6 +85,7 @@ def test_a_node_returns_after_it_was_forgotten(site):
     site.assert_right()
 
 
+@pytest.mark.slow
 def test_explicit_edges_cut_in_two(site):
     site.start_all()
     site.submit(forget_after_s=4, network={"edges": [["n0", "n1"], ["n1", "n2"], ["n2", "n3"]]})
@@ -106,6 +109,7 @@ def test_the_broker_restarts_with_nothing_kept(site):
     site.assert_right()
 
 
+@pytest.mark.slow
 def test_the_second_broker_takes_over_and_hands_back(site):
     port = free_port()
     urls, site.options = [site.url, f"mqtt://127.0.0.1:{port}"], ["--broker", f"mqtt://127.0.0.1:{port}"]
@@ -143,6 +147,7 @@ def test_a_frozen_node_and_a_slow_one_stay_in(site):
     assert not any(site.events(name, "carrying on") for name in site.names)
 
 
+@pytest.mark.slow
 def test_the_wall_clock_jumps_by_a_year(site):
     program("faketime")
     (library,) = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")  # noqa: PTH207
@@ -164,6 +169,7 @@ def test_the_wall_clock_jumps_by_a_year(site):
     assert not any(site.events(name, "carrying on") for name in site.names)
 
 
+@pytest.mark.slow
 def test_garbage_on_every_topic_of_the_run(site):
     site.start_all()
     heard, chance = {}, random.Random(0)

@@ -162,6 +162,7 @@ def test_libsvm_files_of_different_widths(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_random_kills_freezes_and_losses(tmp_path, seed):
     chance = random.Random(seed)
     loss_rate, never = chance.choice([0, 0.1]), chance.sample(NAMES, chance.choice([0, 0, 1]))

@@ -93,6 +93,7 @@ def test_every_label_is_written_as_the_job_that_is_run(tmp_path, name):
     prepare(next(iter(written.values())))
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_study_whose_jobs_run(tmp_path):
     done = edgeopt("reproduce", "idling-table", "--quick", "--workers", 1, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
