@@ -125,7 +125,7 @@ def test_columns_are_matched_by_name_between_files(read):
     data = read("Room temp,CO2,y\n1,2,3\n", "Y;note;co2 ;room_temp\n6;x;5;4\n", target="Y")
     assert data.features == ["Room temp", "CO2"]
     assert [table.rows.tolist() for table in data.tables] == [[[1, 2]], [[4, 5]]]
-    assert data.left_out == {"note": 'text, such as "x"'}
+    assert data.left_out == {"note": 'text, such as "x"; data.categorical would use it'}
 
 
 def test_names_that_differ_only_in_case_can_be_two_columns(read):

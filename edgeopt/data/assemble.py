@@ -1,11 +1,12 @@
 """Drop the incomplete rows, and number the classes over all files."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from edgeopt.core.arrays import Array, Mask
+from edgeopt.data.categories import Coded
 from edgeopt.data.dataset import Table
 from edgeopt.data.source import Source
 from edgeopt.errors import InputError
@@ -21,18 +22,23 @@ class Raw:
     rows: Array
     targets: Array | list[Label | None]
     groups: list[str | None] | None
+    categories: dict[str, Coded] = field(default_factory=dict)
 
 
 def complete_rows(raw: Raw, names: Sequence[str]) -> Mask:
-    """Mark the rows that lack nothing. `names` are those of the features, the target and split_by."""
+    """Mark the rows that lack nothing. `names` are those of the features, the categories, the target and split_by."""
     others = [_gaps(values) for values in (raw.targets, raw.groups) if values is not None]
-    gaps = np.column_stack([np.isnan(raw.rows), *others])
+    gaps = np.column_stack([np.isnan(raw.rows), *(c.codes < 0 for c in raw.categories.values()), *others])
     keep: Mask = np.count_nonzero(gaps, axis=1) == 0
     if keep.sum() < len(keep) / 2:
         counts = gaps.sum(axis=0)
         worst = int(counts.argmax())
         cause = f'"{names[worst]}" is missing in {counts[worst]:,} of {len(keep):,} rows.'
-        advice = "Leave it out with data.exclude" if worst < raw.rows.shape[1] else "Fill it in"
+        advice = (
+            "Leave it out with data.exclude"
+            if worst < raw.rows.shape[1] + len(raw.categories)
+            else "Fill it in"
+        )
         reason = f"{cause} {advice}, or check data.missing."
         if not keep.any():
             raise InputError(f"{raw.source.path} has no usable rows: {reason}")

@@ -19,6 +19,7 @@ _DATE = re.compile(r"\d+\.\d+\.\d+|\d+[-/:]\d")
 @dataclass
 class Choice:
     features: list[str] = field(default_factory=list)
+    categorical: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -30,9 +31,14 @@ def choose_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
     choice = (
         _numeric_columns(sheets, columns) if columns.features is None else _listed_columns(sheets, columns)
     )
-    _check_count(str(sheets[0].path), len(choice.features), choice)
+    excluded = _positions(sheets[0], columns.exclude)
+    for name in columns.categorical:
+        if name not in columns.exclude and sheets[0].header.find(name, "data.categorical") not in excluded:
+            choice.categorical.append(name)
+    check_count(str(sheets[0].path), len(choice.features) + len(choice.categorical), choice)
     for sheet in sheets:
-        _check_distinct(sheet, choice.features, columns.target or "")
+        _check_distinct(sheet, choice.features, columns.target or "", "data.features")
+        _check_distinct(sheet, choice.categorical, columns.target or "", "data.categorical")
     return choice
 
 
@@ -48,7 +54,7 @@ def _listed_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
     for name in columns.features or ():
         if name in columns.exclude or header.find(name, "data.features") in excluded:
             choice.left_out[name] = "in data.exclude"
-        else:
+        elif header.find(name, "data.features") not in _positions(sheets[0], columns.categorical):
             choice.features.append(name)
     return choice
 
@@ -58,12 +64,15 @@ def _numeric_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
     for number, sheet in enumerate(sheets):
         reserved = _positions(sheet, [columns.target, columns.split_by])
         excluded = _positions(sheet, columns.exclude)
+        categorical = _positions(sheet, columns.categorical)
         settled = _positions(sheet, [*choice.features, *choice.left_out]) if number else set()
         for position, name in enumerate(sheet.header.names):
             if position in reserved or position in settled:
                 continue
             if position in excluded:
                 choice.left_out[name] = "in data.exclude"
+            elif position in categorical:
+                continue
             elif name:
                 _judge(name, sheets, choice)
             elif sheet.columns[position].text.strip() and not (position == 0 and sheet.layout.row_names):
@@ -92,6 +101,8 @@ def _leave_out(name: str, found: Sequence[Cells], choice: Choice) -> None:
     for cells in found:
         if (word := cells.first_word()) is not None:
             choice.left_out[name] = f"text, such as {quote(word)}"
+            if not _is_time(word):
+                choice.left_out[name] += "; data.categorical would use it"
             dressed = _DRESSED_NUMBER.fullmatch(tidy(word)) and not _DATE.fullmatch(tidy(word))
             if dressed or cells.has_numbers():
                 choice.warnings.append(
@@ -101,17 +112,21 @@ def _leave_out(name: str, found: Sequence[Cells], choice: Choice) -> None:
             return
 
 
-def _check_distinct(sheet: Sheet, features: Sequence[str], target: str) -> None:
+def _is_time(word: str) -> bool:
+    return bool(_DATE.match(tidy(word)))
+
+
+def _check_distinct(sheet: Sheet, features: Sequence[str], target: str, key: str) -> None:
     at_target = sheet.header.find(target, "data.target")
     seen: dict[int, str] = {}
     for name in features:
-        position = sheet.header.find(name, "data.features")
+        position = sheet.header.find(name, key)
         if position == at_target:
-            raise InputError(f'data.features lists "{name}", which is the target. Take it out of the list.')
+            raise InputError(f'{key} lists "{name}", which is the target. Take it out of the list.')
         if position in seen:
             raise InputError(
                 f'{sheet.path}: the features "{seen[position]}" and "{name}" are the same column. '
-                "List it once in data.features."
+                f"List it once in {key}."
             )
         seen[position] = name
 
@@ -124,18 +139,22 @@ def choose_indices(files: Sequence[Sparse], columns: Columns) -> Choice:
         )
     if columns.split_by is not None:
         raise InputError(f"{files[0].path} is in LIBSVM format. Use data.split, not data.split_by.")
+    if columns.categorical:
+        raise InputError(
+            f"{files[0].path} is in LIBSVM format, which holds numbers only. Remove data.categorical."
+        )
     excluded = set(to_indices(files[0], columns.exclude, "data.exclude"))
     seen = [index for file in files for index in file.indices()]
     span = range(0 if 0 in seen else 1, max(seen, default=0) + 1)
     choice = Choice(left_out={str(index): "in data.exclude" for index in sorted(excluded)})
     if columns.features is None:
         count = span.stop - span.start - sum(index in span for index in excluded)
-        _check_count(_place_of(span.stop - 1, files), count, choice)
+        check_count(_place_of(span.stop - 1, files), count, choice)
         indices: Sequence[int] = span
     else:
         indices = to_indices(files[0], columns.features, "data.features")
     choice.features = [str(index) for index in indices if index not in excluded]
-    _check_count(str(files[0].path), len(choice.features), choice)
+    check_count(str(files[0].path), len(choice.features), choice)
     # No error: a node's own file need not reach the fleet's highest index.
     if beyond := [index for index in (*indices, *excluded) if index not in span]:
         choice.warnings.append(f"The job names index {beyond[0]}, which no file has.")
@@ -163,7 +182,7 @@ def _place_of(index: int, files: Sequence[Sparse]) -> str:
     return str(files[0].path)
 
 
-def _check_count(place: str, count: int, choice: Choice) -> None:
+def check_count(place: str, count: int, choice: Choice) -> None:
     if count > MAX_FEATURES:
         raise InputError(
             f"{place}: {count:,} features are more than the limit of {MAX_FEATURES:,}. "

@@ -1,7 +1,7 @@
 """What the readers are asked for, and what they return."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -9,6 +9,7 @@ from edgeopt.core.arrays import Array
 
 # Rows are dense, and several methods keep a features × features matrix on each node.
 MAX_FEATURES = 2000
+MAX_LEVELS = 1000  # of one column of categories
 
 Mark = Literal[".", ","]
 
@@ -24,6 +25,7 @@ class Columns:
     split_by: str | None = None
     labels: bool = False  # the target holds classes, not quantities
     decimal: Mark | None = None
+    categorical: Sequence[str] = ()  # used as categories, whether or not `features` lists them
 
 
 @dataclass(frozen=True)
@@ -46,3 +48,5 @@ class Dataset:
     left_out: dict[str, str]  # column -> why
     warnings: list[str]
     decimal_seen: Mark | None = None  # the mark that the files showed, if they showed one
+    # Column -> its levels. `features` ends with a "column=level" for each, in this order.
+    categories: dict[str, list[str]] = field(default_factory=dict)

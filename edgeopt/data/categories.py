@@ -1,0 +1,69 @@
+"""Turn a column of categories into one column of 0 and 1 for each level."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Index, Mask
+from edgeopt.data.dataset import MAX_LEVELS, Mark
+from edgeopt.data.numbers import parse
+from edgeopt.errors import InputError
+
+
+@dataclass(frozen=True)
+class Coded:
+    """One file's column: each row's place in `levels`, or -1 where it is missing."""
+
+    levels: list[str]
+    codes: Index
+
+    def among(self, levels: Sequence[str]) -> Index:
+        """Return each row's place in another list, or -1 where it has none."""
+        place = {level: number for number, level in enumerate(levels)}
+        return np.array([*(place.get(level, -1) for level in self.levels), -1])[self.codes]
+
+
+def code_levels(words: Sequence[str | None], mark: Mark) -> Coded:
+    spelled = {word: spell(word, mark) for word in set(words) if word is not None}
+    levels = sorted(set(spelled.values()))
+    place = {level: number for number, level in enumerate(levels)}
+    return Coded(levels, np.array([-1 if w is None else place[spelled[w]] for w in words], dtype=np.intp))
+
+
+def spell(word: str, mark: Mark) -> str:
+    """Give a level the one spelling that every node arrives at, whichever program saved its file."""
+    if re.fullmatch(r"[1-9][0-9]*", word):  # a serial number may have more digits than a float keeps
+        return word
+    value = parse(word, mark)
+    if value is None or not math.isfinite(value):
+        return word.lower() if word.lower() in ("true", "false") else word
+    return str(int(value) if value.is_integer() else value)
+
+
+def find_levels(name: str, place: str, columns: Sequence[Coded], keeps: Sequence[Mask]) -> list[str]:
+    found = {
+        column.levels[code]
+        for column, keep in zip(columns, keeps, strict=True)
+        for code in np.unique(column.codes[keep]).tolist()
+    }
+    if len(found) > MAX_LEVELS:
+        raise InputError(
+            f'{place}, column "{name}": {len(found):,} levels are more than the limit of {MAX_LEVELS:,}. '
+            "If it is an id, a time or a quantity, take it out of data.categorical."
+        )
+    return sorted(found)
+
+
+def level_names(categories: Mapping[str, Sequence[str]]) -> list[str]:
+    return [f"{column}={level}" for column, levels in categories.items() for level in levels]
+
+
+def one_hot(column: Coded, levels: Sequence[str]) -> Array:
+    """A row whose level is missing or unknown is all NaN."""
+    places = column.among(levels)
+    result = (places[:, None] == np.arange(len(levels))).astype(float)
+    result[places < 0] = np.nan
+    return result
