@@ -13,6 +13,7 @@ from support.processes import edgeopt, read_json
 
 from edgeopt.errors import InputError
 from edgeopt.job.files import load_job
+from edgeopt.job.narrowing import plan_for
 from edgeopt.job.prepare import prepare
 from firmware_sim.disk import Card
 from firmware_sim.profiles import Board, Radio, find_profile
@@ -126,6 +127,41 @@ def test_clocks_on_timers_do_not_drift_apart_for_good(tmp_path):
     scenario = [{"at_s": 0, "event": "clock_drift", "nodes": ["n1"], "ppm": 500}]
     outcome = simulate(tmp_path, rounds=100, period_s=100, devices={"power": "timer"}, scenario=scenario)
     assert not outcome.count("messages_lost").any()
+
+
+def on_timers(folder, powers, awake, **sections):
+    """With the least forget_after_s that timers may have, and a radio too slow to hear a board that is just up."""
+    nodes = {f"n{place}": {"power": power} for place, power in enumerate(powers.split())}
+    nodes["n2"]["radio"] = "lte-m"
+    return simulate(
+        folder,
+        rounds=120,
+        devices={"nodes": nodes},
+        network={"nodes": 3},
+        timing={"period_s": 100, "forget_after_s": 2000},
+        idling={"schedule": "constant", "awake": awake},
+        **sections,
+    )
+
+
+@pytest.mark.parametrize("awake", [0.7, 0.1])
+@pytest.mark.parametrize("powers", ["timer timer timer", "on timer timer", "timer on timer"])
+def test_a_board_is_never_given_up_for_resting(tmp_path, monkeypatch, powers, awake):
+    monkeypatch.setattr("edgeopt.core.solver.next_check", lambda k, long_rounds: k + 60)  # as late in a run
+    views = []
+    monkeypatch.setattr("edgeopt.node.shift.plan_for", lambda *view: views.append(view) or plan_for(*view))
+    outcome = on_timers(tmp_path, powers, awake)
+    assert {(names, cut) for _, names, cut, _ in views} == {(("n0", "n1", "n2"), ())}
+    on_s = sum(end - start for start, end in outcome.simulation.up["n2"])
+    assert on_s < 0.2 * outcome.simulation.seconds
+
+
+@pytest.mark.parametrize("dead", ["n0", "n1"])
+@pytest.mark.parametrize("powers", ["timer timer timer", "on on timer"])
+def test_among_resting_boards_only_the_dead_one_is_given_up(tmp_path, powers, dead):
+    scenario = [{"at_s": 250, "event": "power_cut", "nodes": [dead]}]
+    outcome = on_timers(tmp_path, powers, 0.7, scenario=scenario)
+    assert (outcome.verdict.rounds, list(outcome.verdict.missing)) == (120, [dead])
 
 
 def test_what_never_happened_is_said(tmp_path):

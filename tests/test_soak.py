@@ -15,6 +15,10 @@ def test_the_invariants_hold(tmp_path, seed):
     assert trial(seed, tmp_path)[1] == []
 
 
+def test_a_leader_on_a_timer_gives_up_no_node_whose_beats_it_slept_through(tmp_path):
+    assert trial(683, tmp_path) == ("converged", [])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("sabotage", "fault"), [("remedy", "is exact, but ended as"), ("checkpoints", "safely stored")]

@@ -58,6 +58,8 @@ class Device:
 
     def connected(self) -> None:
         self._heartbeat.reset()
+        if self.shift:
+            self.shift.connected()
 
     def will(self) -> Message:
         """With no figures: by the time a broker sends it, they would be long out of date."""

@@ -1,7 +1,7 @@
 """The leader's side of membership: from the nodes' beats to a view. It does no I/O and reads no clock.
 
 It measures silence in its own ticks that came back from the broker. So a leader that is frozen, cut
-off or overloaded forgets nobody meanwhile.
+off or overloaded forgets nobody meanwhile. Nor does one that is only on for a moment in each tick.
 """
 
 from collections import Counter
@@ -45,6 +45,7 @@ class Leader:
         self._doubts: Counter[tuple[str, str]] = Counter()
         self._newest = view.id if view else -1
         self._tick, self._echoed = 0, 0
+        self._grace = 0  # ticks that it must still listen for before it forgets anyone
         for name in view.missing if view else ():
             self._peers[name].silence = patience - FIRST_TICKS
 
@@ -63,12 +64,16 @@ class Leader:
         self._newest = max(self._newest, -1 if beat.view is None else beat.view)
         return known != (beat.life, beat.fault, peer.offer, False)
 
+    def back_from_rest(self) -> None:
+        self._grace = self._patience
+
     def hear_echo(self, lead: Lead, view: View | None) -> None:
         if lead.life != self._life or lead.tick <= self._echoed:
             return
         self._echoed = lead.tick
+        self._grace = max(self._grace - 1, 0)
         for peer in self._peers.values():
-            peer.silence += 1
+            peer.silence += not (self._grace and peer.silence == self._patience - 1)
             peer.reading += peer.offer is None
         # Two nodes that both answer the leader, while one never hears the other.
         present = {name: peer.beat for name, peer in self._peers.items() if peer.beat and peer.silence <= 3}

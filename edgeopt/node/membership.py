@@ -11,6 +11,9 @@ The rules:
 4. A node that knows the verdict takes no further part, but tells any node that still beats or leads.
 5. When nodes that were cut off from each other meet again, the fewer give way: their verdict does not
    end the others' run, and they take part again.
+6. A board may be off while it rests, and then hears nothing. So a node that is back from a rest counts
+   silence anew before it takes over or forgets anyone. And no node rests for so long that one which
+   stays on could forget it: before that, it listens until it hears the leader, or for a whole tick.
 """
 
 import math
@@ -50,7 +53,11 @@ class Membership:
         self._leader: Leader | None = None
         self._following: tuple[str, str | None] = order.job.names[0], None  # a name, and its life once heard
         self._leaderless = 0  # ticks
+        self._listened = 0  # ticks since it was last back from a rest
         self._tick_at = -math.inf
+        self._longest_rest_s = forget_s / 2
+        self._in_touch = True  # since the last poll
+        self.listen_at = math.inf  # a rest must end by then
         self._news = False
 
     def receive(self, sender: str, what: str, payload: bytes) -> list[Message]:
@@ -76,14 +83,25 @@ class Membership:
         if ticked := now >= self._tick_at:
             self._tick_at = now + self.tick_s
             self._leaderless += 1
+            self._listened += 1
+            self._in_touch |= self._listened > 1
             # Later nodes wait a little longer, so that they seldom all step forward at once.
             turn = TAKEOVER_TICKS + min(self._number, 4) if self._number else 0
-            if not self._leader and self._leaderless > turn:
+            if not self._leader and min(self._leaderless, self._listened) > turn:
                 self._leader = Leader(self._order.job, self._name, self._life, self._patience, self.view)
             send = self.speak_up(with_offer=False)
         if self._leader and (ticked or self._news):
             send += self._lead(self._leader, ticked)
+        if self._in_touch:
+            self._in_touch, self.listen_at = False, now + self._longest_rest_s
         return Poll(send, wake_at=self._tick_at)
+
+    def back_from_rest(self) -> None:
+        self._listened = 0
+        if self._leader:
+            self._leader.back_from_rest()
+        else:  # another may have taken over meanwhile
+            self._leaderless = max(self._leaderless, TAKEOVER_TICKS + 1)
 
     def speak_up(self, with_offer: bool = True) -> list[Message]:
         """Tell the leader now how this node is."""
@@ -108,12 +126,13 @@ class Membership:
     def waiting_for(self) -> list[str]:
         if self._leader:
             return self._leader.waiting_for()
-        return [self._following[0]] if self._leaderless > 2 else []
+        return [self._following[0]] if min(self._leaderless, self._listened) > 2 else []
 
     def _hear_lead(self, sender: str, lead: Lead) -> list[Message]:
         if sender == self._name:
             if self._leader:
                 self._leader.hear_echo(lead, self.view)
+                self._in_touch = True
             return []
         lost_leader = self._leaderless > TAKEOVER_TICKS and not self._leader
         ahead_of = self._number if self._leader or lost_leader else self._numbers[self._following[0]] + 1
@@ -121,6 +140,7 @@ class Membership:
             return []
         is_new = self._following != (sender, lead.life) or self._leader is not None
         self._leader, self._following, self._leaderless = None, (sender, lead.life), 0
+        self._in_touch = True
         if lead.view and (not self.view or lead.view.id > self.view.id):
             self.view = lead.view
         if is_new or lead.wants_offers or self._name in lead.unheard:

@@ -57,6 +57,7 @@ class Shift:
         self._traffic = Traffic()
         self._polled_at: float | None = None
         self._sound_at = -math.inf
+        self._resting = False
 
     @property
     def filters(self) -> list[str]:
@@ -98,6 +99,10 @@ class Shift:
         )
         return sorted({*silent, *self.membership.waiting_for()} - {self._who.name})
 
+    def connected(self) -> None:
+        if self._resting:
+            self.membership.back_from_rest()
+
     def receive(self, sender: str, levels: list[str], message: Message) -> list[Message]:
         """`levels` are those of the topic after the run."""
         if not levels[0].isdecimal():
@@ -123,6 +128,9 @@ class Shift:
             except Exception as error:
                 poll |= Poll(self._fail(error))
         poll |= self._poll_work(now)
+        self._resting = poll.rest_until is not None
+        if poll.rest_until is not None and poll.rest_until > (listen_at := self.membership.listen_at):
+            poll.rest_until = listen_at if listen_at > now else None
         # A node that has the last total works out the same verdict itself.
         if self.membership.verdict and not poll.work and not (self.protocol and self.protocol.working):
             return Poll(self.end(self.membership.verdict))
