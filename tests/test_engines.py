@@ -19,6 +19,7 @@ TROUBLE = {
 # Keys that add an exchange or a state to the method's default.
 KEYS = {"dqn": {"rho": 0.5}, "codgrad": {"stragglers": 1}, "dgd": {"average": True}}
 COUNTS = ("activations", "gradients", "messages_sent", "bytes_sent", "messages_lost")
+COUNTS += ("heard_from", "lost_from", "down_from")
 
 
 def assert_engines_agree(folder, broker, name, trouble):

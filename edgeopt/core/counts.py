@@ -23,15 +23,18 @@ class Counts:
     """Bytes are payload, without the topic and MQTT's own header."""
 
     def __init__(self, links: Links, block: range, fleet_size: int) -> None:
-        self._links = links
-        self._adds = np.array([node == ADDER and fleet_size > 1 for node in block], np.intp)
-        self._contributes = np.array([node != ADDER for node in block], np.intp)
+        self._links, nodes = links, np.arange(block.start, block.stop)
+        self._adds = ((nodes == ADDER) & (fleet_size > 1)).astype(np.intp)
+        self._contributes = (nodes != ADDER).astype(np.intp)
         self.activations: Index = np.zeros(len(block), np.intp)
         self.gradients: Index = np.zeros(len(block), np.intp)
         self.messages_sent: Index = np.zeros(len(block), np.intp)
         self.bytes_sent: Index = np.zeros(len(block), np.intp)
         self.method_bytes: Index = np.zeros(len(block), np.intp)  # all but those of the stopping rule
-        self.lost: Index = np.zeros(len(links), np.intp)  # by link end: values sent to it and not heard
+        # By link end, of the values that its peer had for it:
+        self.heard: Index = np.zeros(len(links), np.intp)
+        self.lost: Index = np.zeros(len(links), np.intp)  # sent, and not heard
+        self.down: Index = np.zeros(len(links), np.intp)  # never sent, since the link had failed
 
     def count_request(self, request: Request) -> None:
         match request:

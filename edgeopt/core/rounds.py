@@ -50,6 +50,7 @@ class Rounds:
                 return done.value
             if step and self.plan.method.long_rounds:
                 up = both_awake & self.plan.faults.links_up(self.links, k, step)
+            self.nodes.counts.down += both_awake & ~up & self.links.inward
             heard = yield from self._exchange(message, up, k, step)
         raise AssertionError("unreachable")
 
@@ -68,6 +69,7 @@ class Rounds:
         )
         values, known = arrivals.values, arrivals.arrived
         self.nodes.counts.lost += losses if insist else due & ~known
+        self.nodes.counts.heard += due & known
         if self.plan.on_loss == "hold":
             if step in self.held and not known.all():
                 last, ever = self.held[step]

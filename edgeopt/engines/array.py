@@ -1,6 +1,7 @@
 """The whole fleet as one block: no broker and no clock."""
 
 import time
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from edgeopt.fleet.operations import Glance
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import Fleet
 from edgeopt.node.outbox import Traffic
-from edgeopt.node.progress import Progress, node_results
-from edgeopt.node.records import NodeResult, Presence, schema_of
+from edgeopt.node.progress import Progress, link_counts, node_results
+from edgeopt.node.records import NodeResult, Presence, reading_of, schema_of
+
+GLANCE_GAP_S = 2e-4  # a node: looking at a large fleet must not take more time than running it
 
 
 def run(fleet: Fleet, controls: Controls) -> Outcome:
@@ -33,7 +36,7 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
             answer = _answer(request, graph)
             if solver.history and time.monotonic() >= watch_at:
                 attention.watch(_glance(solver))
-                watch_at = time.monotonic() + attention.every_s
+                watch_at = time.monotonic() + attention.every_s + GLANCE_GAP_S * graph.size
     verdict = (
         Progress()
         .after(solver, schema_of(fleet.dataset), Traffic())
@@ -44,10 +47,13 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
             rows_skipped=fleet.rows_skipped,
         )
     )
+    names, reading = fleet.plan.names, cache(partial(reading_of, fleet.dataset))
     nodes = {
-        name: NodeResult(**own) for name, own in zip(fleet.plan.names, node_results(solver), strict=True)
+        name: NodeResult(**own, **links)
+        for name, own, links in zip(names, node_results(solver), link_counts(solver), strict=True)
     }
-    return Outcome(verdict, nodes, solver.warnings)
+    readings = {name: reading(fleet.skipped_on.get(name)) for name in names}
+    return Outcome(verdict, nodes, solver.warnings, readings=readings)
 
 
 def _answer(request: Request, graph: Graph) -> Any:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import structlog
 
@@ -12,7 +13,7 @@ from edgeopt.fleet.outcome import Outcome, outcome_of
 from edgeopt.job.prepare import Fleet
 from edgeopt.node.device import Device
 from edgeopt.node.holding import Holding
-from edgeopt.node.records import Offer, schema_of
+from edgeopt.node.records import Offer, reading_of, schema_of
 from edgeopt.node.shift import Identity
 from edgeopt.node.topics import FleetTopics
 
@@ -24,6 +25,9 @@ def identity(fleet: Fleet, place: int, life: str, topics: FleetTopics, observe: 
     shard, columns = fleet.shards[place], schema_of(fleet.dataset)
     offer = Offer(columns=columns, rows=len(shard.targets), skipped=0 if place else fleet.rows_skipped)
     holding = Holding(offer, Shard(shard.rows, (shard.targets + 1) / 2) if columns.classes else shard, [])
+    holding = replace(
+        holding, reading=reading_of(fleet.dataset, fleet.skipped_on.get(fleet.plan.names[place]))
+    )
     return Identity(fleet.plan.names[place], life, topics, lambda job: holding, observe, _QUIET)
 
 

@@ -1,14 +1,14 @@
 """What came of a run, on any engine."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index
 from edgeopt.core.stopping import Status
 from edgeopt.errors import InputError, listed
-from edgeopt.node.records import NodeResult, Report, Verdict
+from edgeopt.node.records import NodeResult, Reading, Report, Verdict
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Outcome:
     nodes: dict[str, NodeResult]
     warnings: list[str]
     simulation: Simulation | None = None
+    readings: dict[str, Reading] = field(default_factory=dict)  # by node
 
     @property
     def status(self) -> Status:
@@ -80,7 +81,11 @@ def outcome_of(
             f"{listed(apart)} ended apart from the others, and may hold a model of their own rows. "
             "If all were up, check that the broker's ACL lets each read the whole fleet's topics."
         )
-    return Outcome(verdict, {name: reports[name].node for name in members if name in reports}, warnings)
+    heard = {name: reports[name] for name in members if name in reports}
+    readings = {name: report.reading for name, report in heard.items() if report.reading}
+    return Outcome(
+        verdict, {name: report.node for name, report in heard.items()}, warnings, readings=readings
+    )
 
 
 def why_missing(verdict: Verdict) -> str:

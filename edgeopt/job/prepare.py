@@ -1,6 +1,6 @@
 """Read everything that a job names and check it, so that bad input is found before anything starts."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,7 @@ class Fleet:
     files: list[Path]
     rows_skipped: int
     warnings: list[str]
+    skipped_on: dict[str, int] = field(default_factory=dict)  # rows by node, where each has a file of its own
 
     @property
     def rows_used(self) -> int:
@@ -56,6 +57,7 @@ def prepare(file: JobFile) -> Fleet:
         files=paths,
         rows_skipped=sum(table.skipped for table in dataset.tables),
         warnings=dataset.warnings + _exposed(sharing) + _cautions(plan),
+        skipped_on=sharing.skipped,
     )
 
 

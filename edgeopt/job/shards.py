@@ -3,8 +3,9 @@
 import glob
 import os
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from edgeopt.data import Columns, Dataset, Table, read_training
 from edgeopt.errors import InputError, listed
 from edgeopt.job.schema import MOST_NODES, Data, Job
 
+T = TypeVar("T")
 DEFAULT_NODES = 8
 # Squares of values beyond these leave the range of a double.
 SMALLEST, LARGEST = 1e-100, 1e100
@@ -24,6 +26,7 @@ SMALLEST, LARGEST = 1e-100, 1e100
 class Sharing:
     shards: dict[str, Shard]  # by node, in node order
     split: str | None  # how one file was cut
+    skipped: dict[str, int] = field(default_factory=dict)  # rows by node, where each has a file of its own
 
 
 def find_files(data: Data, folder: Path) -> list[Path]:
@@ -59,7 +62,8 @@ def share(job: Job, dataset: Dataset, one_file: bool) -> Sharing:
             f"data.split cuts one file, but each of these {len(tables)} files is a node. Remove it."
         )
     by_file = [(table.path.stem, Shard(table.rows, _targets(dataset, table))) for table in tables]
-    return Sharing(_named(job, by_file, "files"), None)
+    skipped = _named(job, [(table.path.stem, table.skipped) for table in tables], "files")
+    return Sharing(_named(job, by_file, "files"), None, skipped)
 
 
 def _matches(entry: str, folder: Path) -> list[Path]:
@@ -106,7 +110,7 @@ def _by_group(dataset: Dataset) -> list[tuple[str, Shard]]:
     return [(group, Shard(rows[own], targets[own])) for group, own in members.items()]
 
 
-def _named(job: Job, found: list[tuple[str, Shard]], what: str) -> dict[str, Shard]:
+def _named(job: Job, found: list[tuple[str, T]], what: str) -> dict[str, T]:
     """The data gives the nodes. A list in network.nodes puts them in order, or gives all of them new names."""
     nodes, names = job.network.nodes, [name for name, _ in found]
     if nodes and (count := nodes if isinstance(nodes, int) else len(nodes)) != len(found):
@@ -116,7 +120,8 @@ def _named(job: Job, found: list[tuple[str, Shard]], what: str) -> dict[str, Sha
     if not isinstance(nodes, list):
         return dict(zip(distinct(names), dict(found).values(), strict=True))
     if set(distinct(nodes)) == set(names):
-        return dict(sorted(found, key=lambda entry: nodes.index(entry[0])))
+        by_name = dict(found)
+        return {name: by_name[name] for name in nodes}
     if set(nodes) & set(names):
         raise InputError(f"network.nodes matches only some of the {what}. List them all: {listed(names)}.")
     return {name: shard for name, (_, shard) in zip(nodes, found, strict=True)}

@@ -120,13 +120,14 @@ class Device:
     def report(self) -> Report | None:
         if not (self.shift and self.shift.verdict):
             return None
-        order, node = self.shift.order, self.shift.progress().node
-        rejected = node.messages_rejected + self.shift.membership.rejected + self._rejected
+        order, progress = self.shift.order, self.shift.progress()
+        rejected = progress.node.messages_rejected + self.shift.membership.rejected + self._rejected
         return Report(
             run=order.run,
             verdict=self.shift.verdict,
-            node=node.model_copy(update={"messages_rejected": rejected}),
+            node=progress.node.model_copy(update={"messages_rejected": rejected}),
             warnings=self._all_warnings(),
+            reading=progress.reading,
         )
 
     def save(self) -> None:

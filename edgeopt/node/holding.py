@@ -10,7 +10,7 @@ from edgeopt.core.objective import Shard
 from edgeopt.data.names import fold
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import check_own_data, read_data
-from edgeopt.node.records import Offer, Schema, schema_of
+from edgeopt.node.records import Offer, Reading, Schema, reading_of, schema_of
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Holding:
     offer: Offer
     own: Shard  # a classifier's targets are places in the offer's own classes
     warnings: list[str]
+    reading: Reading | None = None
 
     def shard(self, fleet: Schema) -> Shard:
         """Put the columns in the fleet's order, and the labels in its terms."""
@@ -45,4 +46,6 @@ def read_holding(path: Path, job: Job) -> Holding:
     check_own_data(dataset)
     (table,) = dataset.tables
     offer = Offer(columns=schema_of(dataset), rows=len(table.targets), skipped=table.skipped)
-    return Holding(offer, Shard(table.rows, table.targets), dataset.warnings)
+    return Holding(
+        offer, Shard(table.rows, table.targets), dataset.warnings, reading_of(dataset, table.skipped)
+    )

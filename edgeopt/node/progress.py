@@ -1,6 +1,9 @@
 """What a node has got so far, in a form that outlasts a view and a restart."""
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,10 +16,22 @@ from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel
 from edgeopt.node.holding import places
 from edgeopt.node.outbox import Traffic
-from edgeopt.node.records import Figures, Finite, Fit, NodeResult, Record, Round, Schema, Verdict, View
+from edgeopt.node.records import (
+    Figures,
+    Finite,
+    Fit,
+    NodeResult,
+    Reading,
+    Record,
+    Round,
+    Schema,
+    Verdict,
+    View,
+)
 
 MOST_FIGURES = 1000
 COUNTED = ("activations", "gradients", "messages_sent", "bytes_sent")
+BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
 class Estimate(Record):
@@ -34,6 +49,7 @@ class Progress(Record):
     node: NodeResult = NodeResult()
     history: list[Figures] = Field(default_factory=list)
     fit: Fit | None = None
+    reading: Reading | None = None
 
     def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "Progress":
         """Add what a solver has done since this was handed to it."""
@@ -49,12 +65,16 @@ class Progress(Record):
             node=self.node_after(solver, traffic),
             history=history,
             fit=_fit(solver, columns) or self.fit,
+            reading=self.reading,
         )
 
     def node_after(self, solver: Solver, traffic: Traffic) -> NodeResult:
         own = node_results(solver)[0] | asdict(traffic)
         earlier = self.node.model_dump(exclude={"x", "rows"})
-        return NodeResult(**own | {key: own[key] + count for key, count in earlier.items()})
+        links = {
+            key: Counter(earlier.pop(key)) + Counter(now) for key, now in next(link_counts(solver)).items()
+        }
+        return NodeResult(**own | links | {key: own[key] + count for key, count in earlier.items()})
 
     def resume(self, view: View) -> Resume:
         if self.estimate is None:
@@ -84,6 +104,14 @@ def node_results(solver: Solver) -> list[dict[str, Any]]:
     return [
         dict(zip(table, row, strict=True)) for row in zip(*(c.tolist() for c in table.values()), strict=True)
     ]
+
+
+def link_counts(solver: Solver) -> Iterator[dict[str, dict[str, int]]]:
+    """Yield each node's counts by the neighbour's name, which unlike its number outlasts a view."""
+    peers = [solver.plan.names[peer] for peer in solver.links.peer.tolist()]
+    counts = {key: getattr(solver.counts, what).tolist() for key, what in BY_LINK.items()}
+    for first, last in pairwise([0, *np.cumsum(solver.links.degree).tolist()]):
+        yield {key: {peers[e]: own[e] for e in range(first, last) if own[e]} for key, own in counts.items()}
 
 
 def _estimate(solver: Solver, columns: Schema) -> Estimate | None:

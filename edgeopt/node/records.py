@@ -1,6 +1,7 @@
 """What nodes and the operator tell each other, and a node stores, as JSON. See docs/wire.md."""
 
 import math
+from itertools import islice
 from typing import Annotated, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
@@ -10,6 +11,8 @@ from edgeopt.data import Dataset
 from edgeopt.job.schema import Job
 from edgeopt.model import Label
 from edgeopt.transport.port import MOST_BYTES, Message
+
+MOST_LEFT_OUT = 200  # a report must fit one message
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{8}$")]
 NodeState = Literal["offline", "idle", "reading", "waiting", "running", "fault", "done"]
@@ -121,6 +124,23 @@ class NodeResult(Record):
     repair_messages: Count = 0
     repair_bytes: Count = 0
     messages_rejected: Count = 0
+    # By neighbour, without zeros. See `Counts`.
+    heard_from: dict[str, Count] = Field(default_factory=dict)
+    lost_from: dict[str, Count] = Field(default_factory=dict)
+    down_from: dict[str, Count] = Field(default_factory=dict)
+
+
+class Reading(Record):
+    """What a node did not use of its file."""
+
+    rows_skipped: Count | None = None  # None where nodes share a file
+    left_out: dict[str, str] = {}  # by column: why
+    more_left_out: Count = 0  # columns beyond those
+
+
+def reading_of(data: Dataset, rows_skipped: int | None) -> Reading:
+    named = dict(islice(data.left_out.items(), MOST_LEFT_OUT))
+    return Reading(rows_skipped=rows_skipped, left_out=named, more_left_out=len(data.left_out) - len(named))
 
 
 class Order(Versioned):
@@ -174,6 +194,7 @@ class Report(Versioned):
     verdict: Verdict
     node: NodeResult
     warnings: list[str]
+    reading: Reading | None = None
 
 
 class Beat(Versioned):

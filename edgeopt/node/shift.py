@@ -182,6 +182,7 @@ class Shift:
         if isinstance(holding, Exception):
             return self._fail(holding)
         self._holding = holding
+        self._progress = self._progress.model_copy(update={"reading": holding.reading})
         self._warn(*holding.warnings)
         return self.membership.speak_up()
 

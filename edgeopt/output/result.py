@@ -1,14 +1,18 @@
 """result.json: how a run ended, and what each node did."""
 
+from itertools import islice
+
 from pydantic import BaseModel, ConfigDict
 
 from edgeopt.core.stopping import Status
+from edgeopt.errors import listed
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.schema import Job
 from edgeopt.node.records import NodeResult
 from edgeopt.output.verdict import explain
 
 FORMAT = 1
+MOST_REASONS = 3
 
 
 class SimulatedNode(NodeResult):
@@ -29,6 +33,8 @@ class Result(BaseModel):
     simulated_s: float | None = None
     rows_used: int
     rows_skipped: int
+    rows_skipped_by_node: dict[str, int] = {}  # where each has a file of its own
+    columns_left_out: dict[str, str] = {}  # and why
     objective: float | None = None
     gradient_norm: float | None = None
     disagreement: float | None = None
@@ -48,12 +54,32 @@ def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -
         seconds=verdict.seconds,
         rows_used=verdict.rows_used,
         rows_skipped=verdict.rows_skipped,
+        rows_skipped_by_node={
+            name: own.rows_skipped for name, own in outcome.readings.items() if own.rows_skipped is not None
+        },
+        columns_left_out=_left_out(outcome),
         missing_nodes=list(verdict.missing),
         warnings=warnings + outcome.warnings,
         simulated_s=outcome.simulation.seconds if outcome.simulation else None,
         nodes=_nodes(outcome),
         **(verdict.history[-1].model_dump(exclude={"round"}) if verdict.history else {}),
     )
+
+
+def _left_out(outcome: Outcome) -> dict[str, str]:
+    """A reason that only some nodes give names them."""
+    sources: dict[str, dict[str, list[str]]] = {}
+    for name, reading in outcome.readings.items():
+        for column, why in reading.left_out.items():
+            sources.setdefault(column, {}).setdefault(why, []).append(name)
+    return {
+        column: "; ".join(
+            why if len(names) == len(outcome.readings) else f"on {listed(names, most=3)}: {why}"
+            for why, names in islice(reasons.items(), MOST_REASONS)
+        )
+        + f"; and {len(reasons) - MOST_REASONS:,} more reasons" * (len(reasons) > MOST_REASONS)
+        for column, reasons in sources.items()
+    }
 
 
 def _nodes(outcome: Outcome) -> dict[str, SimulatedNode | NodeResult]:
