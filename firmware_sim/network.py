@@ -2,11 +2,11 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
-from edgeopt.actors import Mailbox
+from edgeopt.actors import Mailbox, MailboxClosed
 from edgeopt.transport.mqtt import ANSWER_S, KEEPALIVE_S
 from edgeopt.transport.port import Message, TransportError
 from firmware_sim.radio import Link
@@ -25,7 +25,9 @@ class Pipe:
         self._free_at = self._last_at = 0.0
         self._stalled = False
 
-    def send(self, size: int, arrive: Callable[[], None], not_before: float = 0, then_s: float = 0) -> None:
+    def send(
+        self, size: int, arrive: Callable[..., None], *args: Any, not_before: float = 0, then_s: float = 0
+    ) -> None:
         """`not_before` and `then_s` are the processor's share, at the near end and at the far one."""
         if self._stalled:
             return
@@ -33,7 +35,7 @@ class Pipe:
         if carried := self._link.carry(size, start, STALL_S):
             self._free_at, arrival = carried
             self._last_at = max(self._last_at, arrival) + then_s
-            self._loop.call_at(self._last_at, arrive)
+            self._loop.call_at(self._last_at, arrive, *args)
         else:
             self._stalled = True
             self._loop.call_at(start + STALL_S, self._connection.drop)
@@ -63,11 +65,12 @@ class Connection:
     async def publish(self, message: Message) -> None:
         self._check()
         self._sending_until = max(self._sending_until, self._loop.time()) + self._handle()
-        self._up.send(_size(message), partial(self._broker.publish, self, message), self._sending_until)
+        self._up.send(_size(message), self._broker.publish, self, message, not_before=self._sending_until)
 
     async def messages(self) -> AsyncIterator[Message]:
-        async for message in self._inbox:
-            yield message
+        with suppress(MailboxClosed):
+            while True:
+                yield await self._inbox.get()
         self._check()
 
     async def ask(self, size: int, action: Callable[[], None]) -> None:
@@ -89,7 +92,7 @@ class Connection:
 
     def deliver(self, message: Message) -> None:
         if self.powered:
-            self._down.send(_size(message), partial(self._arrive, message), then_s=self._handle())
+            self._down.send(_size(message), self._arrive, message, then_s=self._handle())
 
     def hang_up(self) -> None:
         if self.powered:
@@ -149,7 +152,7 @@ class Broker:
             connection.filters.add(pattern)
             self._subscribers(pattern)[connection] = None
             for topic, message in self._retained.items():
-                if _matches(pattern, topic):
+                if matches(pattern, topic):
                     connection.deliver(message)
 
     def unsubscribe(self, connection: Connection, filters: Sequence[str]) -> None:
@@ -200,7 +203,7 @@ def _size(message: Message) -> int:
     return len(message.topic) + len(message.payload)
 
 
-def _matches(pattern: str, topic: str) -> bool:
+def matches(pattern: str, topic: str) -> bool:
     wanted, levels = pattern.split("/"), topic.split("/")
     return len(wanted) == len(levels) and all(
         own in ("+", level) for own, level in zip(wanted, levels, strict=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from edgeopt.node.effects import Work
-from edgeopt.node.host import Host, outcome_of
+from edgeopt.node.host import Host
 from firmware_sim.power import Supply
 from firmware_sim.profiles import Board
 
@@ -25,6 +25,7 @@ class Processor(Host):
         )
         self._loop = asyncio.get_running_loop()
         self._rate, self._offset_s = 1.0, 0.0
+        self._message_j = (board.busy_w - board.idle_w) * board.message_s
         self.at_end_of_work: list[Callable[[], None]] = []  # asked for by the work in hand
         self._busy_until = 0.0
         self._tasks: list[tuple[asyncio.TimerHandle, float]] = []  # when each ends, and how long it takes
@@ -44,7 +45,7 @@ class Processor(Host):
         return False
 
     def start(self, work: Work, finished: Callable[[Any], None]) -> None:
-        before, result = work.effort.flops, outcome_of(work)
+        before, result = work.effort.flops, work.attempt()
         seconds = self._board.step_s + (work.effort.flops - before) / (self._board.mflops * 1e6)
         sensed_at = work.effort.rows_streamed * self._sensor_every_s
         self._busy_until = max(self._busy_until, self._loop.time(), sensed_at) + seconds
@@ -66,7 +67,7 @@ class Processor(Host):
             self._on_rest()
 
     def handle_message(self) -> float:
-        self._work(self._board.message_s)
+        self._supply.spend("compute", self._message_j)
         return self._board.message_s
 
     def cut_power(self) -> None:

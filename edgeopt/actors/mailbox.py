@@ -17,25 +17,23 @@ class Mailbox(Generic[M]):
             raise ValueError(f"a mailbox's capacity must be at least 1, not {capacity}")
         self._capacity = capacity
         self._messages: deque[M] = deque()
-        self._closed = asyncio.Event()
+        self.closed = False
+        self._closing = asyncio.Event()
         self._waiters: list[asyncio.Future[None]] = []
         self._loop: asyncio.AbstractEventLoop | None = None  # kept, since finding it takes a system call
 
     def __len__(self) -> int:
         return len(self._messages)
 
-    @property
-    def closed(self) -> bool:
-        return self._closed.is_set()
-
     def offer(self, message: M) -> bool:
         """Add the message if there is room, and say whether there was."""
         if self.closed:
             raise MailboxClosed
-        if len(self) == self._capacity:
+        if len(self._messages) == self._capacity:
             return False
         self._messages.append(message)
-        self._announce()
+        if self._waiters:
+            self._announce()
         return True
 
     async def put(self, message: M) -> None:
@@ -49,15 +47,17 @@ class Mailbox(Generic[M]):
             if self.closed:
                 raise MailboxClosed
             await self._change()
-        self._announce()
+        if self._waiters:
+            self._announce()
         return self._messages.popleft()
 
     def close(self) -> None:
-        self._closed.set()
+        self.closed = True
+        self._closing.set()
         self._announce()
 
     async def wait_closed(self) -> None:
-        await self._closed.wait()
+        await self._closing.wait()
 
     def __aiter__(self) -> Self:
         return self
@@ -68,16 +68,15 @@ class Mailbox(Generic[M]):
         except MailboxClosed:
             raise StopAsyncIteration from None
 
-    async def _change(self) -> None:
+    def _change(self) -> asyncio.Future[None]:
         self._loop = self._loop or asyncio.get_running_loop()
-        waiter = self._loop.create_future()
-        self._waiters.append(waiter)
-        try:
-            await waiter
-        finally:
-            self._waiters.remove(waiter)
+        if self._waiters:  # or those of cancelled calls would pile up in a quiet mailbox
+            self._waiters = [waiter for waiter in self._waiters if not waiter.done()]
+        self._waiters.append(waiter := self._loop.create_future())
+        return waiter
 
     def _announce(self) -> None:
         for waiter in self._waiters:
             if not waiter.done():
                 waiter.set_result(None)
+        self._waiters.clear()

@@ -5,7 +5,7 @@ from typing import Any
 
 from edgeopt.node.device import Device
 from edgeopt.node.effects import Work
-from edgeopt.node.host import Host, outcome_of
+from edgeopt.node.host import Host
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message
 
@@ -26,6 +26,9 @@ class NodeActor(LinkedActor):
     def farewell(self) -> Message:
         return self.device.farewell()
 
+    def absorb(self, message: Message) -> bool:
+        return self.device.absorb(message)
+
     async def begin(self, connection: Connection) -> None:
         self._filters = []
         self.device.connected()
@@ -33,14 +36,15 @@ class NodeActor(LinkedActor):
     async def step(self, connection: Connection) -> None:
         # Mail first: what has already arrived must not miss a deadline.
         for _ in range(len(self.mailbox)):
-            await self._handle(await self.mailbox.get(), connection)
+            if (message := await self.mailbox.get()) and (answers := self.device.receive(message)):
+                await self._send(answers, connection)
         while self._finished:
             finished, result = self._finished.pop(0)
             await self._send(finished.finish(result), connection)
         poll = self.device.poll(self._host.now())
         self._host.rest_until(poll.rest_until)
         if poll.work and self._host.is_quick(poll.work):
-            send = poll.send + poll.work.finish(outcome_of(poll.work))
+            send = poll.send + poll.work.finish(poll.work.attempt())
             await self._send(send, connection)
             if not send:
                 await asyncio.sleep(0)  # a node with nobody to wait for must still let others run
@@ -49,7 +53,9 @@ class NodeActor(LinkedActor):
             self._hand_over(poll.work)
         if poll.send or self.device.filters is not self._filters:
             await self._send(poll.send, connection)
-        await self._handle(await self.next_message(self._host.on_loop(poll.wake_at)), connection)
+        message = await self.next_message(self._host.on_loop(poll.wake_at))
+        if message and (answers := self.device.receive(message)):
+            await self._send(answers, connection)
 
     def _hand_over(self, work: Work) -> None:
         def finished(result: Any) -> None:
@@ -57,10 +63,6 @@ class NodeActor(LinkedActor):
             self.wake()
 
         self._host.start(work, finished)
-
-    async def _handle(self, message: Message | None, connection: Connection) -> None:
-        if message is not None and (answers := self.device.receive(message)):
-            await self._send(answers, connection)
 
     async def _send(self, messages: list[Message], connection: Connection) -> None:
         """Subscribe first, or the answers to these might be missed."""

@@ -68,6 +68,11 @@ class Device:
     def farewell(self) -> Message:
         return self._heartbeat.offline(self.presence())
 
+    def absorb(self, message: Message) -> bool:
+        """Take a message if it calls for neither an answer nor a poll, and say so. Others go to `receive`."""
+        protocol = self.shift and self.shift.protocol
+        return protocol.absorb(message) if protocol else False
+
     def receive(self, message: Message) -> list[Message]:
         topics, shift = self.who.topics, self.shift
         sender, what = topics.split(message.topic)

@@ -9,7 +9,7 @@ from edgeopt.core.objective import Effort
 from edgeopt.transport.port import Message
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Work:
     """Run `compute`, in a thread if it is `heavy`. Then call `finish` with its result, or its exception."""
 
@@ -17,6 +17,13 @@ class Work:
     finish: Callable[[Any], list[Message]]
     heavy: bool
     effort: Effort  # which `compute` adds to
+
+    def attempt(self) -> Any:
+        """Return what `finish` takes."""
+        try:
+            return self.compute()
+        except Exception as error:
+            return error
 
 
 @dataclass(slots=True)

@@ -26,7 +26,7 @@ class Host:
         loop = asyncio.get_running_loop()
 
         def compute() -> None:
-            result = outcome_of(work)
+            result = work.attempt()
             with suppress(RuntimeError):  # the loop has ended
                 loop.call_soon_threadsafe(finished, result)
 
@@ -35,10 +35,3 @@ class Host:
 
     def rest_until(self, moment: float | None) -> None:
         """The rounds need nothing before then. A real board just stays on."""
-
-
-def outcome_of(work: Work) -> Any:
-    try:
-        return work.compute()
-    except Exception as error:
-        return error

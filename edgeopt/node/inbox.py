@@ -1,6 +1,6 @@
 """Values that have arrived and are not used yet."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Inbox:
             dict
         )  # by sender, then piece
         self._whole: defaultdict[Slot, set[int]] = defaultdict(set)
-        self._load: Counter[int] = Counter()
+        self._load: defaultdict[int, int] = defaultdict(int)
         self._closed: dict[Kind, Slot] = {}
         self._furthest: dict[int, Slot] = {}
         # By (sender, step): the last round that was settled, and a newer value that missed its round.
@@ -33,24 +33,23 @@ class Inbox:
             if slot.kind is Kind.ROUND and slot.round > self._settled.get((sender, slot.step), slot.round):
                 self._late[sender, slot.step], self._settled[sender, slot.step] = frame.values, slot.round
             return True
-        if self._load[sender] + _size(frame) > ROOM:
+        if (load := self._load[sender] + _size(frame)) > ROOM:
             return False
         pieces = self._frames[slot].setdefault(sender, {})
         if frame.piece not in pieces:
-            pieces[frame.piece] = frame
-            self._load[sender] += _size(frame)
+            pieces[frame.piece], self._load[sender] = frame, load
         if len(pieces) == frame.pieces:
             self._whole[slot].add(sender)
-        if slot.kind is Kind.ROUND:
-            self._furthest[sender] = max(slot, self._furthest.get(sender, slot))
+        if slot.kind is Kind.ROUND and slot >= self._furthest.get(sender, slot):
+            self._furthest[sender] = slot
         return True
 
     def missing(self, slot: Slot, senders: set[int]) -> set[int]:
         return senders - self._whole[slot]
 
-    def has_passed(self, sender: int, slot: Slot) -> bool:
-        """Whether the sender was heard in a later exchange."""
-        return self._furthest.get(sender, slot) > slot
+    def passed(self, slot: Slot) -> set[int]:
+        """Return those who were heard in a later exchange."""
+        return {sender for sender, furthest in self._furthest.items() if furthest > slot}
 
     def settle(self, sender: int, slot: Slot) -> None:
         """Never offer the sender's value for this slot, or an older one, as late."""
@@ -66,15 +65,17 @@ class Inbox:
         """Return a slot's values by sender, and forget it and all before it."""
         self._closed[slot.kind] = slot
         frames = self._frames[slot]
-        values = {
-            sender: np.concatenate([frame.values for _, frame in sorted(frames[sender].items())])
-            for sender in self._whole[slot]
-        }
+        values = {sender: _joined(frames[sender]) for sender in self._whole[slot]}
         for old in [old for old in self._frames if old.kind is slot.kind and old <= slot]:
             self._whole.pop(old, None)
             for sender, pieces in self._frames.pop(old).items():
                 self._load[sender] -= sum(map(_size, pieces.values()))
         return values
+
+
+def _joined(pieces: dict[int, Frame]) -> Array:
+    values = [pieces[piece].values for piece in sorted(pieces)]
+    return values[0] if len(values) == 1 else np.concatenate(values)
 
 
 def _size(frame: Frame) -> int:

@@ -27,6 +27,7 @@ from edgeopt.transport.port import Message
 
 TAKEOVER_TICKS = 5
 UNECHOED_S = 5.0
+RECORDS: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
 
 
 class Membership:
@@ -61,8 +62,7 @@ class Membership:
         self._news = False
 
     def receive(self, sender: str, what: str, payload: bytes) -> list[Message]:
-        kinds: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
-        record = parse(kinds[what], payload) if what in kinds and sender in self._numbers else None
+        record = parse(RECORDS[what], payload) if what in RECORDS and sender in self._numbers else None
         if record is None or (isinstance(record, Lead) and record.view and not self._fits(record.view)):
             self.rejected += 1
         elif isinstance(record, End):

@@ -1,6 +1,7 @@
 """What a node has sent, kept for as long as another may ask for it again."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Outbox:
         self._node = node
         self._topics = topics
         self._traffic = traffic
+        self._topic_for = cache(lambda kind, receiver: topics.topic(node, kind.name.lower(), receiver))
         self._sent: dict[tuple[Slot, int | None], Array] = {}
 
     def send(self, slot: Slot, values: Array, receiver: int | None = None) -> list[Message]:
@@ -47,7 +49,7 @@ class Outbox:
         self._sent.clear()
 
     def _encode(self, slot: Slot, values: Array, receiver: int | None) -> list[Message]:
-        return wire.encode(self._topics.topic(self._node, slot.kind.name.lower(), receiver), slot, values)
+        return wire.encode(self._topic_for(slot.kind, receiver), slot, values)
 
     def _counted(self, repairs: list[Message]) -> list[Message]:
         self._traffic.repair_messages += len(repairs)

@@ -62,6 +62,9 @@ class RoundProtocol:
         self._node = solver.block.start
         self._neighbours = solver.plan.graph.neighbours(self._node)
         self.filters = topics.broadcasts(self._neighbours)
+        self._neighbour_on = {
+            topics.topic(node, "round", to): node for node in self._neighbours for to in (None, self._node)
+        }
         self._topics, self._pace, self._traffic = topics, pace, traffic
         self._inbox = Inbox()
         self._outbox = Outbox(self._node, topics, traffic)
@@ -79,7 +82,17 @@ class RoundProtocol:
 
     def receive(self, message: Message) -> list[Message]:
         """Take a message, and return those that answer it. Work may be under way meanwhile."""
-        sender = self._topics.sender(message.topic, self._node)
+        return self._receive(self._topics.sender(message.topic, self._node), message)
+
+    def absorb(self, message: Message) -> bool:
+        """Take a neighbour's value unless it may end the wait, and say so. Most values need no poll."""
+        sender = self._neighbour_on.get(message.topic)
+        if sender is None or (self._wait and self._worth_waiting_for(self._wait) <= {sender}):
+            return False
+        self._receive(sender, message)
+        return True
+
+    def _receive(self, sender: int | None, message: Message) -> list[Message]:
         try:
             frame = wire.decode(message)
         except wire.Malformed:
@@ -113,7 +126,8 @@ class RoundProtocol:
             if isinstance(self._request, Sum) and self._round_at > -math.inf:
                 self._round_at = now
             poll = Poll(work=self._work())
-        poll.send = send + poll.send
+        if send:
+            poll.send = send + poll.send
         return poll
 
     def waiting_for(self) -> set[int]:
@@ -131,10 +145,8 @@ class RoundProtocol:
     def _keep_waiting(self, wait: Wait, now: float) -> Poll | None:
         if wait.since is None:
             wait.since, wait.ask_at = now, now + wait.patience_s
-        missing, deadline = self.waiting_for(), math.inf
-        if wait.optional:
-            missing = {sender for sender in missing if not self._inbox.has_passed(sender, wait.slot)}
-            deadline = wait.since + self._pace.deadline_s
+        missing = self._worth_waiting_for(wait)
+        deadline = wait.since + self._pace.deadline_s if wait.optional else math.inf
         if not missing or now >= deadline:
             return None
         asks = []
@@ -143,6 +155,10 @@ class RoundProtocol:
             self._patience.note_asks(wait.slot, missing)
             wait.ask_at = now + max(wait.patience_s, min((now - wait.since) / 2, 2.0))
         return Poll(asks, wake_at=min(wait.ask_at, deadline))
+
+    def _worth_waiting_for(self, wait: Wait) -> set[int]:
+        missing = self._inbox.missing(wait.slot, wait.senders)
+        return missing - self._inbox.passed(wait.slot) if wait.optional and missing else missing
 
     def _work(self) -> Work:
         """Only the solver is touched in `compute`, which may run in a thread."""
@@ -181,13 +197,13 @@ class RoundProtocol:
             self.solver.links.peer[exchange.expected],
         )
         self._expect(slot, set(senders.tolist()), exchange.values.shape[1], optional=not exchange.insist)
-        ends = np.flatnonzero(exchange.sending).tolist()
+        ends, repeats = exchange.sending.nonzero()[0].tolist(), exchange.repeats.tolist()
         send = self._outbox.send(slot, exchange.values[0]) if ends and not exchange.per_link else []
         for end in ends:
             if exchange.per_link:
                 send += self._outbox.send(slot, exchange.values[end], self._neighbours[end])
-            if exchange.repeats[end]:
-                send += self._outbox.copy(slot, self._neighbours[end]) * exchange.repeats[end]
+            if repeats[end]:
+                send += self._outbox.copy(slot, self._neighbours[end]) * repeats[end]
         return send
 
     def _begin_sum(self, part: Array) -> list[Message]:
@@ -220,11 +236,12 @@ class RoundProtocol:
     def _arrivals(self, exchange: Exchange, slot: Slot, came: dict[int, Array]) -> Arrivals:
         width = exchange.values.shape[1]
         arrivals = Arrivals(np.zeros((len(self._neighbours), width)), np.zeros(len(self._neighbours), bool))
+        expected = exchange.expected.tolist()
         for end, sender in enumerate(self._neighbours):
-            if exchange.expected[end]:
+            if expected[end]:
                 values = came[sender] if sender in came else self._inbox.take_late(sender, slot)
                 if values is not None and len(values) == width:
                     arrivals.values[end], arrivals.arrived[end] = values, True
-            if sender in came or not exchange.expected[end]:
+            if sender in came or not expected[end]:
                 self._inbox.settle(sender, slot)
         return arrivals

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import structlog
@@ -161,9 +162,7 @@ class Shift:
             self._sound_at = now + self.membership.tick_s
             poll |= Poll(protocol.sound_out())
         if work := poll.work:
-            return replace(
-                poll, work=replace(work, finish=lambda result: self._finish_step(protocol, work, result))
-            )
+            work.finish = partial(self._finish_step, protocol, work.finish)
         return poll
 
     def _reading_work(self) -> Work:
@@ -186,19 +185,22 @@ class Shift:
         self._warn(*holding.warnings)
         return self.membership.speak_up()
 
-    def _finish_step(self, protocol: RoundProtocol, work: Work, result: Any) -> list[Message]:
+    def _finish_step(
+        self, protocol: RoundProtocol, finish: Callable[[Any], list[Message]], result: Any
+    ) -> list[Message]:
         if protocol is not self.protocol:
             return []
         if isinstance(result, Exception):
             return self._fail(result)
         try:
-            send, solver = work.finish(result), protocol.solver
+            send, solver = finish(result), protocol.solver
         except EdgeoptError as error:
             return self._fail(error)
-        self._warn(*solver.warnings)
+        if solver.warnings:
+            self._warn(*solver.warnings)
         if protocol.done and solver.status and self._view:
-            partial = solver.status.succeeded and self._view.missing
-            send += self.end(self.conclude(Status.PARTIAL if partial else solver.status))
+            lacking = solver.status.succeeded and self._view.missing
+            send += self.end(self.conclude(Status.PARTIAL if lacking else solver.status))
         return send
 
     def _enter_view(self) -> None:

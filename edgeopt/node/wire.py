@@ -53,9 +53,12 @@ class Malformed(Exception):
 
 def encode(topic: str, slot: Slot, values: Array) -> list[Message]:
     # Receivers drop what is not finite, and a run that blows up must go on until a check says so.
-    if not np.isfinite(values).all():
+    if not _is_finite(values):
         values = np.nan_to_num(values, nan=LARGEST, posinf=LARGEST, neginf=-LARGEST)
-    count, doubles = counts.pieces(len(values)), values.astype("<f8", copy=False)
+    doubles = values.astype("<f8", copy=False)
+    if len(values) <= PIECE_VALUES:
+        return [seal(topic, HEADER.pack(VERSION, *slot, 0, 1) + doubles.tobytes())]
+    count = counts.pieces(len(values))
     if count > MOST_PIECES:
         raise EdgeoptError(
             f"It would have to send {len(values):,} numbers at once, and {MOST_PIECES * PIECE_VALUES:,} is the limit."
@@ -75,25 +78,34 @@ def encode_ask(topic: str, slot: Slot) -> Message:
 
 
 def seal(topic: str, body: bytes) -> Message:
-    """The checksum covers the topic too, so a message is void anywhere but where it was sent."""
-    return Message(topic, body + CHECKSUM.pack(zlib.crc32(body, zlib.crc32(topic.encode()))))
+    return Message(topic, body + _checksum(topic, body))
+
+
+def _checksum(topic: str, body: bytes) -> bytes:
+    """It covers the topic too, so a message is void anywhere but where it was sent."""
+    return CHECKSUM.pack(zlib.crc32(body, zlib.crc32(topic.encode())))
+
+
+def _is_finite(values: Array) -> bool:
+    return 0 not in np.isfinite(values).tobytes()  # on a short array, `all` takes three times as long
 
 
 def decode(message: Message) -> Frame:
-    size = len(message.payload)
+    topic, payload, _ = message
+    size = len(payload)
     count, spare = divmod(size - HEADER.size - CHECKSUM.size, 8)
     if spare or not 0 <= count <= PIECE_VALUES:
         raise Malformed(f"no message is {size} bytes long")
-    version, flags, k, step, piece, pieces = HEADER.unpack_from(message.payload)
+    version, flags, k, step, piece, pieces = HEADER.unpack_from(payload)
     if version != VERSION:
         raise Malformed(f"not of format {VERSION}")
-    if seal(message.topic, message.payload[: -CHECKSUM.size]).payload != message.payload:
+    if _checksum(topic, payload[: -CHECKSUM.size]) != payload[-CHECKSUM.size :]:
         raise Malformed("the checksum is wrong")
     if flags & ~ASK not in KINDS:
         raise Malformed(f"there is no kind {flags}")
     if not piece < pieces <= MOST_PIECES or (piece < pieces - 1 and count < PIECE_VALUES):
         raise Malformed(f"{count} values cannot be piece {piece} of {pieces}")
-    values = np.frombuffer(message.payload, "<f8", count, HEADER.size).copy()  # the copy is aligned
-    if not np.isfinite(values).all():
+    values = np.frombuffer(payload, "<f8", count, HEADER.size).copy()  # the copy is aligned
+    if not _is_finite(values):
         raise Malformed("a value is not finite")
     return Frame(Slot(KINDS[flags & ~ASK], k, step), bool(flags & ASK), piece, pieces, values)

@@ -102,7 +102,7 @@ class Recorder:
                         for own in x
                     ]
                 )
-            self._waiting[k][name] = np.hstack([_costs(solver) + self._earlier[name], x])
+            self._waiting[k][name] = np.concatenate([_costs(solver) + self._earlier[name], x], axis=1)
             if sum(map(len, self._waiting[k].values())) >= solver.plan.graph.size:
                 costs, x = np.hsplit(np.vstack(list(self._waiting.pop(k).values())), [3])
                 self._samples[k] = (
@@ -121,6 +121,5 @@ class Recorder:
 
 
 def _costs(solver: Solver) -> Array:
-    return np.column_stack(
-        [solver.counts.activations, solver.counts.gradients, solver.counts.method_bytes]
-    ).astype(float)
+    counts = solver.counts
+    return np.array([counts.activations, counts.gradients, counts.method_bytes], float).T

@@ -17,7 +17,7 @@ class LinkedActor(Actor[Message | None]):
         super().__init__(name, MAILBOX_CAPACITY)
         self._connect = connect
         self._alarm: asyncio.TimerHandle | None = None
-        self._alarm_at = math.inf
+        self._alarm_at = self._wake_at = math.inf
 
     def will(self) -> Message | None:
         return None
@@ -25,6 +25,10 @@ class LinkedActor(Actor[Message | None]):
     def farewell(self) -> Message | None:
         """A broker sends no will after a clean goodbye."""
         return None
+
+    def absorb(self, message: Message) -> bool:
+        """Take a message that calls for no step, and say so. That saves a turn of the loop, and the step."""
+        return False
 
     async def begin(self, connection: Connection) -> None:
         raise NotImplementedError
@@ -53,27 +57,36 @@ class LinkedActor(Actor[Message | None]):
                 raise lost
 
     async def next_message(self, until: float = math.inf) -> Message | None:
-        """May return None early: keeping an earlier alarm saves setting one for each message."""
+        """Return None at `until`, or when woken."""
+        self._set_alarm(until)
+        return await self.mailbox.get()
+
+    def _set_alarm(self, until: float) -> None:
+        """An earlier alarm is kept, which saves setting one for each message."""
+        self._wake_at = until
         if until < self._alarm_at:
             if self._alarm:
                 self._alarm.cancel()
             self._alarm, self._alarm_at = asyncio.get_running_loop().call_at(until, self._ring), until
-        return await self.mailbox.get()
 
     def wake(self) -> None:
-        with suppress(MailboxClosed):
+        if not self.mailbox.closed:
             self.mailbox.offer(None)  # a full mailbox wakes it just as well
 
     def _ring(self) -> None:
-        self._alarm, self._alarm_at = None, math.inf
-        self.wake()
+        early, self._alarm, self._alarm_at = self._alarm_at < self._wake_at, None, math.inf
+        if early:
+            self._set_alarm(self._wake_at)
+        else:
+            self.wake()
 
     async def _listen(self, connection: Connection) -> TransportError | None:
         # A failure is returned rather than raised in a task group, which would cut a step short.
         with suppress(MailboxClosed):
             try:
                 async for message in connection.messages():
-                    await self.mailbox.put(message)
+                    if self.mailbox or not self.absorb(message):  # none may overtake those that wait
+                        await self.mailbox.put(message)
             except TransportError as lost:
                 self.wake()
                 return lost

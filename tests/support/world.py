@@ -16,6 +16,7 @@ from edgeopt.node.shift import Identity
 from edgeopt.node.store import Store
 from edgeopt.node.topics import FleetTopics
 from edgeopt.transport.port import TransportError
+from firmware_sim.network import matches
 
 TOPICS = FleetTopics("f")
 
@@ -32,11 +33,6 @@ class MemoryStore(Store):
 
     def save_model(self, model):
         self.model = model
-
-
-def matches(pattern, topic):
-    wanted, levels = pattern.split("/"), topic.split("/")
-    return len(wanted) == len(levels) and all(a in ("+", b) for a, b in zip(wanted, levels, strict=True))
 
 
 class World:
@@ -100,11 +96,7 @@ class World:
             self.publish(name, message._replace(retain=False))
 
     def complete(self, work):
-        try:
-            result = work.compute()
-        except Exception as error:
-            result = error
-        return work.finish(result)
+        return work.finish(work.attempt())
 
     def publish(self, sender, message):
         for name, receiver in self.devices.items():
