@@ -9,6 +9,7 @@ from pathlib import Path
 
 from edgeopt.job.files import JobFile, build_job
 from edgeopt.studies.comparison import compare
+from edgeopt.studies.measures import DISTANCE
 
 ACCURACY = 0.05
 JOB = {
@@ -32,9 +33,7 @@ def main(folder: Path) -> None:
     print("| board | method | rounds | activations | hours | kJ |\n|---|---|---:|---:|---:|---:|")
     for label, (run,) in compare(jobs, "sim").items():
         costs = ("round", "activations", "seconds", "joules")
-        rounds, activations, seconds, joules = (
-            run.cost_to(cost, run.curves["error"], ACCURACY) for cost in costs
-        )
+        rounds, activations, seconds, joules = (DISTANCE.cost_to(run, ACCURACY, cost) for cost in costs)
         print(
             f"| {label} | {rounds:,.0f} | {activations:,.0f} | {seconds / 3600:.1f} | {joules / 1e3:,.1f} |"
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from edgeopt.job.files import JobFile, build_job
 from edgeopt.studies.comparison import compare
+from edgeopt.studies.measures import DISTANCE
 from edgeopt.studies.trace import Trace
 
 DATA = {"heart_scale": "logistic", "a1a": "logistic", "housing_scale": "squared"}
@@ -42,7 +43,7 @@ def jobs(folder: Path, name: str, settings: list[str]) -> list[JobFile]:
 def costs(runs: list[Trace], errors: list[float]) -> str:
     """The median activations and kilobytes with which the runs first reach their errors."""
     activations, size_bytes = (
-        np.median([run.cost_to(cost, run.curves["error"], e) for run, e in zip(runs, errors, strict=True)])
+        np.median([DISTANCE.cost_to(run, e, cost) for run, e in zip(runs, errors, strict=True)])
         for cost in ("activations", "bytes")
     )
     return "not reached" if np.isnan(activations) else f"{activations:,.0f} / {size_bytes / 1000:,.0f}"

@@ -34,7 +34,7 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
             controls.observe(solver)
 
     world, began = World(fleet, observe), time.monotonic()
-    recorder = Recorder(pooled_fit(fleet), gauges=world.gauges)
+    recorder = Recorder(pooled_fit(fleet, controls.pooled_x), gauges=world.gauges)
 
     async def recorded() -> Outcome:
         outcome, curves = await world.run(), recorder.curves()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from edgeopt.job.files import load_job
 from edgeopt.job.narrowing import plan_for
 from edgeopt.job.prepare import prepare
 from firmware_sim.disk import Card
+from firmware_sim.loop import VirtualLoop
 from firmware_sim.profiles import Board, Radio, find_profile
 from firmware_sim.radio import Link
 
@@ -162,6 +164,15 @@ def test_among_resting_boards_only_the_dead_one_is_given_up(tmp_path, powers, de
     scenario = [{"at_s": 250, "event": "power_cut", "nodes": [dead]}]
     outcome = on_timers(tmp_path, powers, 0.7, scenario=scenario)
     assert (outcome.verdict.rounds, list(outcome.verdict.missing)) == (120, [dead])
+
+
+def test_an_error_in_a_callback_ends_the_virtual_loop():
+    with closing(VirtualLoop()) as loop:
+        loop.call_later(1, pytest.fail, "it was cancelled").cancel()
+        loop.call_later(2, divmod, 1, 0)
+        with pytest.raises(ZeroDivisionError):
+            loop.run_forever()
+        assert loop.time() == 2
 
 
 def test_what_never_happened_is_said(tmp_path):

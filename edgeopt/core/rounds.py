@@ -22,7 +22,8 @@ class Rounds:
     def run(self, state: State, k: int) -> Steps[State]:
         nodes, method = self.nodes, self.plan.method
         nodes.awake_chance = self.plan.idling.chance(k, method.idling_ratio(state))
-        awake, peers_awake = np.split(self._awake(np.append(nodes.ids, self.links.peer), k), [len(nodes.ids)])
+        both = self._awake(np.concatenate([nodes.ids, self.links.peer]), k)
+        awake, peers_awake = both[: len(nodes.ids)], both[len(nodes.ids) :]
         if awake.any():
             nodes.counts.activations += awake
             nodes.working = awake & self.plan.faults.gradients_work(nodes.ids, k)

@@ -47,9 +47,9 @@ class Inbox:
     def missing(self, slot: Slot, senders: set[int]) -> set[int]:
         return senders - self._whole[slot]
 
-    def passed(self, slot: Slot) -> set[int]:
-        """Return those who were heard in a later exchange."""
-        return {sender for sender, furthest in self._furthest.items() if furthest > slot}
+    def yet_to_pass(self, slot: Slot, senders: set[int]) -> set[int]:
+        """Leave out those who were heard in a later exchange."""
+        return {sender for sender in senders if self._furthest.get(sender, slot) <= slot}
 
     def settle(self, sender: int, slot: Slot) -> None:
         """Never offer the sender's value for this slot, or an older one, as late."""

@@ -158,7 +158,7 @@ class RoundProtocol:
 
     def _worth_waiting_for(self, wait: Wait) -> set[int]:
         missing = self._inbox.missing(wait.slot, wait.senders)
-        return missing - self._inbox.passed(wait.slot) if wait.optional and missing else missing
+        return self._inbox.yet_to_pass(wait.slot, missing) if wait.optional and missing else missing
 
     def _work(self) -> Work:
         """Only the solver is touched in `compute`, which may run in a thread."""

@@ -36,7 +36,7 @@ class Metric:
         errors, rounds = self.curve(run), run.curves["round"]
         first = int(np.argmax(errors <= target))
         if first == 0:
-            return run.cost_to(cost, errors, target)
+            return float(run.curves[cost][0]) if errors[0] <= target else np.nan
         around = [first, first - 1]
         crossing = np.interp(target, errors[around], rounds[around])
         return float(np.interp(np.ceil(crossing), rounds, run.curves[cost]))

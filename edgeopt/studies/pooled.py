@@ -43,8 +43,10 @@ class Pooled:
         return losses.mean(axis=1) + self.problem.l2 / 2 * (weights**2).sum(axis=1)
 
 
-def pooled_fit(fleet: Fleet) -> Pooled:
+def pooled_fit(fleet: Fleet, known_x: Array | None = None) -> Pooled:
     problem, (scaling, shard) = fleet.plan.problem, _scaled_rows(fleet)
+    if known_x is not None:
+        return Pooled(problem, scaling, shard, known_x)
     x = np.zeros(shard.rows.shape[1] + problem.intercept)
     for loss in [problem.loss] if problem.loss.smooth else map(SoftHinge, 0.1 ** np.arange(8)):
         with np.errstate(all="ignore"):

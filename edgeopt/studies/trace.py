@@ -38,17 +38,12 @@ class Trace:
     best_objective: float
     warnings: list[str]
 
-    def cost_to(self, cost: str, errors: Array, target: float) -> float:
-        """Return the cost at which `errors`, one for each sample, first reach the target; NaN if never."""
-        reached = np.flatnonzero(errors <= target)
-        return float(self.curves[cost][reached[0]]) if len(reached) else np.nan
-
 
 def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trace:
     fleet = prepare(file)
     pooled = pooled_fit(fleet)
     recorder = Recorder(pooled, objective)
-    outcome = find_engine(engine)(fleet, Controls(observe=recorder.observe))
+    outcome = find_engine(engine)(fleet, Controls(observe=recorder.observe, pooled_x=pooled.x))
     best = float(pooled.objective(pooled.x[None])[0])
     if not (curves := recorder.curves()):
         raise EdgeoptError(
