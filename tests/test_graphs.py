@@ -34,7 +34,7 @@ def test_named_graphs(graph, expected):
 def test_random_graphs_are_connected_and_seeded(build, size):
     graph = build(size, 3)
     assert connected_components(graph.laplacian(np.ones(len(graph.owner))))[0] == 1
-    assert links(graph) == links(build(size, 3))
+    assert links(graph) == links(build.__wrapped__(size, 3))
     assert size < 9 or links(graph) != links(build(size, 4))
     assert (graph.owner[graph.opposite] == graph.peer).all()
 

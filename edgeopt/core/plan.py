@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from edgeopt.core.arrays import Array
 from edgeopt.core.faults import Faults
 from edgeopt.core.graph import Graph
 from edgeopt.core.idling import Idling
 from edgeopt.core.objective import Problem
-from edgeopt.core.weights import mean_square_mixing
+from edgeopt.core.weights import contraction
 
 if TYPE_CHECKING:
     from edgeopt.core.codes import Code
@@ -38,13 +36,12 @@ class Plan:
     @cached_property
     def lowest_mixing(self) -> float:
         """λ_min(W)."""
-        return 1 - float(np.linalg.eigvalsh(self.graph.laplacian(self.weights))[-1])
+        return 1 - self.graph.top_eigenvalue(self.weights)
 
     @cached_property
     def contraction(self) -> float:
         """μ̄ = ‖E[W²] − 11ᵀ/N‖^½: what one averaging leaves of a disagreement, under failing links."""
-        square = mean_square_mixing(self.graph, self.weights, self.faults.link_failure)
-        return float(np.sqrt(max(np.linalg.eigvalsh(square)[-1], 0)))
+        return contraction(self.graph, self.weights, self.faults.link_failure)
 
     @cached_property
     def code(self) -> Code | None:

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from edgeopt.core import spectra
 from edgeopt.core.arrays import Array
 from edgeopt.core.graph import Graph
 from edgeopt.errors import InputError
+
+MOST_SPLITS = 2000
 
 
 def metropolis(graph: Graph) -> Array:
@@ -43,3 +46,34 @@ def mean_square_mixing(graph: Graph, weights: Array, link_failure: Array) -> Arr
     mean = np.eye(graph.size) - graph.laplacian(weights * (1 - link_failure))
     variance = graph.laplacian(2 * weights**2 * link_failure * (1 - link_failure))
     return mean @ mean + variance - 1 / graph.size
+
+
+def contraction(graph: Graph, weights: Array, link_failure: Array) -> float:
+    """Return ‖E[W²] − 11ᵀ/N‖^½."""
+    if graph.size <= spectra.MOST_DENSE:
+        square = np.linalg.eigvalsh(mean_square_mixing(graph, weights, link_failure))[-1]
+    else:
+        # With L the mean Laplacian, I − E[W²] = 2L − L² − the variance.
+        mean = graph.differences(weights * (1 - link_failure))
+        variance = graph.differences(2 * weights**2 * link_failure * (1 - link_failure))
+        square = 1 - graph.gap(lambda x: mean(2 * x - mean(x)) - variance(x))
+    return float(np.sqrt(max(square, 0)))
+
+
+def settled_shares(graph: Graph) -> Array:
+    """Return what each node comes to hold, if all start with 1 and keep splitting it evenly with their hearers."""
+    if graph.size <= spectra.MOST_DENSE:
+        shares = np.eye(graph.size)
+        shares[graph.peer, graph.owner] = graph.outward
+        shares /= shares.sum(axis=0)
+        system = np.eye(graph.size) - shares + 1 / graph.size
+        return np.linalg.solve(system, np.ones(graph.size)).astype(float)
+    senders, hearers = graph.owner[graph.outward], graph.peer[graph.outward]
+    ways = 1 + np.bincount(senders, minlength=graph.size)
+    held = ways / ways.mean()  # the answer, if every node hears as many as it sends to
+    for _ in range(MOST_SPLITS):
+        share, before = held / ways, held
+        held = share + np.bincount(hearers, share[senders], graph.size)
+        if np.allclose(held, before, rtol=1e-9, atol=0):
+            break
+    return held

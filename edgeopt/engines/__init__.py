@@ -12,6 +12,7 @@ from edgeopt.errors import InputError, suggest
 from edgeopt.job.devices import is_simulated
 from edgeopt.job.prepare import Fleet
 
+MOST_ACTORS = 2000
 ENGINES = {"mqtt": "edgeopt.engines.mqtt", "array": "edgeopt.engines.array"} | {
     plugged.name: plugged.module for plugged in entry_points(group="edgeopt.engines")
 }
@@ -23,6 +24,11 @@ def find_engine(name: str) -> Engine:
 
 def check_for_engine(name: str, fleet: Fleet) -> list[str]:
     """Raise `InputError` if this engine cannot run the job, and return what to warn of."""
+    if name in ("mqtt", "sim") and len(fleet.shards) > MOST_ACTORS:
+        raise InputError(
+            f"network.nodes: the {name} engine runs up to {MOST_ACTORS:,} nodes in one process, "
+            f"and this job has {len(fleet.shards):,}. Use --engine array."
+        )
     if check := getattr(_module(name), "check", None):
         return check(fleet)
     return [f"The {name} engine does not apply [devices] or [[scenario]]: --engine sim does."] * is_simulated(

@@ -1,6 +1,6 @@
 """From a job's [network] and [faults], which speak of names, to the core's arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -61,32 +61,36 @@ def _by_link(
     table = dict(chance) if isinstance(chance, dict) else {"default": chance}
     default = 0.0 if isinstance(table.get("default", {}), dict) else table.pop("default")
     chances = np.full(len(graph.owner), default)
+    number = {name: node for node, name in enumerate(names)} if table else {}
     for a, peers in table.items():
-        check_node(a, names, "faults.link_failure")
+        check_node(a, number, "faults.link_failure")
         if not isinstance(peers, dict):
             raise InputError(
                 f"faults.link_failure.{a} must name a link's other end too, as in {a}.OTHER = {peers}."
             )
+        linked = set(graph.neighbours(number[a]))
         for b, own in peers.items():
-            check_node(b, names, "faults.link_failure")
-            end = (graph.owner == names.index(a)) & (graph.peer == names.index(b))
-            if not end.any():
+            check_node(b, number, "faults.link_failure")
+            if number[b] not in linked:
                 raise InputError(
                     f"faults.link_failure: the graph has no link from {a} to {b}. Remove that entry."
                 )
-            chances[end | end[graph.opposite]] = own
+            link = np.array([number[a], number[b]])
+            chances[graph.ends(link, link[::-1])] = own
     return chances
 
 
 def _by_node(chance: float | dict[str, float], names: Sequence[str], key: str) -> Array:
     if not isinstance(chance, dict):
         return np.full(len(names), chance)
+    known = dict.fromkeys([*names, "default"])
     for name in chance:
-        check_node(name, [*names, "default"], key)
+        check_node(name, known, key)
     return np.array([chance.get(name, chance.get("default", 0.0)) for name in names])
 
 
 def _from_edges(edges: list[list[str]], names: Sequence[str], directed: bool) -> Graph:
+    topologies.check_links(len(edges), "network.edges", "List fewer.")
     number = {name: node for node, name in enumerate(names)}
     for a, b in edges:
         check_node(a, number, "network.edges")
@@ -107,6 +111,6 @@ def _from_edges(edges: list[list[str]], names: Sequence[str], directed: bool) ->
     return graph
 
 
-def check_node(name: str, names: Sequence[str] | dict[str, int], key: str) -> None:
+def check_node(name: str, names: Collection[str], key: str) -> None:
     if name not in names:
         raise InputError(f'{key}: there is no node "{name}". {suggest(name, names)}')

@@ -3,10 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
-from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 from edgeopt.core.graph import Graph
+from edgeopt.core.topologies import check_links
 from edgeopt.data import read_text
 from edgeopt.errors import InputError, listed
 from edgeopt.job.files import JobFile
@@ -35,14 +36,10 @@ def with_links(job: Job, folder: Path, names: Sequence[str]) -> Job:
         )
     path = folder / network.positions
     places = _places(path, names)
-    links = [
-        (a, b)
-        for a, b in combinations(range(len(names)), 2)
-        if math.dist(places[a], places[b]) <= network.range
-    ]
+    links = _in_range(places, network.range)
     main, *others = Graph(len(names), links).pieces()
     if others:
-        gap = min(math.dist(places[a], places[b]) for a in main for piece in others for b in piece)
+        gap = _tree([places[a] for a in main]).query([places[b] for piece in others for b in piece])[0].min()
         cut_off = listed(names[node] for piece in others for node in piece)
         raise InputError(
             f"network.range = {network.range:g} does not reach {cut_off}. The nearest gap is {gap:.4g}."
@@ -81,6 +78,20 @@ def read_positions(path: Path) -> dict[str, tuple[float, ...]]:
     if not 0 < len(positions) <= MOST_NODES:
         raise InputError(f"{path} has {len(positions):,} positions. Give from 1 to {MOST_NODES:,}.")
     return positions
+
+
+def _in_range(places: list[tuple[float, ...]], reach: float) -> list[tuple[int, int]]:
+    tree = _tree(places)
+    ample = reach * (1 + 1e-9)  # the tree's rounding must not decide a link at the very limit
+    count = (tree.count_neighbors(tree, ample) - len(places)) // 2
+    check_links(count, f"network.range = {reach:g}", "Lower it.")
+    return [(a, b) for a, b in sorted(tree.query_pairs(ample)) if math.dist(places[a], places[b]) <= reach]
+
+
+def _tree(places: list[tuple[float, ...]]) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(places)
 
 
 def _places(path: Path, names: Sequence[str]) -> list[tuple[float, ...]]:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 FORMAT = 1
-MOST_NODES = 2000
+MOST_NODES = 1_000_000
 
 
 def _as_text(value: Any) -> Any:
@@ -55,7 +55,7 @@ class Model(Section):
 
 class Network(Section):
     nodes: Annotated[int, Field(ge=1, le=MOST_NODES)] | Annotated[list[Name], Field(min_length=1)] | None = (
-        Field(None, description=f"a number from 1 to {MOST_NODES}, or a list of names")
+        Field(None, description=f"a number from 1 to {MOST_NODES:,}, or a list of names")
     )
     topology: Literal["ring", "line", "star", "grid", "complete", "regular", "geometric"] | None = None
     degree: int | None = Field(None, ge=1)

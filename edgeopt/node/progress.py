@@ -69,7 +69,7 @@ class Progress(Record):
         )
 
     def node_after(self, solver: Solver, traffic: Traffic) -> NodeResult:
-        own = node_results(solver)[0] | asdict(traffic)
+        own = next(node_results(solver)) | asdict(traffic)
         earlier = self.node.model_dump(exclude={"x", "rows"})
         links = {
             key: Counter(earlier.pop(key)) + Counter(now) for key, now in next(link_counts(solver)).items()
@@ -94,16 +94,15 @@ class Progress(Record):
         return Verdict(status=status, rounds=self.round, fit=fit, history=self.history, **facts)
 
 
-def node_results(solver: Solver) -> list[dict[str, Any]]:
+def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
     counts = {key: getattr(solver.counts, key) for key in COUNTED}
     table = counts | {
         "x": solver.x,
         "rows": solver.sizes,
         "messages_lost": solver.links.count(solver.counts.lost),
     }
-    return [
-        dict(zip(table, row, strict=True)) for row in zip(*(c.tolist() for c in table.values()), strict=True)
-    ]
+    for row in zip(*(column.tolist() for column in table.values()), strict=True):
+        yield dict(zip(table, row, strict=True))
 
 
 def link_counts(solver: Solver) -> Iterator[dict[str, dict[str, int]]]:

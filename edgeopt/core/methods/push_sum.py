@@ -7,6 +7,7 @@ from edgeopt.core.method import Broadcast, State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps
 from edgeopt.core.stepped import Stepped, key
+from edgeopt.core.weights import settled_shares
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,7 @@ class PushSum(Stepped):
     decay: float = key(0.5, ge=0, le=1)
 
     def largest_step(self, nodes: Nodes) -> float:
-        graph = nodes.plan.graph
-        shares = np.eye(graph.size)
-        shares[graph.peer, graph.owner] = graph.outward
-        shares /= shares.sum(axis=0)
-        settled = np.linalg.solve(np.eye(graph.size) - shares + 1 / graph.size, np.ones(graph.size))
-        return 2 * float(settled.min())
+        return 2 * float(settled_shares(nodes.plan.graph).min())
 
     def default_step(self, nodes: Nodes) -> float:
         return self.largest_step(nodes) / 2
