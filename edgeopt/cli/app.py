@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its work only when it runs, which keeps --help quick."""
 
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -42,7 +43,7 @@ def demo(out: Out = OUT / "demo", debug: Debug = False) -> None:
 
 
 @app.command()
-@with_brokers(required=False)
+@with_brokers("By default one is started.")
 def run(
     brokers: Any,
     job: JobPath,
@@ -58,7 +59,7 @@ def run(
 
 
 @app.command()
-@with_brokers(required=False)
+@with_brokers("By default one is started.")
 def fit(
     brokers: Any,
     data: Annotated[
@@ -156,3 +157,5 @@ def check(job: JobPath, settings: Settings = None, debug: Debug = False) -> None
 
 
 app.add_typer(fleet_app)
+for plugged in entry_points(group="edgeopt.commands"):
+    app.add_typer(plugged.load(), name=plugged.name)

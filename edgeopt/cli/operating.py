@@ -1,57 +1,34 @@
 """The commands for a fleet of devices: submit, status, watch, stop and collect."""
 
-import asyncio
 import json
 import sys
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from threading import Event
-from typing import TypeVar
 
-from edgeopt.cli.guard import NO_MODEL, stop_on_signal
+from edgeopt.cli.guard import NO_MODEL
 from edgeopt.cli.progress import fleet_table, progress
 from edgeopt.cli.summary import announce, describe_job, exit_for
+from edgeopt.cli.target import Target
 from edgeopt.cli.terminal import say
-from edgeopt.errors import EdgeoptError, InputError, listed
+from edgeopt.errors import EdgeoptError, listed
 from edgeopt.fleet import operations
-from edgeopt.fleet.console import Console, open_console
-from edgeopt.fleet.operations import FleetSilent, Glance, glance
+from edgeopt.fleet.console import Console
+from edgeopt.fleet.operations import FleetSilent, Glance
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.files import load_job, naming
 from edgeopt.job.prepare import prepare_for_fleet
 from edgeopt.node.records import Call, Order
 from edgeopt.output.folder import check_folder, write_files, write_run
 from edgeopt.output.result import build_result
-from edgeopt.transport import mqtt
-from edgeopt.transport.address import Address
 
-T = TypeVar("T")
 STATUS_FORMAT = 1
 WATCH_EVERY_S = 1.0
-
-
-@dataclass(frozen=True)
-class Target:
-    fleet: str
-    brokers: list[Address]
-
-    def operate(self, action: Callable[[Console, Event], Awaitable[T]]) -> T:
-        async def connected(interrupt: Event) -> T:
-            async with open_console(self.fleet, partial(mqtt.connect, self.brokers)) as console:
-                return await action(console, interrupt)
-
-        if not self.fleet:
-            raise InputError("--fleet is empty. Give the name that the nodes' files have.")
-        with stop_on_signal() as interrupt, asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-            return runner.run(connected(interrupt))
 
 
 def submit(path: Path, settings: list[str], target: Target, detach: bool, out: Path) -> None:
     file = load_job(path, settings)
     with naming(path):
-        job, warnings = prepare_for_fleet(file.job, file.folder)
+        job, warnings = prepare_for_fleet(target.with_nodes(file.job), file.folder)
     if not detach:
         check_folder(out, [])
     say(describe_job(job, warnings) + "\n", sys.stderr)
@@ -115,12 +92,12 @@ def stop(target: Target, as_json: bool, out: Path | None) -> None:
 def status(target: Target, as_json: bool, out: Path | None) -> None:
     async def action(console: Console, interrupt: Event) -> None:
         await console.roll_call()
-        if not (seen := glance(console)).nodes:
+        if not (seen := target.glance(console)).nodes:
             raise EdgeoptError(
                 f'The fleet "{target.fleet}" has no node on this broker. Check --fleet, and the nodes\' logs.'
             )
         say(_as_json(console, seen) if as_json else f"{_headline(console)}\n{fleet_table(seen)}")
-        _keep_status(console, out)
+        _keep_status(target, console, out)
 
     target.operate(action)
 
@@ -133,7 +110,7 @@ def watch(target: Target, as_json: bool, out: Path | None) -> None:
         await console.roll_call()
         with progress(interrupt, sys.stdout) as attention:
             while not interrupt.is_set():
-                run, seen = board.current_run(), glance(console)
+                run, seen = board.current_run(), target.glance(console)
                 watched = run if run and board.is_running(run) else watched
                 if as_json:
                     say(_as_json(console, seen))
@@ -146,8 +123,8 @@ def watch(target: Target, as_json: bool, out: Path | None) -> None:
                 await console.send(Call(id="0" * 8).to(board.topics.call))
                 await console.wait(interrupt.is_set, WATCH_EVERY_S)
         if sys.stdout.isatty() and not as_json:
-            say(f"{_headline(console)}\n{fleet_table(glance(console))}")
-        _keep_status(console, out)
+            say(f"{_headline(console)}\n{fleet_table(target.glance(console))}")
+        _keep_status(target, console, out)
 
     target.operate(action)
 
@@ -165,9 +142,9 @@ async def _follow(console: Console, order: Order, interrupt: Event) -> Outcome:
     return outcome
 
 
-def _keep_status(console: Console, out: Path | None) -> None:
+def _keep_status(target: Target, console: Console, out: Path | None) -> None:
     if out:
-        write_files(out, {"status.json": _as_json(console, glance(console)) + "\n"})
+        write_files(out, {"status.json": _as_json(console, target.glance(console)) + "\n"})
 
 
 def _headline(console: Console) -> str:

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from edgeopt.cli.guard import guarded
+from edgeopt.errors import InputError
 
 JobPath = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")]
@@ -22,7 +23,7 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a key of the job. Repeatable."),
 ]
-FleetName = Annotated[str, typer.Option("--fleet", metavar="NAME", help="As in the nodes' files.")]
+FleetName = Annotated[str | None, typer.Option("--fleet", metavar="NAME", help="As in the nodes' files.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 OUT = Path("out")
@@ -36,7 +37,7 @@ _FILES = {
 }
 
 
-def with_brokers(required: bool) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_brokers(otherwise: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command --broker and its credentials, in place of its parameter `brokers`."""
 
     def option(name: str, kind: Any, default: Any, **about: Any) -> inspect.Parameter:
@@ -50,13 +51,14 @@ def with_brokers(required: bool) -> Callable[[Callable[..., None]], Callable[...
                 from edgeopt.transport.address import Credentials, parse_addresses
 
                 credentials = Credentials(**{name: arguments.pop(name) for name in _FILES})
+                if arguments.get("inventory") and (broker or credentials != Credentials()):
+                    raise InputError(
+                        "FLEET.toml names the broker and its credentials. Give it, or the options."
+                    )
                 command(brokers=parse_addresses(broker or [], credentials), **arguments)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "brokers"]
-        default, otherwise = (
-            (inspect.Parameter.empty, "") if required else (None, " By default one is started.")
-        )
-        added = [option("broker", list[str] | None, default, metavar="URL", help=_URL + otherwise)]
+        added = [option("broker", list[str] | None, None, metavar="URL", help=f"{_URL} {otherwise}")]
         added += [option(name, Path | None, None, metavar="FILE", help=text) for name, text in _FILES.items()]
         with_addresses.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
         with_addresses.__annotations__ = {p.name: p.annotation for p in own + added}
