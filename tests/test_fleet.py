@@ -124,7 +124,7 @@ def test_it_tells_systemd_and_ends_cleanly_on_sigterm(site):
         node = site.start_node(
             "n0", env={"NOTIFY_SOCKET": f"@edgeopt-{site.port}", "WATCHDOG_USEC": "600000"}
         )
-        assert [systemd.recv(100), systemd.recv(100)] == [b"READY=1", b"WATCHDOG=1"]
+        assert [systemd.recv(100).split()[0], systemd.recv(100)] == [b"READY=1", b"WATCHDOG=1"]
         site.ask("submit", site.job(stop=FOR_EVER), "--detach")
         site.wait_for_round()
         second = subprocess.run([*NODE, site.folder / "n0.toml"], capture_output=True, text=True, timeout=60)

@@ -47,7 +47,8 @@ async def serve(settings: Settings) -> None:
         log.info(
             "started", version=__version__, fleet=settings.fleet, brokers=list(map(str, settings.brokers))
         )
-        _notify("READY=1")
+        # With its life, `edgeopt deploy` can tell this process on the broker from any other of its name.
+        _notify(f"READY=1\nSTATUS=life {who.life}")
         await _feed_watchdog(stop)
         _notify("STOPPING=1")
     if device.shift and not device.shift.verdict:

@@ -1,0 +1,1 @@
+"""`edgeopt deploy`: from an inventory of devices to a running fleet. No Python name here is public."""

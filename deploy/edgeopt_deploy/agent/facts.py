@@ -1,0 +1,90 @@
+"""What a device is and has. Nothing here changes it."""
+
+import os
+import platform
+import shutil
+import socket
+import subprocess
+import sys
+import sysconfig
+import time
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from .home import Home
+from .system import account, digest, run
+
+NOBODY = 65534
+
+
+def look(home: Home, user: str, data: str | None, port: int | None, with_digest: bool) -> dict[str, Any]:
+    setup, path = home.setup(), Path(data) if data else None
+    names = [file.name for file in home.current.glob("*") if file.name != "setup.json" and file.is_file()]
+    return machine() | {
+        "systemd": Path("/run/systemd/system").is_dir(),
+        "free_mb": shutil.disk_usage(next(f for f in home.current.parents if f.exists())).free // 10**6,
+        "power_saving": _power_saving(),
+        "has_mosquitto": Path("/usr/sbin/mosquitto").exists(),
+        "has_numpy": find_spec("numpy") is not None,
+        "has_user": account(user) is not None,
+        "port_taken": bool(port and _is_taken(port)),
+        "data": _data_state(path, user) if path else None,
+        "data_digest": digest(path) if path and with_digest else None,
+        "pushed": home.notes().get("pushed", []),
+        "present": home.folder.exists() or home.unit_file.exists(),
+        "secrets_id": setup.get("secrets_id"),
+        "release": setup.get("release"),
+        "previous": setup.get("previous"),
+        "port": setup.get("port"),
+        "releases": [folder.name for folder in home.releases.glob("*")],
+        "packages": [folder.name for folder in home.packages.glob("*")],
+        "files": {name: digest(home.current / name) for name in names} | {home.unit: digest(home.unit_file)},
+        "on_trial": home.trial_file.exists(),
+        "active": run("systemctl", "is-active", home.unit).returncode == 0,
+        "enabled": run("systemctl", "is-enabled", home.unit).returncode == 0,
+        "clock": time.time(),
+    }
+
+
+def machine() -> dict[str, Any]:
+    # The interpreter knows best: a 32-bit system may run on a kernel that says aarch64.
+    arch = str(sysconfig.get_config_var("MULTIARCH") or platform.machine()).split("-")[0]
+    if arch == "arm":
+        arch = "armv6l" if platform.machine() == "armv6l" else "armv7l"
+    library, version = platform.libc_ver()
+    return {
+        "python": f"{sys.version_info.major}.{sys.version_info.minor}",
+        "arch": {"i386": "i686"}.get(arch, arch),
+        "glibc": int(version.split(".")[1]) if library == "glibc" else 0,
+        "memory_mb": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 10**6,
+    }
+
+
+def logs(home: Home, lines: int) -> str:
+    return run("journalctl", "--unit", home.unit, f"--lines={lines}", "--output=short-iso", "--quiet").stdout
+
+
+def _data_state(path: Path, user: str) -> str:
+    if not path.is_file():
+        return "not a file" if path.exists() else "missing"
+    own = account(user)  # the service's own may not be made yet, and will have no more rights than nobody
+    uid, gid = (own.pw_uid, own.pw_gid) if own else (NOBODY, NOBODY)
+    groups = os.getgrouplist(user, gid) if own else []
+    tried = subprocess.run(["test", "-r", path], user=uid, group=gid, extra_groups=groups, timeout=30)
+    return "unreadable" if tried.returncode else "readable"
+
+
+def _is_taken(port: int) -> bool:
+    try:
+        socket.create_server(("", port)).close()
+    except OSError:
+        return True
+    return False
+
+
+def _power_saving() -> list[str]:
+    """Return the Wi-Fi interfaces that doze."""
+    words = [line.split() for line in run("iw", "dev").stdout.splitlines()]
+    names = [line[1] for line in words if line[:1] == ["Interface"]]
+    return [name for name in names if "save: on" in run("iw", "dev", name, "get", "power_save").stdout]

@@ -1,0 +1,126 @@
+"""Changing what runs. A new setup is on trial until `commit`, and anything else brings the old one back."""
+
+import json
+import secrets
+from pathlib import Path
+from typing import Any
+
+from .home import Home, write_record
+from .system import (
+    SERVICE_USER,
+    Refusal,
+    add_service_user,
+    delete,
+    drop_service_user,
+    flush,
+    must,
+    run,
+    write,
+)
+
+RESTART_S = 160  # the unit's own limits on stopping and starting, and a little
+
+
+def current_setup(home: Home) -> dict[str, Any]:
+    """In the form that `start_trial` takes."""
+    files = [file for file in home.current.iterdir() if file.name != "setup.json" and file.is_file()]
+    return {"files": {file.name: file.read_text() for file in files}, "record": home.setup()}
+
+
+def start_trial(home: Home, files: dict[str, str], record: dict[str, Any]) -> str:
+    """Return the status that the new process gave systemd."""
+    user, release, old = record["user"], record["release"], home.setup()
+    if user == SERVICE_USER:
+        add_service_user()
+    folder = home.setups / secrets.token_hex(4)
+    folder.mkdir(parents=True)
+    for name, text in files.items():
+        write(folder / name, text, 0o600, "root" if name == home.unit else user)
+    if release:
+        (folder / "venv").symlink_to(home.releases / release)
+    previous = old.get("previous" if release == old.get("release") else "release")
+    write_record(folder / "setup.json", record | {"previous": previous})
+    delete(home.trial)
+    home.trial.symlink_to(folder)
+    flush(folder)
+    home.trial_file.parent.mkdir(exist_ok=True)
+    write(home.trial_file, files[home.unit].replace(str(home.current), str(folder)))
+    _reload()
+    if run("systemctl", "restart", home.unit, timeout_s=RESTART_S).returncode:
+        raise Refusal(f"The service fails to start.{last_words(home)}")
+    return _shown(home, "StatusText")
+
+
+def commit(home: Home, status: str) -> None:
+    if _shown(home, "ActiveState") != "active" or _shown(home, "StatusText") != status:
+        raise Refusal(f"The service started, and then ended.{last_words(home)}")
+    write(home.unit_file, home.trial / home.unit)
+    home.trial.replace(home.current)
+    home.trial_file.unlink()
+    must("The service cannot be enabled", "systemctl", "enable", "--no-reload", home.unit)
+    _reload()
+    flush(home.folder)
+
+
+def settle(home: Home) -> None:
+    """End any trial, and delete what is not needed. Every session that may change something ends with this."""
+    if home.trial_file.exists():
+        has_old = home.current.exists()
+        if not has_old:
+            run("systemctl", "stop", home.unit, timeout_s=RESTART_S)
+        home.trial_file.unlink()
+        _reload()
+        if has_old:
+            failure = "The earlier setup does not start either"
+            must(failure, "systemctl", "restart", home.unit, timeout_s=RESTART_S)
+    home.tidy()
+
+
+def remove(home: Home) -> None:
+    installed = home.notes().get("installed", [])
+    stopped = run("systemctl", "stop", home.unit, timeout_s=RESTART_S)
+    if run("systemctl", "is-active", home.unit).returncode == 0:
+        raise Refusal(f"The service does not stop ({stopped.stderr.strip()}).")
+    run("systemctl", "disable", "--no-reload", home.unit)
+    for path in (home.trial_file, home.unit_file, Path(f"{home.unit_file}.d"), home.state):
+        delete(path)
+    _reload()
+    run("systemctl", "reset-failed", home.unit)
+    drop_service_user()
+    # Last, so that a removal that is cut off is still found, and can be finished.
+    others = [folder for folder in home.folder.parent.glob("edgeopt-*.*") if folder != home.folder]
+    if installed and others:
+        heir = Home(others[0].name)
+        heir.note(installed=[*heir.notes().get("installed", []), *installed])
+    elif installed:
+        _purge(installed)
+    delete(home.folder)
+
+
+def _purge(packages: list[str]) -> None:
+    """Only if the user has not come to use them. dpkg itself keeps those that another package needs."""
+    if "mosquitto" in packages and run("systemctl", "is-enabled", "mosquitto.service").returncode == 0:
+        return
+    if run("dpkg", "--dry-run", "--purge", *packages).returncode == 0:
+        run("dpkg", "--purge", *packages, timeout_s=120)
+
+
+def last_words(home: Home) -> str:
+    """Return a sentence with the last thing that the service itself said, if any."""
+    run("journalctl", "--sync")
+    own = [f"_SYSTEMD_UNIT={home.unit}", "--since=-5min"]
+    lines = run("journalctl", *own, "--lines=1", "--output=cat", "--quiet").stdout.strip()
+    try:
+        event = json.loads(lines)
+        lines = event.get("error") or event["event"]
+    except (ValueError, KeyError, AttributeError):
+        pass
+    return f" Its log ends: {lines[:300]}" if lines else ""
+
+
+def _shown(home: Home, key: str) -> str:
+    return run("systemctl", "show", "--value", "--property", key, home.unit).stdout.strip()
+
+
+def _reload() -> None:
+    must("systemd does not reload", "systemctl", "daemon-reload", timeout_s=120)

@@ -1,0 +1,171 @@
+"""FLEET.toml: the broker and the devices. docs/deploy.md describes the keys."""
+
+import ipaddress
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from pydantic import Field
+
+from edgeopt.errors import InputError, suggest
+from edgeopt.job.files import naming, read_toml
+from edgeopt.job.schema import Name, Section
+from edgeopt.job.validation import validate
+
+FORMAT = 1
+BROKER, OPERATOR = "broker", "operator"
+SERVICE_USER = "edgeopt"
+# A name goes into a unit's name, a path, a topic and an ACL. These characters mean nothing in any of them.
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}")
+_HOST = re.compile(r"\w[\w-]{0,62}(\.\w[\w-]{0,62})*", re.ASCII)
+_USER = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]{0,30}")
+# Older OpenSSH hands a destination to a shell, if a ProxyCommand names it.
+_DESTINATION = re.compile(r"[\w\[][\w.@:/%+\[\]-]*")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+class Broker(Section):
+    host: str = Field(description='its name or address, such as "hub.local"', repr=False)
+    port: int | None = Field(None, ge=1, le=65535, description="a number from 1 to 65535")
+    ssh: str | None = None
+    tls: bool = True
+    passwords: bool = True
+    ca_file: str | None = None
+
+
+class Node(Section):
+    ssh: str = Field(description='what you type after ssh, such as "pi@kitchen.local"')
+    data: str = Field(description="the path of its data file on the device")
+    push: str | None = None
+    user: str | None = None
+
+    @property
+    def account(self) -> str:
+        """A home folder is closed to others, so a node with its data there runs as the folder's owner."""
+        parts = PurePosixPath(self.data).parts
+        return self.user or (parts[2] if len(parts) > 3 and parts[1] == "home" else SERVICE_USER)
+
+
+class FleetFile(Section):
+    format: int = Field(FORMAT, ge=1)
+    fleet: Name = Field(description='the fleet\'s name, such as fleet = "house"')
+    broker: Broker = Field(description='a [broker] section with host = "..."')
+    nodes: dict[str, Any] = Field(min_length=1, description="a [nodes.NAME] section for each device")
+    ssh_config: str | None = None
+    secrets: str | None = None
+
+
+@dataclass(frozen=True)
+class Inventory:
+    path: Path
+    fleet: str
+    broker: Broker
+    nodes: dict[str, Node]
+    ssh_config: Path | None
+    secrets: Path
+
+    @property
+    def port(self) -> int:
+        return self.broker.port or (8883 if self.broker.tls else 1883)
+
+    @property
+    def url(self) -> str:
+        host = f"[{self.broker.host}]" if ":" in self.broker.host else self.broker.host
+        return f"{'mqtts' if self.broker.tls else 'mqtt'}://{host}:{self.port}"
+
+    def local_file(self, key: str, text: str) -> Path:
+        if not os.path.isfile(path := _placed(self.path, key, text)):  # noqa: PTH113 - this one never raises
+            raise InputError(f"{self.path}: {key}: there is no file {path}. Check the path.")
+        return path
+
+
+def load_inventory(path: Path) -> Inventory:
+    table = read_toml(path)
+    with naming(path):
+        if isinstance(version := table.get("format"), int) and version > FORMAT:
+            raise InputError(
+                f"format = {version} is newer than this edgeopt reads ({FORMAT}). Upgrade edgeopt."
+            )
+        if "fleet" not in table and "model" in table:
+            raise InputError("this is a job, not a fleet's inventory. Give the file that has [broker].")
+        file = validate(FleetFile, table)
+        _check_name("fleet", file.fleet)
+        _check_broker(file.broker)
+        nodes = {name: _node(name, keys, list(file.nodes)) for name, keys in file.nodes.items()}
+        config = _placed(path, "ssh_config", file.ssh_config) if file.ssh_config else None
+        secrets = _placed(path, "secrets", file.secrets or f"{file.fleet}.secrets")
+    return Inventory(path, file.fleet, file.broker, nodes, config, secrets)
+
+
+def chosen(wanted: list[str], names: list[str]) -> list[str]:
+    """Return the names that the user picked, or all if none was."""
+    picked = [name.strip() for text in wanted for name in text.split(",")]
+    for name in picked:
+        if name not in names:
+            raise InputError(f'"{name}" is not in this fleet. {suggest(name, names)}')
+    return [name for name in names if name in picked or not picked]
+
+
+def _placed(inventory: Path, key: str, text: str) -> Path:
+    """A path on this machine, from the inventory's folder. One written on Windows works elsewhere too."""
+    if _CONTROL.search(text):
+        raise InputError(f"{key} holds a control character. Put a path with backslashes in 'single quotes'.")
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]", text):
+        raise InputError(f"{key}: {text} is on a Windows drive. Give the path from this file's folder.")
+    return inventory.parent.absolute() / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
+
+
+def _check_name(key: str, name: str) -> None:
+    if not _NAME.fullmatch(name):
+        raise InputError(
+            f"{key}: {name!r} cannot be a name here. Use up to 63 of a-z, A-Z, 0-9, - and _, starting with "
+            "a letter or a digit."
+        )
+
+
+def _check_destination(key: str, text: str) -> None:
+    if not _DESTINATION.fullmatch(text):
+        raise InputError(
+            f"{key}: {text!r} is not a destination. Write USER@HOST, ssh://USER@HOST:PORT, or a Host of "
+            "~/.ssh/config, which is also the place for options."
+        )
+
+
+def _check_broker(broker: Broker) -> None:
+    try:
+        valid = "%" not in str(ipaddress.ip_address(broker.host))
+    except ValueError:
+        valid = bool(_HOST.fullmatch(broker.host))
+    if not valid:
+        raise InputError('broker.host is not a host. Give only a name or an address, such as "hub.local".')
+    if broker.ssh is not None:
+        _check_destination("broker.ssh", broker.ssh)
+    if broker.ssh and (broker.port or 1024) < 1024:
+        raise InputError(f"broker.port: only root may listen on {broker.port}. Choose one from 1024 up.")
+    if broker.ca_file and (broker.ssh or not broker.tls):
+        raise InputError("broker.ca_file is for a TLS broker that you run yourself. Remove it.")
+
+
+def _node(name: str, keys: Any, names: list[str]) -> Node:
+    _check_name("nodes", name)
+    key = f"nodes.{name}"
+    if name.lower() in (BROKER, OPERATOR):
+        raise InputError(f"{key}: this name is kept for the {name.lower()}. Choose another.")
+    if [other.lower() for other in names].count(name.lower()) > 1:
+        raise InputError(f"{key}: another node's name differs from this only in case. Rename one.")
+    if not isinstance(keys, dict):
+        raise InputError(f"{key} must be a section. Write [nodes.NAME], with ssh and data below.")
+    node = validate(Node, keys, f"{key}.")
+    _check_destination(f"{key}.ssh", node.ssh)
+    if not node.data.startswith("/") or node.data.endswith("/") or _CONTROL.search(node.data):
+        raise InputError(
+            f"{key}.data: {node.data!r} is not a file's full path on the device, such as /home/pi/room.csv. "
+            "To send a file from this machine, name it in `push`."
+        )
+    if node.account == "root" or not _USER.fullmatch(node.account):
+        raise InputError(
+            f"{key}.user: a node cannot run as {node.account!r}. Name another user of the device."
+        )
+    return node
