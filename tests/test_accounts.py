@@ -87,3 +87,4 @@ def test_collect_gets_it_all_from_nodes_that_have_restarted_since(site):
     assert_counted_as_drawn(result["nodes"])
     assert result["rows_skipped_by_node"] == {"n0": 0, "n1": 0, "n2": 2, "n3": 0}
     assert result["columns_left_out"]["room"].startswith("on n2: text")
+    assert "on n2: text" in (site.folder / "out/report.html").read_text()

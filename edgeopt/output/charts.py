@@ -1,13 +1,15 @@
-"""The report's charts, as inline SVG."""
+"""The report's charts, as inline SVG. Each is as wide as a phone's screen, so that its text stays legible there."""
 
 from __future__ import annotations
 
 import io
 import warnings
+from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from edgeopt.core.arrays import Array
 from edgeopt.fleet.outcome import Simulation
 from edgeopt.node.records import Figures
 
@@ -15,61 +17,107 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_LABELS = 30
-MOST_IN_LEGEND = 10
+MOST_IN_LEGEND = 6
+MOST_SHAPES = 300  # more go into the page as one image
+LONGEST_LABEL = 20
 TIME_UNITS = {"days": 86_400, "hours": 3600, "minutes": 60}
+INK, BLUE, GREEN = "#1c2430", "#2a6fb0", "#1e7a46"
+CURVES = {
+    "error": "distance from the pooled fit",
+    "gradient_norm": "gradient at the model",
+    "disagreement": "disagreement of the nodes",
+}
 
 
-def progress(history: list[Figures]) -> str:
-    figure = _figure()
+def progress(history: list[Figures], tolerance: float) -> str:
+    figure = new_figure()
     axes = figure.subplots()
-    for key, label in (
-        ("gradient_norm", "gradient at the model"),
-        ("disagreement", "disagreement of the nodes"),
-    ):
+    for place, (key, label) in enumerate(CURVES.items()):
         if shown := [check for check in history if 0 < (getattr(check, key) or 0) < 1e100]:
-            axes.semilogy([c.round for c in shown], [getattr(c, key) for c in shown], ".-", label=label)
+            # The error is measured only now and then.
+            style = "o" if key == "error" else ".-" if len(shown) < 40 else "-"
+            values = [getattr(check, key) for check in shown]
+            axes.semilogy(
+                [c.round for c in shown], values, style, color=f"C{2 - place}", markersize=4, label=label
+            )
     if not axes.lines:
         return ""
+    if tolerance:
+        axes.axhline(tolerance, color=INK, linestyle=":", linewidth=1, label="stop.tolerance")
     axes.set_xlabel("round")
-    axes.legend()
-    return _svg(figure)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=8, columnspacing=1)
+    return as_svg(figure, "Convergence by round")
 
 
-def cost_of_accuracy(simulation: Simulation) -> str:
+def objective(history: list[Figures]) -> str:
+    shown = [(c.round, c.objective) for c in history if c.objective is not None and abs(c.objective) < 1e100]
+    if not shown:
+        return ""
+    figure, (rounds, values) = new_figure(), np.array(shown).T
+    axes = figure.subplots()
+    axes.plot(rounds, values, ".-" if len(shown) < 40 else "-", color=BLUE)
+    wide = values.max() > 100 * values.min() > 0
+    axes.set(xlabel="round", yscale="log" if wide else "linear")
+    axes.set_title(f"objective, ending at {values[-1]:.6g}", size=9)
+    return as_svg(figure, "The objective by round")
+
+
+def histogram(shares: Array) -> str:
+    figure = new_figure()
+    axes = figure.subplots()
+    axes.hist(
+        100 * shares, bins=20, range=(0, 100 * shares.max()), color=BLUE, rwidth=0.9, log=len(shares) > 200
+    )
+    axes.set(xlabel="messages missed (%)", ylabel="links, each direction apart")
+    return as_svg(figure, "How losses are spread over the links")
+
+
+def cost_of_accuracy(simulation: Simulation) -> list[str]:
     curve = simulation.curve
     if "error" not in curve or not (shown := (curve["error"] > 0) & (curve["error"] < 1e100)).any():
-        return ""
-    figure, (unit, unit_s) = _figure(), time_unit(simulation.seconds)
-    by_energy, by_time = figure.subplots(1, 2, sharey=True)
-    by_energy.semilogy(curve["joules"][shown], curve["error"][shown])
-    by_energy.set(xlabel="joules, all nodes", ylabel="distance from the pooled fit")
-    by_time.semilogy(curve["seconds"][shown] / unit_s, curve["error"][shown])
-    by_time.set(xlabel=f"simulated {unit}")
-    return _svg(figure)
+        return []
+    unit, unit_s = time_unit(simulation.seconds)
+
+    def against(cost: Array, label: str) -> str:
+        figure = new_figure()
+        axes = figure.subplots()
+        axes.semilogy(cost[shown], curve["error"][shown], color=BLUE)
+        axes.set(xlabel=label, ylabel=CURVES["error"])
+        return as_svg(figure, f"Accuracy by {label}")
+
+    return [
+        against(curve["joules"], "joules, all nodes"),
+        against(curve["seconds"] / unit_s, f"simulated {unit}"),
+    ]
 
 
 def timeline(simulation: Simulation) -> str:
     count, (unit, unit_s) = len(simulation.up), time_unit(simulation.seconds)
-    figure = _figure(1 + 0.2 * min(count, MOST_LABELS))
+    figure = new_figure(1 + 0.17 * min(count, MOST_LABELS))
     axes = figure.subplots()
+    many = sum(map(len, simulation.up.values())) > MOST_SHAPES
     for row, spans in enumerate(simulation.up.values()):
         bars = [(start / unit_s, (end - start) / unit_s) for start, end in spans]
-        axes.broken_barh(bars, (row - 0.35, 0.7), color="#1e7a46", linewidth=0.3, rasterized=len(bars) > 50)
+        axes.broken_barh(bars, (row - 0.35, 0.7), color=GREEN, linewidth=0.3, rasterized=many)
     if count <= MOST_LABELS:
-        axes.set_yticks(range(count), [as_text(name) for name in simulation.up])
+        axes.set_yticks(range(count), [short_label(name) for name in simulation.up])
+    else:
+        axes.set_ylabel("node, in the job's order")
     axes.set(xlabel=f"simulated {unit}", ylim=(count - 0.5, -0.5), xlim=(0, simulation.seconds / unit_s or 1))
-    return _svg(figure)
+    return as_svg(figure, "When each node was up")
 
 
 def batteries(simulation: Simulation) -> str:
-    figure, (unit, unit_s) = _figure(), time_unit(simulation.seconds)
+    figure, (unit, unit_s) = new_figure(), time_unit(simulation.seconds)
     axes = figure.subplots()
+    many = sum(map(len, simulation.battery.values())) > 20 * MOST_SHAPES
     for points in simulation.battery.values():
-        axes.plot(*(np.array(points) / [unit_s, 0.01]).T)
-    axes.set(xlabel=f"simulated {unit}", ylabel="charge (%)", ylim=(-2, 102))
+        axes.plot(*(np.array(points) / [unit_s, 0.01]).T, rasterized=many)
+    axes.set(xlabel=f"simulated {unit}", ylabel="battery's charge (%)", ylim=(-2, 102))
     if len(simulation.battery) <= MOST_IN_LEGEND:
-        figure.legend(axes.lines, map(as_text, simulation.battery), loc="outside right upper", frameon=False)
-    return _svg(figure)
+        labels = map(short_label, simulation.battery)
+        figure.legend(axes.lines, labels, loc="outside upper center", ncols=3, frameon=False, fontsize=8)
+    return as_svg(figure, "Batteries")
 
 
 def time_unit(seconds: float) -> tuple[str, int]:
@@ -77,24 +125,37 @@ def time_unit(seconds: float) -> tuple[str, int]:
 
 
 def as_text(label: str) -> str:
-    """Between dollar signs, matplotlib would read a name as a formula."""
-    return label.replace("$", r"\$")
+    """Matplotlib would read a name between dollar signs as a formula, and keep one like _a out of a legend."""
+    visible = "".join(char if char.isprintable() else repr(char)[1:-1] for char in label)
+    return " " * visible.startswith("_") + visible.replace("$", r"\$")
 
 
-def _figure(height: float = 3.4) -> Figure:
+def short_label(name: str) -> str:
+    """Keep both ends, since numbered names differ at the last."""
+    half = LONGEST_LABEL // 2
+    return as_text(name if len(name) <= LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}")
+
+
+def new_figure(height: float = 3.1) -> Figure:
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(7.5, height), layout="constrained")
+    return Figure(figsize=(4.6, height), layout="constrained")
 
 
-def _svg(figure: Figure) -> str:
+def as_svg(figure: Figure, title: str) -> str:
     from matplotlib import rc_context
 
-    for axes in figure.axes:
-        axes.grid(alpha=0.3)
+    axes = figure.axes[0]
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+    if axes.get_xlabel() == "round":
+        axes.locator_params("x", integer=True, nbins=6)
     text = io.StringIO()
     # Text stays text, so that the browser's fonts draw names in any script.
     with rc_context({"svg.hashsalt": "edgeopt", "svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-    return text.getvalue()[text.getvalue().index("<svg") :]
+        figure.savefig(
+            text, format="svg", dpi=130, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        )
+    return f'<svg role="img" aria-label="{escape(title)}"' + text.getvalue().partition("<svg")[2]

@@ -1,0 +1,1 @@
+"""The sections of report.html. Each is a function that returns HTML."""
