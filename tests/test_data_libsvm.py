@@ -1,8 +1,11 @@
+import io
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from sklearn.datasets import load_svmlight_file
 
 from edgeopt.data import Columns, read_features, read_training
 from edgeopt.errors import InputError
@@ -92,3 +95,21 @@ def test_written_rows_read_back_exactly(read, rows):
     (table,) = read("\n".join(lines)).tables
     assert table.rows.tolist() == [[x.get(index, 0) for index in range(1, 7)] for _, x in rows]
     assert table.targets.tolist() == [y for y, _ in rows]
+
+
+def test_a_wide_file_stays_sparse_and_agrees_with_scikit_learn(read):
+    random = np.random.default_rng(0)
+    lines = [
+        f"{row % 2} "
+        + " ".join(
+            f"{index + 1}:{random.normal():.4f}" for index in np.unique(random.integers(60_000, size=row))
+        )
+        for row in range(30)
+    ]
+    text = "\n".join([*lines, "1 60000:2"])
+    data = read(text, "1 3:1\n0 5:?\n-1 2:7", labels=True)
+    wide, narrow = data.tables
+    expected, _ = load_svmlight_file(io.BytesIO(text.encode()), zero_based=False)
+    assert_array_equal(wide.rows.dense(), expected.toarray())
+    assert (narrow.rows.shape, narrow.rows.columns.tolist(), narrow.skipped) == ((2, 60_000), [2, 1], 1)
+    assert_array_equal(read_features(wide.path, data.features[::-1]).dense(), expected.toarray()[:, ::-1])

@@ -1,6 +1,7 @@
-"""Read delimited text and LIBSVM files into arrays. docs/data.md gives the rules."""
+"""Read data files into arrays. docs/data.md gives the rules."""
 
-from edgeopt.data.dataset import MAX_FEATURES, MAX_LEVELS, Columns, Dataset, Table
+from edgeopt.data.dataset import Columns, Dataset, Table
+from edgeopt.data.limits import MAX_FEATURES, MAX_LEVELS
 from edgeopt.data.read import read_features, read_training
 from edgeopt.data.text import read_text
 

@@ -1,81 +1,136 @@
-"""Drop the incomplete rows, and number the classes over all files."""
+"""From each file's used columns to a Dataset: drop incomplete rows, and agree on classes and levels."""
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
 from edgeopt.core.arrays import Array, Mask
-from edgeopt.data.categories import Coded
-from edgeopt.data.dataset import Table
+from edgeopt.data import hints
+from edgeopt.data.categories import Coded, find_levels, level_names
+from edgeopt.data.choose import Choice, check_count
+from edgeopt.data.dataset import Columns, Dataset, Table
+from edgeopt.data.labels import Label, Targets, sort_labels
+from edgeopt.data.limits import MAX_CLASSES
+from edgeopt.data.rows import Rows
 from edgeopt.data.source import Source
 from edgeopt.errors import InputError
 
-Label = int | float | str
+__all__ = ["Label", "Raw", "assemble", "set_levels", "sort_labels"]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Raw:
-    """One file's used columns, with NaN or None where a value is missing."""
+    """What one file has in the used columns. Its rows are built last, once, at their final size."""
 
     source: Source
-    rows: Array
-    targets: Array | list[Label | None]
-    groups: list[str | None] | None
+    take: Callable[[Mask, int], Rows]  # given which rows to keep, and the width with every level
+    targets: Targets
+    lacking: Mask  # the rows with a missing value
+    gaps: dict[str, int] = field(default_factory=dict)  # how many, by column
+    groups: list[str | None] | None = None
     categories: dict[str, Coded] = field(default_factory=dict)
+    counters: set[str] = field(default_factory=set)  # the features that look like one
+
+    def note(self, name: str, gaps: Mask) -> None:
+        self.lacking |= gaps
+        self.gaps[name] = int(np.count_nonzero(gaps))
 
 
-def complete_rows(raw: Raw, names: Sequence[str]) -> Mask:
-    """Mark the rows that lack nothing. `names` are those of the features, the categories, the target and split_by."""
-    others = [_gaps(values) for values in (raw.targets, raw.groups) if values is not None]
-    gaps = np.column_stack([np.isnan(raw.rows), *(c.codes < 0 for c in raw.categories.values()), *others])
-    keep: Mask = np.count_nonzero(gaps, axis=1) == 0
+def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: Columns) -> Dataset:
+    keeps = [_complete_rows(raw, choice) for raw in raws]
+    place = str(raws[0].source.path)
+    classes = _classes(raws, keeps, columns.labels, f'{place}, column "{target}"' if target else place)
+    categories = {
+        name: find_levels(name, place, [raw.categories[name] for raw in raws], keeps)
+        for name in choice.categorical
+    }
+    features = [*choice.features, *level_names(categories)]
+    if categories:
+        check_count(place, len(features), choice)
+        if twice := [name for name, count in Counter(features).items() if count > 1]:
+            raise InputError(
+                f'{place}: a column and a level would both be named "{twice[0]}". Rename the column.'
+            )
+    tables = [
+        _table(raw, keep, len(features), classes, categories) for raw, keep in zip(raws, keeps, strict=True)
+    ]
+    groups = dict.fromkeys(group for table in tables for group in table.groups or ())
+    words = [*features, target or "", *map(str, classes or ()), *groups]
+    doubts = [doubt for raw in raws for doubt in raw.source.doubts([*words, *choice.left_out])]
+    warnings = [
+        *(warning for raw in raws for warning in raw.source.warnings),
+        *choice.warnings,
+        *(
+            hints.counters(choice.features, [raw.counters for raw in raws])
+            if columns.features is None
+            else ()
+        ),
+        *hints.missing_codes(features, None if classes else target or "label", tables),
+        *hints.odd_classes(classes or ()),
+        *(doubts[:1] or hints.garbled(words if not columns.encoding else ())),
+    ]
+    return Dataset(features, target, classes, tables, choice.left_out, warnings, categories=categories)
+
+
+def set_levels(rows: Array, first: int, places: Sequence[tuple[Coded, Sequence[str]]]) -> None:
+    """Fill a column of 0 and 1 for each level. Where a row's level is missing or unknown, they are NaN."""
+    for column, levels in places:
+        own = column.among(levels)
+        rows[np.arange(len(rows)), first + np.maximum(own, 0)] = 1
+        rows[own < 0, first : first + len(levels)] = np.nan
+        first += len(levels)
+
+
+def _complete_rows(raw: Raw, choice: Choice) -> Mask:
+    keep = ~raw.lacking
     if keep.sum() < len(keep) / 2:
-        counts = gaps.sum(axis=0)
-        worst = int(counts.argmax())
-        cause = f'"{names[worst]}" is missing in {counts[worst]:,} of {len(keep):,} rows.'
+        worst = max(raw.gaps, key=raw.gaps.__getitem__)
         advice = (
             "Leave it out with data.exclude"
-            if worst < raw.rows.shape[1] + len(raw.categories)
+            if worst in choice.features + choice.categorical
             else "Fill it in"
         )
-        reason = f"{cause} {advice}, or check data.missing."
+        reason = f'"{worst}" is missing in {raw.gaps[worst]:,} of {len(keep):,} rows. {advice}, or check data.missing.'
         if not keep.any():
             raise InputError(f"{raw.source.path} has no usable rows: {reason}")
         raw.source.warnings.append(f"{raw.source.path}: most rows were skipped: {reason}")
     return keep
 
 
-def _gaps(values: Array | Sequence[Label | None]) -> Mask:
-    if isinstance(values, np.ndarray):
-        return np.isnan(values)
-    return np.array([value is None for value in values], dtype=bool)
-
-
-def find_classes(raws: Sequence[Raw], keeps: Sequence[Mask]) -> list[Label]:
-    found = {
-        label
+def _classes(
+    raws: Sequence[Raw], keeps: Sequence[Mask], labels: bool | None, place: str
+) -> list[Label] | None:
+    if labels is False:
+        return None
+    classes = sort_labels(
+        raw.targets.label(value)
         for raw, keep in zip(raws, keeps, strict=True)
-        for label, kept in zip(raw.targets, keep.tolist(), strict=True)
-        if kept and label is not None
-    }
-    return sort_labels(found)
+        for value in raw.targets.distinct(keep)[: MAX_CLASSES + 1].tolist()
+    )
+    if labels is None and len(classes) > 2 and not all(str(label)[:1].isalpha() for label in classes):
+        for raw in raws:
+            if raw.targets.fault:
+                raise raw.targets.fault
+        return None
+    if len(classes) > MAX_CLASSES:
+        raise InputError(
+            f"{place}: there are more labels than the limit of {MAX_CLASSES:,}. "
+            'Check data.target, or set model.loss = "squared" for a quantity.'
+        )
+    return classes
 
 
-def sort_labels(labels: Iterable[Label]) -> list[Label]:
-    found = set(labels)
-    if any(isinstance(label, str) for label in found):
-        found = {str(label) for label in found}
-    return sorted(found)
-
-
-def to_table(raw: Raw, keep: Mask, classes: Sequence[Label] | None) -> Table:
-    kept = np.flatnonzero(keep).tolist()
-    if classes is None:
-        targets = np.asarray(raw.targets, dtype=float)[keep]
-    else:
-        number = {str(label): index for index, label in enumerate(classes)}
-        targets = np.array([number[str(raw.targets[row])] for row in kept], dtype=float)
-    groups = None if raw.groups is None else [str(raw.groups[row]) for row in kept]
-    skipped = len(keep) - len(kept) + raw.source.cut_short
-    return Table(raw.source.path, raw.rows if keep.all() else raw.rows[keep], targets, groups, skipped)
+def _table(
+    raw: Raw, keep: Mask, width: int, classes: Sequence[Label] | None, categories: Mapping[str, Sequence[str]]
+) -> Table:
+    targets = raw.targets.values[keep] if classes is None else raw.targets.among(classes, keep)
+    rows = raw.take(keep, width)
+    if isinstance(rows, np.ndarray):
+        coded = [(raw.categories[name], levels) for name, levels in categories.items()]
+        first = width - sum(map(len, categories.values()))
+        set_levels(rows, first, [(Coded(own.levels, own.codes[keep]), levels) for own, levels in coded])
+    groups = None if raw.groups is None else list(map(str, compress(raw.groups, keep)))
+    return Table(raw.source.path, rows, targets, groups, len(keep) - len(targets) + raw.source.cut_short)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
-from edgeopt.data.dataset import MAX_LEVELS, Mark
+from edgeopt.data.dataset import Mark
+from edgeopt.data.limits import MAX_LEVELS
 from edgeopt.data.numbers import parse
 from edgeopt.errors import InputError
 

@@ -1,108 +1,181 @@
-"""One column's cells, and their conversion to numbers or labels."""
+"""One column's cells, and their conversion to numbers or words.
+
+A column is gathered in pieces. One that can only be numbers is held as numbers; any other stays text
+until the whole file has shown what the column is.
+"""
 
 import math
-import re
-from collections import Counter
-from contextlib import suppress
+import zlib
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
+from itertools import chain, islice
+from typing import Literal
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index
+from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Mark
 from edgeopt.data.names import clean
-from edgeopt.data.numbers import Missing, is_number, parse
+from edgeopt.data.numbers import Missing, is_number, mark_shown, parse, tidy, value_of, values_of, written
+from edgeopt.data.source import Source
 from edgeopt.errors import InputError
 
-# On these characters alone, float() and parse() agree.
-_PLAIN = re.compile(r"[0-9.eE+\-\n ]*")
 _HEAD_CELLS = 200
+_MOST_DISTINCT = 10_000
+
+Use = Literal["numbers", "words", "none"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
+class Piece:
+    lines: Sequence[int]  # of each cell in the file
+    content: bytes | Array  # compressed text with a cell a line, or numbers with NaN for a missing one
+
+    @property
+    def text(self) -> str:
+        return zlib.decompress(self.content).decode() if isinstance(self.content, bytes) else ""
+
+
 class Cells:
-    path: Path
-    title: str  # such as 'column "CO2"'
-    text: str  # a cell a line
-    lines: Index  # of each cell in the file
-    missing: Missing
+    def __init__(
+        self, source: Source, title: str, missing: Missing, declared: Mark | None = None, use: Use = "numbers"
+    ) -> None:
+        self.source, self.path = source, source.path
+        self.title = title  # such as 'column "CO2"'
+        self.missing, self.declared, self.use = missing, declared, use
+        self.pieces: deque[Piece] = deque()
+        self.shown: Mark | None = None  # by the first cell that can be read in only one way
 
-    def split(self) -> list[str]:
-        return self.text.split("\n") if len(self.lines) else []
+    def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        if (content := self.digest(cells)) is not None:
+            self.pieces.append(Piece(lines, content))
+
+    def digest(self, cells: Sequence[str]) -> bytes | Array | None:
+        """Return what to keep of the next cells: of a column that is not used, only what shows its mark."""
+        text = "\n".join(cells)
+        if text.count("\n") >= len(cells):
+            text = "\n".join(cell.replace("\n", " ") for cell in cells)
+        before, marks = self.shown, {mark for mark in ".," if mark in tidy(text)}
+        if marks and not before:
+            self.shown = mark_shown(dict.fromkeys(cells), self.missing)
+        if self.use == "none" and self.pieces and self.shown == before:
+            return None
+        mark = self.declared or self.shown
+        if self.use == "numbers" and self.pieces and marks <= {mark}:
+            values = values_of(text, mark or ".", self.missing)
+            if values is not None:
+                return values
+        return zlib.compress(text.encode(errors="replace"), 1)
+
+    def texts(self) -> Iterator[str]:
+        """Yield the pieces that are still text."""
+        return (piece.text for piece in self.pieces if isinstance(piece.content, bytes))
+
+    def distinct(self) -> Iterator[str]:
+        """Yield the cells that are still text, in order, with few repeats."""
+        return chain.from_iterable(dict.fromkeys(text.split("\n")) for text in self.texts())
+
+    def __iter__(self) -> Iterator[str]:
+        for piece in self.pieces:
+            if isinstance(piece.content, bytes):
+                yield from piece.text.split("\n")
+            else:
+                mark = self.declared or self.shown
+                yield from ("" if math.isnan(v) else written(v, mark) for v in piece.content.tolist())
 
     def where(self, cell: str) -> str:
         """Point at the first cell that reads so, and quote it."""
-        line = self.lines[self.split().index(cell)]
-        return f"{self.path}, line {line}, {self.title}: {quote(cell)}"
+        lines = chain.from_iterable(piece.lines for piece in self.pieces)
+        line = next(line for line, own in zip(lines, self, strict=True) if own == cell)
+        return f"{self.source.at(line)}, {self.title}: {quote(cell)}"
 
     def first_word(self) -> str | None:
-        return next(filter(self.missing.is_word, dict.fromkeys(self.split())), None)
+        return next(filter(self.missing.is_word, self.distinct()), None)
 
     def has_numbers(self) -> bool:
-        return any(is_number(cell) and cell not in self.missing for cell in set(self.split()))
+        return self._tally.numbers > 0
 
     def is_numeric(self) -> bool:
         """Lean towards numbers: a word among them is then an error, where a text column would vanish."""
-        head = self.text.split("\n", _HEAD_CELLS)[:_HEAD_CELLS]
-        return self._mostly_numbers(head) or self._mostly_numbers(self.split())
+        head = _Tally()
+        head.add(list(islice(self, _HEAD_CELLS)), self.missing)
+        return head.mostly_numbers() or self._tally.mostly_numbers()
 
-    def _mostly_numbers(self, cells: list[str]) -> bool:
-        numbers: list[int] = []
-        words: list[int] = []
-        for cell, count in Counter(cells).items():
-            if cell not in self.missing:
-                (numbers if is_number(cell) else words).append(count)
-        # By distinct values too: a sensor may have said "error" for most of its life.
-        return bool(numbers) and (sum(numbers) >= sum(words) or len(numbers) >= len(words))
+    @cached_property
+    def _tally(self) -> "_Tally":
+        tally = _Tally()
+        for piece in self.pieces:
+            if isinstance(piece.content, bytes):
+                tally.add(piece.text.split("\n"), self.missing)
+            else:
+                tally.add_numbers(piece.content)
+        return tally
 
     def numbers(self, mark: Mark, if_text: str = "") -> Array:
         """Return the values, with NaN for a missing one. `if_text` is the way out for a text column."""
-        cells = self.split()
-        values = self._plain_numbers(cells) if mark == "." else None
+        return np.concatenate([self.numbers_in(piece, mark, if_text) for piece in self.pieces])
+
+    def numbers_in(self, piece: Piece, mark: Mark, if_text: str = "") -> Array:
+        content = piece.content
+        values = values_of(piece.text, mark, self.missing) if isinstance(content, bytes) else content
         if values is None:
-            known = {cell: self._number(cell, mark, if_text) for cell in dict.fromkeys(cells)}
-            values = np.fromiter(map(known.__getitem__, cells), float, len(cells))
-        values[np.isin(values, self.missing.codes)] = np.nan
-        return values
+            cell = next(c for c in piece.text.split("\n") if value_of(c, mark, self.missing) is None)
+            raise InputError(self._fault(cell, mark, if_text))
+        return np.where(np.isin(values, self.missing.codes), np.nan, values) if self.missing.codes else values
 
-    def _plain_numbers(self, cells: list[str]) -> Array | None:
-        if _PLAIN.fullmatch(self.text) and not any(map(is_number, self.missing.words)):
-            with suppress(ValueError):
-                values = np.fromiter(map(float, cells), float, len(cells))
-                return values if np.isfinite(values).all() else None
-        return None
-
-    def _number(self, cell: str, mark: Mark, if_text: str) -> float:
-        if cell in self.missing:
-            return math.nan
+    def _fault(self, cell: str, mark: Mark, if_text: str) -> str:
         value = parse(cell, mark)
-        if value is not None and (math.isfinite(value) or value in self.missing.codes):
-            return value
         if value is None and is_number(cell):
-            raise InputError(
+            return (
                 f'{self.where(cell)} is not a number with "{mark}" as the decimal mark. '
                 "Use one mark throughout the column, and see that data.decimal, if set, names it."
             )
         fault = "a number" if value is None else "a finite number"
-        more = (
-            f" {if_text}"
-            if if_text and sum(map(self.missing.is_word, self.split())) > len(self.lines) / 3
-            else ""
-        )
-        raise InputError(
+        size = sum(len(piece.lines) for piece in self.pieces)
+        more = f" {if_text}" if if_text and self._tally.words > size / 3 else ""
+        return (
             f"{self.where(cell)} is not {fault}. If it marks a missing value, add it to data.missing.{more}"
         )
 
     def words(self) -> list[str | None]:
         """Return the cells as text, with None for a missing one."""
-        cells = self.split()
-        known = {cell: None if self._is_missing(cell) else clean(cell) or None for cell in set(cells)}
-        return [known[cell] for cell in cells]
+        known = {cell: None if self._is_missing(cell) else clean(cell) or None for cell in set(self)}
+        return [known[cell] for cell in self]
 
     def _is_missing(self, cell: str) -> bool:
         value = parse(cell)
         return cell in self.missing or (parse(cell, ",") if value is None else value) in self.missing.codes
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.numbers = self.words = 0
+        self._numbers: set[str | float] = set()
+        self._words: set[str] = set()
+
+    def add(self, cells: list[str], missing: Missing) -> None:
+        for cell, count in Counter(cells).items():
+            if cell in missing:
+                continue
+            if is_number(cell):
+                self.numbers += count
+                if len(self._numbers) < _MOST_DISTINCT:
+                    self._numbers.add(cell)
+            else:
+                self.words += count
+                if len(self._words) <= _MOST_DISTINCT:
+                    self._words.add(cell)
+
+    def add_numbers(self, values: Array) -> None:
+        values = values[~np.isnan(values)]
+        self.numbers += len(values)
+        self._numbers.update(np.unique(values)[: _MOST_DISTINCT - len(self._numbers)].tolist())
+
+    def mostly_numbers(self) -> bool:
+        # By distinct values too: a sensor may have said "error" for most of its life.
+        return self.numbers > 0 and (self.numbers >= self.words or len(self._numbers) >= len(self._words))
 
 
 def quote(cell: str) -> str:

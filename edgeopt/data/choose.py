@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from edgeopt.data.cells import Cells, quote
-from edgeopt.data.dataset import MAX_FEATURES, Columns
-from edgeopt.data.delimited import Sheet
-from edgeopt.data.libsvm import INDEX, Sparse
+from edgeopt.data.dataset import Columns
+from edgeopt.data.libsvm import Sparse, to_indices
+from edgeopt.data.limits import MAX_FEATURES, MAX_SPARSE_FEATURES
 from edgeopt.data.numbers import tidy
+from edgeopt.data.sheet import Sheet
 from edgeopt.errors import InputError, listed
 
 # Such as "21.5 °C", "$3", "(4.5)" or "4.5-", but not a date, a time or "n7".
@@ -37,8 +38,8 @@ def choose_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
             choice.categorical.append(name)
     check_count(str(sheets[0].path), len(choice.features) + len(choice.categorical), choice)
     for sheet in sheets:
-        _check_distinct(sheet, choice.features, columns.target or "", "data.features")
-        _check_distinct(sheet, choice.categorical, columns.target or "", "data.categorical")
+        check_distinct(sheet, choice.features, columns.target, "data.features")
+        check_distinct(sheet, choice.categorical, columns.target, "data.categorical")
     return choice
 
 
@@ -56,6 +57,10 @@ def _listed_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
             choice.left_out[name] = "in data.exclude"
         elif header.find(name, "data.features") not in _positions(sheets[0], columns.categorical):
             choice.features.append(name)
+    named = _positions(sheets[0], columns.named)
+    for position, name in enumerate(header.names):
+        if name and position not in named:
+            choice.left_out[name] = "in data.exclude" if position in excluded else "not in data.features"
     return choice
 
 
@@ -73,10 +78,13 @@ def _numeric_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
                 choice.left_out[name] = "in data.exclude"
             elif position in categorical:
                 continue
+            elif name in sheet.aside:
+                choice.left_out[name] = sheet.aside[name]
             elif name:
                 _judge(name, sheets, choice)
-            elif sheet.columns[position].text.strip() and not (position == 0 and sheet.layout.row_names):
+            elif any(map(str.strip, sheet.columns[position])) and not (position == 0 and sheet.row_names):
                 choice.left_out[f"column {position + 1}"] = "has no name"
+        choice.left_out |= {name: why for name, why in sheet.aside.items() if not sheet.header.matches(name)}
     return choice
 
 
@@ -116,8 +124,8 @@ def _is_time(word: str) -> bool:
     return bool(_DATE.match(tidy(word)))
 
 
-def _check_distinct(sheet: Sheet, features: Sequence[str], target: str, key: str) -> None:
-    at_target = sheet.header.find(target, "data.target")
+def check_distinct(sheet: Sheet, features: Sequence[str], target: str | None, key: str) -> None:
+    at_target = None if target is None else sheet.header.find(target, "data.target")
     seen: dict[int, str] = {}
     for name in features:
         position = sheet.header.find(name, key)
@@ -126,7 +134,7 @@ def _check_distinct(sheet: Sheet, features: Sequence[str], target: str, key: str
         if position in seen:
             raise InputError(
                 f'{sheet.path}: the features "{seen[position]}" and "{name}" are the same column. '
-                f"List it once in {key}."
+                + (f"List it once in {key}." if key.startswith("data.") else "Give each a column of its own.")
             )
         seen[position] = name
 
@@ -143,50 +151,24 @@ def choose_indices(files: Sequence[Sparse], columns: Columns) -> Choice:
         raise InputError(
             f"{files[0].path} is in LIBSVM format, which holds numbers only. Remove data.categorical."
         )
-    excluded = set(to_indices(files[0], columns.exclude, "data.exclude"))
-    seen = [index for file in files for index in file.indices()]
-    span = range(0 if 0 in seen else 1, max(seen, default=0) + 1)
+    excluded = set(to_indices(files[0].path, columns.exclude, "data.exclude"))
+    span = range(min(file.lowest for file in files), max(file.highest for file in files) + 1)
     choice = Choice(left_out={str(index): "in data.exclude" for index in sorted(excluded)})
-    if columns.features is None:
-        count = span.stop - span.start - sum(index in span for index in excluded)
-        check_count(_place_of(span.stop - 1, files), count, choice)
-        indices: Sequence[int] = span
-    else:
-        indices = to_indices(files[0], columns.features, "data.features")
+    indices = (
+        span if columns.features is None else to_indices(files[0].path, columns.features, "data.features")
+    )
     choice.features = [str(index) for index in indices if index not in excluded]
-    check_count(str(files[0].path), len(choice.features), choice)
+    check_count(str(files[0].path), len(choice.features), choice, MAX_SPARSE_FEATURES)
     # No error: a node's own file need not reach the fleet's highest index.
     if beyond := [index for index in (*indices, *excluded) if index not in span]:
         choice.warnings.append(f"The job names index {beyond[0]}, which no file has.")
     return choice
 
 
-def to_indices(file: Sparse, names: Sequence[str], key: str) -> list[int]:
-    indices: dict[int, None] = {}
-    for name in names:
-        if not INDEX.fullmatch(name.strip()):
-            raise InputError(
-                f'{file.path} has no column "{name}" ({key}). It is in LIBSVM format, '
-                'whose features are named by their index, such as "3".'
-            )
-        if int(name) in indices:
-            raise InputError(f'"{name}" is listed twice ({key}). List it once.')
-        indices[int(name)] = None
-    return list(indices)
-
-
-def _place_of(index: int, files: Sequence[Sparse]) -> str:
-    for file in files:
-        if line := file.line_of(index):
-            return f"{file.path}, line {line}, index {index}"
-    return str(files[0].path)
-
-
-def check_count(place: str, count: int, choice: Choice) -> None:
-    if count > MAX_FEATURES:
+def check_count(place: str, count: int, choice: Choice, most: int = MAX_FEATURES) -> None:
+    if count > most:
         raise InputError(
-            f"{place}: {count:,} features are more than the limit of {MAX_FEATURES:,}. "
-            "Choose some with data.features."
+            f"{place}: {count:,} features are more than the limit of {most:,}. Choose some with data.features."
         )
     if count == 0:
         reasons = [f'"{name}" ({why})' for name, why in choice.left_out.items()]

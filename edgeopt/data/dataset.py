@@ -3,13 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from edgeopt.core.arrays import Array
-
-# Rows are dense, and several methods keep a features × features matrix on each node.
-MAX_FEATURES = 2000
-MAX_LEVELS = 1000  # of one column of categories
 
 Mark = Literal[".", ","]
 
@@ -23,9 +19,19 @@ class Columns:
     exclude: Sequence[str] = ()
     missing: Sequence[float | str] = ()
     split_by: str | None = None
-    labels: bool = False  # the target holds classes, not quantities
+    labels: bool | None = False  # the target holds classes, not quantities. None: whichever it looks like
     decimal: Mark | None = None
     categorical: Sequence[str] = ()  # used as categories, whether or not `features` lists them
+    target_optional: bool = False  # with no `target`, a table's targets are zeros
+    encoding: str | None = None  # of text that is not Unicode
+    sheet: str | None = None
+    row_names: bool | None = None  # a row with one field more than the header starts with its name
+
+    @property
+    def named(self) -> list[str]:
+        """The columns that a file must have."""
+        names = (self.target, self.split_by, *self.categorical, *(self.features or ()))
+        return [name for name in names if name]
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Table:
     """The usable rows of one file."""
 
     path: Path
-    rows: Array
+    rows: Any  # an array; SparseRows if there are more than MAX_FEATURES features
     targets: Array  # with labels, indices into Dataset.classes
     groups: list[str] | None  # each row's split_by value
     skipped: int  # rows with a missing value in a used column, and a last line that was cut short

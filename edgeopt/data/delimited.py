@@ -1,119 +1,151 @@
 """Cut delimited text into columns, passing over the lines that are not rows."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 
-import numpy as np
-
-from edgeopt.data.cells import Cells
 from edgeopt.data.dataset import Columns
 from edgeopt.data.layout import find_layout
-from edgeopt.data.marks import Marks
-from edgeopt.data.names import Header
+from edgeopt.data.lines import Lines
 from edgeopt.data.numbers import Missing
-from edgeopt.data.records import Record, filled, records, split, well_quoted
-from edgeopt.data.source import Source
+from edgeopt.data.records import Record, filled, records, well_quoted
+from edgeopt.data.rownames import check_row_names, check_trailing_field
+from edgeopt.data.sheet import Sheet, check_width, chunk_rows
 from edgeopt.errors import InputError
 
-_CHUNK_CELLS = 20_000
-_TOTALS = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_TOTALS = {
+    spelled + end
+    for word in (
+        "total",
+        "totals",
+        "grand total",
+        "grand totals",
+        "sum",
+        "summe",
+        "gesamt",
+        "mean",
+        "average",
+    )
+    for spelled in (word, word.upper(), word.title(), word.capitalize())
+    for end in ("", ":")
+}
 
 
-class Sheet:
-    """One table, as a column of cells under each name."""
+def read_delimited(lines: Lines, asked: Columns, separator: str | None = None) -> Sheet:
+    for number, line in enumerate(lines.head, 1):  # before each separator is tried on them
+        if not line.startswith("#") and '"' not in line:
+            check_width(
+                lines.source.at(number), (max(map(line.count, ",;\t|")) + 1) if line.strip(",;\t") else 0
+            )
+    return _Cutter(lines, asked, separator).read()
 
-    def __init__(self, source: Source, wanted: Collection[str], columns: Columns) -> None:
-        self.source = source
-        self.path: Path = source.path
-        missing = Missing(columns.missing)
-        self.layout = find_layout(source.lines, wanted, missing)
-        self.header = Header(self.path, self._names(), numbered=self.layout.header is None)
-        texts, lines = self._cut(self._without_totals(self._rows()))
-        self.size = len(lines)
-        numbers = np.array(lines, dtype=np.intp)
-        self.columns = [
-            Cells(self.path, f'column "{name}"', text, numbers, missing)
-            for name, text in zip(self.header.names, texts, strict=True)
-        ]
-        self.marks = Marks(self.columns, self.layout.separator, columns.decimal)
-        if self.layout.row_names:
-            self._check_row_names()
-        self._warn_of_guesses(lines)
 
-    def column(self, name: str, key: str) -> Cells:
-        return self.columns[self.header.find(name, key)]
+class _Cutter:
+    def __init__(self, lines: Lines, asked: Columns, separator: str | None) -> None:
+        self.lines, self.source, self.asked = lines, lines.source, asked
+        self.layout = layout = find_layout(
+            lines.head, asked.named, Missing(asked.missing), separator, asked.row_names
+        )
+        numbers = [str(column + 1) for column in range(layout.width)]
+        self.names = numbers if layout.header is None else [""] * layout.row_names + layout.header
+        self.first_text = ""
+        self.hashed = self.first_hashed = self.broken = 0
 
-    def _names(self) -> list[str]:
-        layout = self.layout
-        if layout.header is None:
-            return [str(column + 1) for column in range(layout.width)]
-        return [""] * layout.row_names + layout.header
+    def read(self) -> Sheet:
+        sheet = Sheet(self.source, self.asked, self.names, self.layout.separator)
+        sheet.header.numbered, sheet.row_names = self.layout.header is None, self.layout.row_names
+        rows = self._without_totals(self._rows())
+        while chunk := list(islice(rows, chunk_rows(len(self.names)))):
+            sheet.add_rows([line for line, _ in chunk], zip(*(fields for _, fields in chunk), strict=True))
+        if sheet.size:
+            self._check_row_names(sheet)
+            self._warn_of_guesses(sheet)
+        return sheet
 
     def _rows(self) -> Iterator[Record]:
-        lines, layout = self.source.lines, self.layout
-        width = len(self.header.names)
+        layout, width = self.layout, len(self.names)
         # A logger that restarts writes its title and header again.
-        heading = set(lines[: layout.start])
-        for line, fields in records(self.path, lines, layout.start, layout.separator):
-            text = lines[line - 1]
-            if text in heading or fields == layout.header or not "".join(fields).strip():
+        heading = set(self.lines.head[: layout.start])
+        misfit: Record | None = None  # an error, unless a restart follows
+        for line, fields, text in records(self.source, self.lines, layout.start, layout.separator):
+            if not "".join(fields).strip():
                 continue
-            if text.startswith(("#", "```")) and (text.startswith("# ") or len(fields) != layout.width):
+            if text in heading or fields == layout.header:
+                if misfit:
+                    yield self._broken(misfit[0])
+                misfit = None
                 continue
-            if line == self.source.last_line and self._is_cut_short(text, fields):
-                self.source.skip_last_line()
+            if text.startswith(("#", "```")):
+                if text.startswith("# ") or len(fields) != layout.width:
+                    continue
+                self.hashed, self.first_hashed = self.hashed + 1, self.first_hashed or line
+            if misfit:
+                raise self._misfit(*misfit)
+            self.first_text = self.first_text or text
+            if line == self.lines.last and self._is_cut_short(text, fields):
+                self.lines.skip_last()
+            elif len(fields) == width:
+                yield line, fields
+            elif filled(fields) <= filled(self.names) <= len(fields):  # only separators at the end differ
+                yield line, (fields + [""] * width)[:width]
+            elif "\0\0" in text or self._ends_in_header(text):
+                yield self._broken(line)
+            elif len(fields) < width:
+                misfit = line, fields
             else:
-                yield line, fields if len(fields) == width else self._fit(line, fields)
+                raise self._misfit(line, fields)
+        if misfit:
+            raise self._misfit(*misfit)
+
+    def _ends_in_header(self, text: str) -> bool:
+        return bool(self.layout.header) and text.endswith(self.lines.head[self.layout.header_line - 1])
+
+    def _broken(self, line: int) -> Record:
+        """A row that a restart cut short lacks every value, and so keeps its place for `predict`."""
+        if not self.broken:
+            self.source.warn(line, "cut short by a restart, and skipped, as is any later line like it.")
+        self.broken += 1
+        return line, [""] * len(self.names)
 
     def _is_cut_short(self, text: str, fields: list[str]) -> bool:
         open_quote = text.count('"') % 2 and not well_quoted([text], self.layout.separator)
-        return bool(open_quote) or len(fields) < min(filled(self.header.names), self.layout.width)
+        return bool(open_quote) or len(fields) < min(filled(self.names), self.layout.width)
 
-    def _fit(self, line: int, fields: list[str]) -> list[str]:
-        """Allow for more or fewer separators at the end of a row than at the end of the header."""
-        names = self.header.names
-        if filled(fields) <= filled(names) <= len(fields):
-            return (fields + [""] * len(names))[: len(names)]
+    def _misfit(self, line: int, fields: list[str]) -> InputError:
         usual = "the header has" if self.layout.header and not self.layout.row_names else "other rows have"
         advice = "Add the missing fields, or remove the line."
-        if len(fields) > len(names):
+        if len(fields) > len(self.names):
             advice = "Name every column, and put quotes around a value that holds the separator."
-        raise InputError(
-            f"{self.path}, line {line}: {len(fields)} field{'s' * (len(fields) != 1)}, "
-            f"where {usual} {len(names)}. {advice}"
+        return InputError(
+            f"{self.source.at(line)}: {len(fields)} field{'s' * (len(fields) != 1)}, "
+            f"where {usual} {len(self.names)}. {advice}"
         )
 
     def _without_totals(self, rows: Iterator[Record]) -> Iterator[Record]:
         """Drop the row of totals that a spreadsheet has at its foot, unless "total" is a value above too."""
-        last = next(rows, None)
+        last, above = next(rows, None), set()
         if last is None:
             return
         for row in rows:
+            above |= _TOTALS.intersection(last[1])
             yield last
             last = row
-        line, fields = last
-        word = next(cell for cell in fields if cell.strip()).strip()
-        above = self.source.lines[self.layout.start : line - 1]
-        if _TOTALS.fullmatch(word) and not any(
-            word in split(text, self.layout.separator) for text in above if word in text
-        ):
-            self.source.warn(line, "taken for a row of totals, and passed over.")
+        if next(filter(None, map(str.strip, last[1])), "") in _TOTALS - above:
+            self.source.warn(last[0], "taken for a row of totals, and passed over.")
         else:
             yield last
 
-    def _cut(self, rows: Iterator[Record]) -> tuple[list[str], list[int]]:
-        """Return each column as one string, a cell a line: a string a cell takes ten times the room."""
-        parts: list[list[str]] = [[] for _ in self.header.names]
-        lines: list[int] = []
-        while chunk := list(islice(rows, max(16, _CHUNK_CELLS // len(parts)))):
-            lines.extend(line for line, _ in chunk)
-            for part, cells in zip(parts, zip(*(fields for _, fields in chunk), strict=True), strict=True):
-                part.append(_join(cells))
-        return ["\n".join(part) for part in parts], lines
+    def _check_row_names(self, sheet: Sheet) -> None:
+        layout = self.layout
+        if self.asked.row_names is not None or layout.header is None:
+            return
+        if layout.row_names:
+            texts = self.lines.head[layout.header_line - 1], self.first_text
+            check_row_names(sheet, layout, quoted=all(text.startswith('"') for text in texts))
+        elif layout.width == len(layout.header) + 1:
+            check_trailing_field(sheet, self.asked.target)
 
-    def _warn_of_guesses(self, lines: Sequence[int]) -> None:
+    def _warn_of_guesses(self, sheet: Sheet) -> None:
         source, layout = self.source, self.layout
         if layout.units_line:
             source.warn(layout.units_line, "taken for a row of units, and passed over.")
@@ -121,39 +153,14 @@ class Sheet:
             source.warn(
                 layout.rows_above[0], "looks like data, but is above the header, and was passed over."
             )
-        if layout.header is None and lines and _are_positions(source.lines[lines[0] - 1]):
-            source.warn(lines[0], "read as a row. If it is a header, give the columns names with letters.")
-        hashed = [line for line in lines if source.lines[line - 1].startswith("#")]
-        if 0 < len(hashed) < len(lines):
-            source.warn(hashed[0], 'read as a row. If it is a comment, put a space after the "#".')
-
-    def _check_row_names(self) -> None:
-        """If the extra field were the last one, every name would sit over the wrong column."""
-        first = self.columns[0]
-        names = first.split()
-        if not names:
-            return
-        line = int(first.lines[0])
-        quoted = all(self.source.lines[n - 1].startswith('"') for n in (self.layout.header_line, line))
-        counts = all(name.strip().isdecimal() and len(name) < 9 for name in names)
-        if len(set(names)) < len(names) or not (quoted or counts):
-            raise InputError(
-                f"{self.path}, line {line}: {self.layout.width} fields, where the header has "
-                f"{self.layout.width - 1}. Name every column, and put quotes around a value that holds "
-                "the separator."
-            )
-        if not quoted:
-            self.source.warn(line, "the header is a field short, so the first field is taken for a row name.")
+        if layout.header is None and _are_positions(self.first_text):
+            first = sheet.columns[0].pieces[0].lines[0]
+            source.warn(first, "read as a row. If it is a header, give the columns names with letters.")
+        if 0 < self.hashed < sheet.size:
+            source.warn(self.first_hashed, 'read as a row. If it is a comment, put a space after the "#".')
 
 
 def _are_positions(text: str) -> bool:
     """pandas writes 0, 1, 2, ... over columns that have no names."""
     cells = re.findall(r"[^\s,;|\"]+", text)
     return any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
-
-
-def _join(cells: Sequence[str]) -> str:
-    text = "\n".join(cells)
-    if text.count("\n") < len(cells):
-        return text
-    return "\n".join(cell.replace("\n", " ") for cell in cells)

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.data.assemble import Label, Raw
 from edgeopt.data.dataset import Table
+from edgeopt.data.labels import Label
 from edgeopt.data.names import fold
 from edgeopt.data.numbers import is_number
+from edgeopt.data.rows import column_of, extremes
 from edgeopt.errors import listed
 
 _USUAL_CODES = (
@@ -28,6 +29,7 @@ _USUAL_CODES = (
     99999,
     65535,
 )
+_MOST_SUSPECTS = 200
 _CLOCKS = ("date", "datetime", "timestamp")  # a spreadsheet may have turned these into numbers
 # Western words hardly ever have three accented letters in a row.
 _GARBLED = re.compile("[\xa1-\xff]{3}|\ufffd")
@@ -38,15 +40,22 @@ def garbled(texts: Sequence[Label]) -> Iterator[str]:
         yield f'"{text}" looks like another code page read as Windows-1252. Save the file as UTF-8.'
 
 
-def counters(features: Sequence[str], raws: Sequence[Raw]) -> Iterator[str]:
-    for column, name in enumerate(features):
-        if fold(name) in _CLOCKS or all(_counts(raw.rows[:, column]) for raw in raws):
+def counters(features: Sequence[str], by_file: Sequence[set[str]]) -> Iterator[str]:
+    everywhere = set.intersection(*by_file)
+    for name in features:
+        if name in everywhere:
             yield f'"{name}" looks like a row counter or a clock. If it is, add it to data.exclude.'
 
 
+def is_counter(name: str, values: Array) -> bool:
+    return fold(name.rpartition(".")[2]) in _CLOCKS or _counts(values[~np.isnan(values)])
+
+
 def _counts(values: Array) -> bool:
-    steps = np.diff(values)
-    if len(steps) < 9 or not (steps > 0).all():
+    """A counter may start again, as it does when its logger restarts."""
+    with np.errstate(over="ignore"):
+        steps = np.diff(values[:100_000])
+    if len(steps) < 9 or np.mean(steps > 0) < 0.99 or not np.isfinite(steps).all():
         return False
     usual = np.median(steps)
     return bool(usual == round(usual) and np.mean(steps == usual) >= 0.9)
@@ -55,9 +64,16 @@ def _counts(values: Array) -> bool:
 def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[Table]) -> Iterator[str]:
     """Look in the features, and in the target if it is named."""
     suspects: dict[float, list[str]] = {}
-    for column, name in enumerate([*features, target] if target else features):
-        parts = [table.rows[:, column] if column < len(features) else table.targets for table in tables]
-        values = np.concatenate(parts)
+    low, high = np.full(len(features), np.inf), np.full(len(features), -np.inf)
+    for table in tables:
+        own = extremes(table.rows)
+        low, high = np.minimum(low, own[0]), np.maximum(high, own[1])
+    likely = np.flatnonzero(np.isin(low, _USUAL_CODES) | np.isin(high, _USUAL_CODES))[
+        :_MOST_SUSPECTS
+    ].tolist()
+    for column in [*likely, None] if target else likely:
+        name = target if column is None else features[column]
+        values = np.concatenate([t.targets if column is None else column_of(t.rows, column) for t in tables])
         for code in {float(values.min()), float(values.max())}.intersection(_USUAL_CODES):
             rest = values[values != code]
             # A code stands far from the real readings.

@@ -1,24 +1,76 @@
-"""Read a target column as class labels."""
+"""Read a target column as class labels, and number the classes over all files."""
 
 import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
-from edgeopt.data.assemble import Label
+import numpy as np
+
+from edgeopt.core.arrays import Array, Mask
 from edgeopt.data.cells import Cells
 from edgeopt.data.dataset import Mark
 from edgeopt.data.numbers import parse
+from edgeopt.errors import InputError
+
+Label = int | float | str
+_IF_CLASSES = 'If the column holds classes, set model.loss to "logistic" or "softmax".'
 
 
-def read_labels(cells: Cells, mark: Mark) -> list[Label | None]:
-    """Return each row's label, or None where it is missing. "1", "1.0" and "+1" all give 1."""
-    words = cells.words()
-    known: dict[str | None, Label | None] = {None: None}
-    for word in filter(None, set(words)):
-        value = parse(word, mark)
-        known[word] = word if value is None or not math.isfinite(value) else _simplest(value)
-    if cells.first_word() is None:
-        # All are numbers, so "inf" or a second decimal mark is a fault, not one more class.
-        cells.numbers(mark)
-    return [known[word] for word in words]
+@dataclass(frozen=True)
+class Targets:
+    values: Array  # NaN for a missing one
+    labels: list[Label] | None = None  # if some are words: the values are places in this list
+    fault: Exception | None = None  # why they are no quantities
+
+    def distinct(self, keep: Mask) -> Array:
+        return np.unique(self.values[keep])
+
+    def label(self, value: float) -> Label:
+        return _simplest(value) if self.labels is None else self.labels[int(value)]
+
+    def among(self, classes: Sequence[Label], keep: Mask) -> Array:
+        found = self.distinct(keep)
+        places = class_places([self.label(value) for value in found.tolist()], classes)
+        return places[np.searchsorted(found, self.values[keep])]
+
+
+def read_targets(cells: Cells, mark: Mark, labels: bool | None) -> Targets:
+    """As labels, "1", "1.0" and "+1" all give 1."""
+    try:
+        return Targets(cells.numbers(mark, _IF_CLASSES))
+    except InputError as fault:
+        # If all are numbers, "inf" or a second decimal mark is a fault, not one more class.
+        if labels is False or cells.first_word() is None:
+            raise
+        words = cells.words()
+        found = list(filter(None, dict.fromkeys(words)))
+        places = {word: float(place) for place, word in enumerate(found)}
+        values = np.fromiter((places[word] if word else math.nan for word in words), float, len(words))
+        return Targets(values, [_label(word, mark) for word in found], InputError(*fault.args))
+
+
+def sort_labels(labels: Iterable[Label]) -> list[Label]:
+    found = set(labels)
+    if not any(isinstance(label, str) for label in found):
+        return sorted(found)
+    spelled = {_key(word): word for word in sorted(map(str, found))}
+    return [spelled[key] for key in sorted(spelled)]
+
+
+def class_places(labels: Sequence[Label], classes: Sequence[Label]) -> Array:
+    place = {_key(label): number for number, label in enumerate(classes)}
+    return np.array([place[_key(label)] for label in labels], float)
+
+
+def _key(label: Label) -> str:
+    """Python, JSON and spreadsheets each have their own way to write true and false."""
+    word = str(label)
+    return word.title() if word.lower() in ("true", "false") else word
+
+
+def _label(word: str, mark: Mark) -> Label:
+    value = parse(word, mark)
+    return word if value is None or not math.isfinite(value) else _simplest(value)
 
 
 def _simplest(value: float) -> Label:

@@ -34,13 +34,15 @@ class Layout:
     rows_above: Sequence[int] = ()  # lines above the header that look like data
 
 
-def find_layout(lines: Sequence[str], wanted: Collection[str], missing: Missing) -> Layout:
+def find_layout(
+    lines: Sequence[str], wanted: Collection[str], missing: Missing, known: str | None, row_names: bool | None
+) -> Layout:
     sample = list(first_lines(lines)) or [(1, "")]
-    separators: Sequence[str] = _SEPARATORS
-    if len(sample) > 1 and (declared := _DECLARED.fullmatch(sample[0][1])):
+    separators: Sequence[str] = [known] if known else _SEPARATORS
+    if not known and len(sample) > 1 and (declared := _DECLARED.fullmatch(sample[0][1])):
         separators, sample = [declared[1]], sample[1:]
     trials = (_Trial(sample, separator, wanted, missing) for separator in separators)
-    return max(trials, key=_Trial.score).layout()
+    return max(trials, key=_Trial.score).layout(row_names)
 
 
 class _Trial:
@@ -88,7 +90,7 @@ class _Trial:
             len(rows), 1
         )
 
-    def layout(self) -> Layout:
+    def layout(self, row_names: bool | None) -> Layout:
         if self.header is None:
             start = self._first_headerless_line() - 1
             return Layout(self.separator, self.width, None, 0, start, None, False)
@@ -99,7 +101,10 @@ class _Trial:
             if not self._is_units(fields):
                 break
             units = number
-        row_names = self.width == len(names) + 1 and self._has_extra_field(names, below)
+        if self.width != len(names) + 1:
+            row_names = False
+        elif row_names is None:
+            row_names = self._has_extra_field(names, below)
         above = [number for number, fields in self.body if number < line and self._is_full_row(fields)]
         start = (units or line) + self.texts[units or line].count("\n")
         return Layout(self.separator, self.width, names, line, start, units, row_names, above)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from edgeopt.data.cells import Cells
 from edgeopt.data.dataset import Mark
-from edgeopt.data.numbers import readings, tidy
+from edgeopt.data.numbers import is_marked, readings, tidy
 from edgeopt.errors import InputError
 
 
@@ -22,11 +22,10 @@ class Marks:
     def of(self, column: Cells) -> Mark:
         if self._declared:
             return self._declared
-        shown = _shown(column)
-        if shown and ("," if shown == "." else ".") not in tidy(column.text):
-            return shown
-        for cell, values in _marked(column):
-            if len(set(values.values())) == 2:
+        shown = column.shown
+        other = "," if shown == "." else "."
+        for cell in _marked(column, other if shown else ""):
+            if len(set(readings(cell).values())) == 2:
                 written: Mark = "," if "," in tidy(cell) else "."
                 return written if written == shown else self._from_file(column, cell, written, shown)
         return shown or "."
@@ -51,19 +50,10 @@ class Marks:
 
     @cached_property
     def in_file(self) -> set[Mark]:
-        return {mark for column in self._columns if column.is_numeric() and (mark := _shown(column))}
+        return {column.shown for column in self._columns if column.shown and column.is_numeric()}
 
 
-def _shown(column: Cells) -> Mark | None:
-    """Return the mark of the first cell that can be read in only one way."""
-    return next((next(iter(values)) for _, values in _marked(column) if len(values) == 1), None)
-
-
-def _marked(column: Cells) -> Iterator[tuple[str, dict[Mark, float]]]:
-    text = tidy(column.text)
-    if "." in text or "," in text:
-        seen = set()
-        for cell in column.split():
-            if cell not in seen and cell not in column.missing:
-                seen.add(cell)
-                yield cell, readings(cell)
+def _marked(column: Cells, mark: str) -> Iterator[str]:
+    """Yield the cells that may be numbers with a mark, if the column has this mark anywhere."""
+    if any(mark in tidy(text) for text in column.texts()):
+        yield from (cell for cell in column.distinct() if is_marked(cell) and cell not in column.missing)

@@ -3,9 +3,8 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
-from pathlib import Path
 
+from edgeopt.data.source import Source
 from edgeopt.errors import InputError, suggest
 
 
@@ -18,21 +17,34 @@ def clean(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).replace("\0", " ").split())
 
 
+def endings(name: str) -> list[str]:
+    """Return "b.c" and "c" for the nested key "a.b.c"."""
+    parts = name.split(".", 8)
+    return [".".join(parts[start:]) for start in range(1, len(parts))]
+
+
 class Header:
     """One file's column names. An unnamed column has the name ""."""
 
-    def __init__(self, path: Path, names: Sequence[str], numbered: bool) -> None:
-        self.path = path
-        self.names = [clean(name) for name in names]
-        self.numbered = numbered
+    def __init__(self, source: Source) -> None:
+        self.source, self.path = source, source.path
+        self.names: list[str] = []
+        self.numbered = False  # the file has no header
+        self.nested = False  # names are paths, which may be given by their end
         self._alike: dict[str, list[int]] = defaultdict(list)
-        for position, name in enumerate(self.names):
-            if name:
-                self._alike[fold(name)].append(position)
+        self._ending: dict[str, list[int]] = defaultdict(list)
+
+    def add(self, name: str) -> None:
+        if name := clean(name):
+            self._alike[fold(name)].append(len(self.names))
+            for ending in endings(name) if self.nested else ():
+                if not ending.isdecimal():
+                    self._ending[fold(ending)].append(len(self.names))
+        self.names.append(name)
 
     def matches(self, name: str) -> list[int]:
         """The exact spelling wins, so that "T" and "t" can be two columns."""
-        alike = self._alike.get(fold(name), [])
+        alike = self._alike.get(fold(name)) or self._ending.get(fold(name), [])
         return [position for position in alike if self.names[position] == clean(name)] or alike
 
     def find(self, name: str, key: str) -> int:
@@ -40,6 +52,11 @@ class Header:
         found = self.matches(name)
         if not found:
             raise InputError(f'{self.path} has no column "{name}" ({key}). {self.advice(name)}')
+        if len(found) > 1 and fold(name) not in self._alike:
+            first, second = (self.names[position] for position in found[:2])
+            raise InputError(
+                f'{self.path}: "{name}" ({key}) could be "{first}" or "{second}". Give it in full.'
+            )
         if len(found) > 1:
             raise InputError(
                 f'{self.path}: columns {found[0] + 1} and {found[1] + 1} are both named "{name}". '
@@ -50,4 +67,4 @@ class Header:
     def advice(self, name: str) -> str:
         if self.numbered:
             return f'It has no header, so its columns are named "1" to "{len(self.names)}".'
-        return suggest(name, filter(None, self.names))
+        return " ".join([suggest(name, filter(None, self.names)), *self.source.doubts(self.names)])

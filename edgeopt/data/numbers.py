@@ -2,8 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Mark
 
 _ALWAYS_MISSING = ("", "na", "n/a", "nan", "-nan", "null", "?")
@@ -61,9 +64,81 @@ class Missing:
             # "1,234" has two values, so it can match only as it is spelled.
             if len(values := set(readings(word).values())) == 1:
                 self.codes.extend(values)
+        self.has_numerals = any(map(is_number, words))
 
     def __contains__(self, cell: str) -> bool:
         return tidy(cell).casefold() in self.words
 
     def is_word(self, cell: str) -> bool:
         return cell not in self and not is_number(cell)
+
+
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MARKED = re.compile(r"[+-]?[\d ']*[.,][\d.,' eE+-]*")
+
+
+def is_marked(cell: str) -> bool:
+    """A quick test, which every number with a point or a comma passes."""
+    return bool(_MARKED.fullmatch(tidy(cell)))
+
+
+def mark_shown(cells: Iterable[str], missing: Missing) -> Mark | None:
+    """Return the mark of the first cell that can be read in only one way."""
+    for cell in cells:
+        if is_marked(cell) and not _EITHER_WAY.fullmatch(cell) and cell not in missing:
+            values = readings(cell)
+            if len(values) == 1:
+                return next(iter(values))
+    return None
+
+
+def written(value: float, mark: Mark | None = None) -> str:
+    """Write a number so that it reads back exactly, and in only one way."""
+    text = repr(value).removesuffix(".0")
+    return (text + "0" if _EITHER_WAY.fullmatch(text) else text).replace(".", mark or ".")
+
+
+# On these characters alone, float() and parse() agree.
+_PLAIN = re.compile(r"[0-9.eE+\-\n ]*")
+_ODD = re.compile(r"^(?![+\-. ]*[0-9][0-9.eE+\- ]*$).*$", re.MULTILINE)
+_SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+def value_of(cell: str, mark: Mark, missing: Missing) -> float | None:
+    """Return NaN for a missing value, and None for a cell that is neither that nor a finite number."""
+    if cell in missing:
+        return math.nan
+    value = parse(cell, mark)
+    if value is None or math.isfinite(value):
+        return value
+    return math.nan if value in missing.codes else None
+
+
+def values_of(text: str, mark: Mark, missing: Missing) -> Array | None:
+    """Return value_of each line, or None if any has none."""
+    values = None if missing.has_numerals else _plain_values(text, mark, missing)
+    if values is not None:
+        return values
+    cells, known = text.split("\n"), {}
+    for cell in set(cells):
+        if (value := value_of(cell, mark, missing)) is None:
+            return None
+        known[cell] = value
+    return np.fromiter(map(known.__getitem__, cells), float, len(cells))
+
+
+def _plain_values(text: str, mark: Mark, missing: Missing) -> Array | None:
+    """Leave all but the odd cells to float(), which is ten times as quick as parse()."""
+    text = text if mark == "." else text.translate(_SWAP_MARKS)
+    cells, known = text.split("\n"), {}
+    if not _PLAIN.fullmatch(text) or "" in cells:
+        for cell in set(_ODD.findall(text)):
+            value = value_of(cell if mark == "." else cell.translate(_SWAP_MARKS), mark, missing)
+            if value is None:
+                return None
+            known[cell] = repr(value)
+    try:
+        values = np.fromiter(map(float, map(known.get, cells, cells) if known else cells), float, len(cells))
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values

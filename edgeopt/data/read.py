@@ -1,45 +1,58 @@
 """Read files for training, and one file for prediction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.sparse import SparseRows
 from edgeopt.data import hints
-from edgeopt.data.assemble import Raw, complete_rows, find_classes, to_table
-from edgeopt.data.categories import Coded, code_levels, find_levels, level_names, one_hot
-from edgeopt.data.choose import Choice, check_count, choose_columns, choose_indices, to_indices
+from edgeopt.data.assemble import Raw, assemble, set_levels
+from edgeopt.data.categories import Coded, code_levels, level_names
+from edgeopt.data.choose import Choice, check_distinct, choose_columns, choose_indices
 from edgeopt.data.dataset import Columns, Dataset, Mark
-from edgeopt.data.delimited import Sheet
-from edgeopt.data.labels import read_labels
-from edgeopt.data.libsvm import Sparse, is_libsvm
-from edgeopt.data.source import Source
+from edgeopt.data.formats import read_file
+from edgeopt.data.labels import Targets, read_targets
+from edgeopt.data.libsvm import Sparse
+from edgeopt.data.rows import Rows
+from edgeopt.data.sheet import Sheet
 from edgeopt.errors import InputError, listed
+
+OF_THE_MODEL = "a feature of the model"
 
 
 def read_training(paths: Sequence[Path], columns: Columns) -> Dataset:
     """Read a table from each file, all with the same features and classes."""
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
-    files = [_open(path, columns) for path in paths]
-    sheets = [file for file in files if isinstance(file, Sheet)]
-    sparse = [file for file in files if isinstance(file, Sparse)]
-    if sheets and sparse:
-        raise InputError(
-            f"{sparse[0].path} is in LIBSVM format, but {sheets[0].path} is a table. Use one format for all."
-        )
-    if sparse:
+    with _within_memory(paths):
+        files = [read_file(path, columns) for path in paths]
+        sheets = [file for file in files if isinstance(file, Sheet)]
+        sparse = [file for file in files if isinstance(file, Sparse)]
+        if sheets and sparse:
+            raise InputError(
+                f"{sparse[0].path} is in LIBSVM format, but {sheets[0].path} is a table. Use one format for all."
+            )
+        if sheets:
+            return dataset_of(sheets, columns)
         choice = choose_indices(sparse, columns)
-        return _dataset([_raw_sparse(file, choice, columns) for file in sparse], choice, None, columns)
-    target = _target(sheets, columns)
+        return assemble([_raw_sparse(file, choice, columns) for file in sparse], choice, None, columns)
+
+
+def dataset_of(sheets: Sequence[Sheet], columns: Columns) -> Dataset:
+    _check_target(sheets, columns)
+    if columns.target is None:
+        columns = replace(columns, labels=False)
     choice = choose_columns(sheets, columns)
-    raws = [_raw_sheet(sheet, choice, target, columns) for sheet in sheets]
+    raws = [_raw_sheet(sheet, choice, columns) for sheet in sheets]
     marks = {mark for sheet in sheets for mark in sheet.marks.in_file}
-    return replace(
-        _dataset(raws, choice, target, columns), decimal_seen=marks.pop() if len(marks) == 1 else None
-    )
+    dataset = assemble(raws, choice, columns.target, columns)
+    return replace(dataset, decimal_seen=marks.pop() if len(marks) == 1 else None)
 
 
 def read_features(
@@ -49,68 +62,85 @@ def read_features(
     decimal: Mark | None = None,
     usual: Mark | None = None,
     categories: Mapping[str, Sequence[str]] | None = None,
-) -> Array:
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    row_names: bool | None = None,
+    warn: Callable[[str], object] = lambda _: None,
+) -> Any:
     """Return a row for each data row of the file, in the order of `features`; NaN is missing.
 
+    The result is an array, or SparseRows from LIBSVM with more than MAX_FEATURES features.
     `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
     """
-    categories = categories or {}
-    levels = level_names(categories)
+    asked = asked_by_model(features, categories or {}, missing, decimal)
+    with _within_memory([path]):
+        file = read_file(
+            path, replace(asked, encoding=encoding, sheet=sheet, row_names=row_names), OF_THE_MODEL
+        )
+        if isinstance(file, Sheet):
+            file.marks.usual = usual
+            rows: Rows = features_of(file, features, categories or {})
+        elif categories:
+            raise InputError(f"{path} is in LIBSVM format, and the model needs named columns. Give a table.")
+        else:
+            rows = file.take(features, np.ones(file.size, bool))
+        for warning in file.source.warnings + file.source.doubts(level_names(categories or {})):
+            warn(warning)
+        if not file.source.cut_short:
+            return rows
+        lost = np.full((file.source.cut_short, len(features)), np.nan)
+        if isinstance(rows, SparseRows):
+            return SparseRows.stacked([rows, SparseRows.of(lost)])
+        return np.vstack([rows, lost])
+
+
+def asked_by_model(
+    features: Sequence[str],
+    categories: Mapping[str, Sequence[str]],
+    missing: Sequence[float | str] = (),
+    decimal: Mark | None = None,
+) -> Columns:
+    levels = set(level_names(categories))
     plain = [name for name in features if name not in levels]
-    file = _open(
-        path, Columns(features=plain, categorical=list(categories), missing=missing, decimal=decimal)
-    )
-    key = "a feature of the model"
-    if isinstance(file, Sheet):
-        file.marks.usual = usual
-    rows = (
-        file.dense(to_indices(file, features, key))
-        if isinstance(file, Sparse)
-        else _numbers(file, plain, key)
-    )
-    if categories and isinstance(file, Sheet):
-        rows = np.hstack([rows, *(one_hot(_coded(file, name, key), own) for name, own in categories.items())])
-        rows = rows[:, [[*plain, *levels].index(name) for name in features]]
-    if file.source.cut_short:
-        return np.vstack([rows, np.full((file.source.cut_short, len(features)), np.nan)])
-    return rows
+    return Columns(features=plain, categorical=list(categories), missing=missing, decimal=decimal)
 
 
-def _open(path: Path, columns: Columns) -> Sheet | Sparse:
-    source = Source(path)
-    wanted = [
-        name
-        for name in (columns.target, columns.split_by, *columns.categorical, *(columns.features or ()))
-        if name
-    ]
-    file = Sparse(source, columns) if is_libsvm(source) else Sheet(source, wanted, columns)
-    if not file.size:
-        but = f" but line {source.last_line}, which is cut short" if source.cut_short else ""
-        raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
-    source.lines = []  # the columns have all that is still needed
-    return file
+def features_of(sheet: Sheet, features: Sequence[str], categories: Mapping[str, Sequence[str]]) -> Array:
+    plain = list(asked_by_model(features, categories).features or ())
+    check_distinct(sheet, plain, None, OF_THE_MODEL)
+    used = [(cells, sheet.marks.of(cells)) for cells in (sheet.column(name, OF_THE_MODEL) for name in plain)]
+    for cells, mark in used:
+        cells.numbers(mark)  # a fault can be named only while the column is whole
+    coded = [(_coded(sheet, name, OF_THE_MODEL), levels) for name, levels in categories.items()]
+    names = plain + level_names(categories)
+    rows = sheet.take(used, np.ones(sheet.size, bool), len(names))
+    set_levels(rows, len(plain), coded)
+    return rows if names == list(features) else rows[:, [names.index(name) for name in features]]
 
 
-def _target(sheets: Sequence[Sheet], columns: Columns) -> str:
-    if columns.target is None:
+@contextmanager
+def _within_memory(paths: Sequence[Path]) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{listed(map(str, paths), most=2)}: the rows do not fit in memory, at 8 bytes a value. "
+            "Use fewer rows, or choose columns with data.features."
+        ) from None
+
+
+def _check_target(sheets: Sequence[Sheet], columns: Columns) -> None:
+    if columns.target is None and not columns.target_optional:
         names = listed(filter(None, sheets[0].header.names), most=20)
         raise InputError(
             f"{sheets[0].path} is a table, so data.target must name one of its columns: {names}."
         )
     for sheet in sheets:
-        sheet.header.find(columns.target, "data.target")
-        if columns.split_by is not None:
-            sheet.header.find(columns.split_by, "data.split_by")
-    return columns.target
-
-
-def _numbers(sheet: Sheet, features: Sequence[str], key: str, way_out: str = "") -> Array:
-    rows = np.empty((sheet.size, len(features)))
-    for position, name in enumerate(features):
-        cells = sheet.column(name, key)
-        rows[:, position] = cells.numbers(sheet.marks.of(cells), way_out)
-    return rows
+        for name, key in ((columns.target, "data.target"), (columns.split_by, "data.split_by")):
+            if name is not None:
+                sheet.header.find(name, key)
 
 
 def _coded(sheet: Sheet, name: str, key: str) -> Coded:
@@ -118,55 +148,36 @@ def _coded(sheet: Sheet, name: str, key: str) -> Coded:
     return code_levels(cells.words(), sheet.marks.of(cells))
 
 
-def _raw_sheet(sheet: Sheet, choice: Choice, target: str, columns: Columns) -> Raw:
+def _raw_sheet(sheet: Sheet, choice: Choice, columns: Columns) -> Raw:
     way_out = "If the column is text, add it to data.categorical or data.exclude."
-    rows = _numbers(sheet, choice.features, "data.features", way_out)
-    groups = None if columns.split_by is None else sheet.column(columns.split_by, "data.split_by").words()
-    cells = sheet.column(target, "data.target")
-    mark = sheet.marks.of(cells)
-    coded = {name: _coded(sheet, name, "data.categorical") for name in choice.categorical}
-    if columns.labels:
-        return Raw(sheet.source, rows, read_labels(cells, mark), groups, coded)
-    way_out = 'If the column holds classes, set model.loss to "logistic" or "softmax".'
-    return Raw(sheet.source, rows, cells.numbers(mark, way_out), groups, coded)
+    found = [sheet.column(name, "data.features") for name in choice.features]
+    used = [(cells, sheet.marks.of(cells)) for cells in found]
+    no_targets = Targets(np.zeros(sheet.size))
+    raw = Raw(sheet.source, partial(sheet.take, used), no_targets, np.zeros(sheet.size, bool))
+    for name, (cells, mark) in zip(choice.features, used, strict=True):
+        values = cells.numbers(mark, way_out)
+        raw.note(name, np.isnan(values))
+        if hints.is_counter(name, values):
+            raw.counters.add(name)
+    for name in choice.categorical:
+        raw.categories[name] = _coded(sheet, name, "data.categorical")
+        raw.note(name, raw.categories[name].codes < 0)
+    if columns.target is not None:
+        cells = sheet.column(columns.target, "data.target")
+        raw.targets = read_targets(cells, sheet.marks.of(cells), columns.labels)
+        raw.note(columns.target, np.isnan(raw.targets.values))
+    if columns.split_by is not None:
+        raw.groups = sheet.column(columns.split_by, "data.split_by").words()
+        raw.note(columns.split_by, np.array([group is None for group in raw.groups]))
+    return raw
 
 
 def _raw_sparse(file: Sparse, choice: Choice, columns: Columns) -> Raw:
-    rows = file.dense([int(name) for name in choice.features])
     file.check_marks(file.labels)
-    targets = read_labels(file.labels, file.mark) if columns.labels else file.labels.numbers(file.mark)
-    return Raw(file.source, rows, targets, None)
-
-
-def _dataset(raws: Sequence[Raw], choice: Choice, target: str | None, columns: Columns) -> Dataset:
-    names = [*choice.features, *choice.categorical, target or "label", columns.split_by or ""]
-    keeps = [complete_rows(raw, names) for raw in raws]
-    classes = find_classes(raws, keeps) if columns.labels else None
-    place = str(raws[0].source.path)
-    categories = {
-        name: find_levels(name, place, [raw.categories[name] for raw in raws], keeps)
-        for name in choice.categorical
-    }
-    features = [*choice.features, *level_names(categories)]
-    check_count(place, len(features), choice)
-    if len(set(features)) < len(features):
-        twice = next(name for name in features if features.count(name) > 1)
-        raise InputError(f'{place}: a column and a level would both be named "{twice}". Rename the column.')
-    tables = [
-        to_table(_expanded(raw, categories), keep, classes) for raw, keep in zip(raws, keeps, strict=True)
-    ]
-    groups = dict.fromkeys(group for table in tables for group in table.groups or ())
-    warnings = [
-        *(warning for raw in raws for warning in raw.source.warnings),
-        *choice.warnings,
-        *(hints.counters(choice.features, raws) if columns.features is None else ()),
-        *hints.missing_codes(features, None if columns.labels else target or "label", tables),
-        *hints.odd_classes(classes or ()),
-        *hints.garbled([*features, *(classes or ()), *groups]),
-    ]
-    return Dataset(features, target, classes, tables, choice.left_out, warnings, categories=categories)
-
-
-def _expanded(raw: Raw, categories: Mapping[str, Sequence[str]]) -> Raw:
-    blocks = [one_hot(raw.categories[name], levels) for name, levels in categories.items()]
-    return replace(raw, rows=np.hstack([raw.rows, *blocks])) if blocks else raw
+    if columns.target_optional and columns.target is None:
+        targets = Targets(np.zeros(file.size))
+    else:
+        targets = read_targets(file.labels, file.mark, columns.labels)
+    raw = Raw(file.source, lambda keep, _: file.take(choice.features, keep), targets, *file.gaps())
+    raw.note("label", np.isnan(targets.values))
+    return raw

@@ -4,8 +4,9 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
-from pathlib import Path
+from itertools import islice
 
+from edgeopt.data.source import Source
 from edgeopt.errors import InputError
 
 SPACES = " "  # any run of spaces and tabs
@@ -22,21 +23,29 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def records(path: Path, lines: Sequence[str], start: int, separator: str) -> Iterator[Record]:
-    """Yield the records after line `start`. A quoted field may span lines."""
-    reader = csv.reader(_prepare(lines[start:], separator), _dialect(separator))
+def records(
+    source: Source, lines: Iterable[str], start: int, separator: str
+) -> Iterator[tuple[int, list[str], str]]:
+    """Yield the records after line `start`, each with the text of its first line. A quoted field may span lines."""
+    taken: list[str] = []
+
+    def noted() -> Iterator[str]:
+        for line in islice(lines, start, None):
+            taken.append(line)
+            yield line
+
     done = start
     try:
-        for fields in reader:
-            end = start + reader.line_num
+        for fields in csv.reader(_prepare(noted(), separator), _dialect(separator)):
             # A stray quote would swallow the rows after it without a word.
-            if end > done + 1 and not well_quoted(lines[done:end], separator):
+            if len(taken) > 1 and not well_quoted(taken, separator):
                 raise csv.Error
-            yield done + 1, fields
-            done = end
+            yield done + 1, fields, taken[0]
+            done += len(taken)
+            taken.clear()
     except csv.Error:
         raise InputError(
-            f'{path}, line {done + 1}: a quote (") is not closed, or a field is too long. Mend the line.'
+            f'{source.at(done + 1)}: a quote (") is not closed, or a field is too long. Mend the line.'
         ) from None
 
 

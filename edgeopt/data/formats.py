@@ -1,0 +1,40 @@
+"""Tell a file's format from its content, and read it."""
+
+import re
+from pathlib import Path
+
+from edgeopt.data.dataset import Columns
+from edgeopt.data.delimited import read_delimited
+from edgeopt.data.libsvm import Sparse, is_libsvm
+from edgeopt.data.lines import Lines
+from edgeopt.data.sheet import Sheet
+from edgeopt.data.source import Source
+from edgeopt.data.text import text_blocks
+from edgeopt.data.unpack import open_bytes
+from edgeopt.errors import InputError
+
+_OTHER_FORMATS = {
+    "JSON": re.compile(r'\s*(\{\s*["}]|\[\s*[\[{]|\[[-\d.,\s]+\]\s*\n)'),
+    "XML or HTML": re.compile(r"\s*<(\?xml|!doctype|html|table)", re.IGNORECASE),
+}
+
+
+def read_file(path: Path, asked: Columns, key: str = "data.features") -> Sheet | Sparse:
+    """`key` says who asks for the features."""
+    source = Source(path)
+    with open_bytes(path) as stream:
+        file = _read_lines(Lines(source, text_blocks(source, stream, asked.encoding)), asked, key)
+    if not file.size:
+        but = " but the last line, which is cut short" if source.cut_short else ""
+        raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
+    return file
+
+
+def _read_lines(lines: Lines, asked: Columns, key: str) -> Sheet | Sparse:
+    start = "".join(line + "\n" for line in lines.head[:100])
+    for name, pattern in _OTHER_FORMATS.items():
+        if pattern.match(start):
+            raise InputError(
+                f"{lines.source.path} holds {name}, which edgeopt does not read. Save it as CSV."
+            )
+    return Sparse(lines, asked, key) if is_libsvm(lines.head) else read_delimited(lines, asked)

@@ -1,0 +1,15 @@
+"""How much the readers take. docs/data.md lists these."""
+
+MAX_LINE = 4_000_000  # characters
+MAX_COLUMNS = 50_000  # of a table, used or not
+MAX_KEYS = 5000  # of JSON Lines, where each costs a cell in every row
+# Of dense rows, for which several methods keep a features × features matrix on each node.
+MAX_FEATURES = 2000
+MAX_SPARSE_FEATURES = 1_000_000
+MAX_LEVELS = 1000  # of one column of categories
+MAX_CLASSES = 1000
+MAX_WHOLE_BYTES = 200 * 10**6  # of what is held whole: a job, a model, a pipe
+MAX_UNPACKED_BYTES = 4 * 10**9
+# Measurements pack by a factor of 3 to 30. An archive that is small unpacked may pack by any factor.
+MAX_PACKING = 200
+SMALL_UNPACKED_BYTES = 100 * 10**6

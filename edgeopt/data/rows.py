@@ -1,0 +1,63 @@
+"""What the readers and a fleet do with rows, whether dense or sparse."""
+
+import mmap
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.sparse import SparseRows
+from edgeopt.data.limits import MAX_FEATURES
+
+Rows = Array | SparseRows
+_BLOCK_CELLS = 100_000
+
+
+def scratch(count: int) -> Array:
+    """Return an array that goes back to the system when dropped, which malloc does not promise.
+
+    The final array can so grow as its parts are dropped, with no second copy at any time.
+    """
+    if count < 10_000:
+        return np.empty(count)
+    try:
+        return np.frombuffer(mmap.mmap(-1, 8 * count, access=mmap.ACCESS_COPY))
+    except OSError:
+        raise MemoryError from None
+
+
+def blocks(rows: Array) -> Iterator[slice]:
+    step = max(1, _BLOCK_CELLS // max(1, rows.shape[1]))
+    return (slice(start, start + step) for start in range(0, len(rows), step))
+
+
+def extremes(rows: Rows) -> tuple[Array, Array]:
+    """Return each column's lowest and highest value."""
+    if not isinstance(rows, SparseRows):
+        return rows.min(axis=0), rows.max(axis=0)
+    full = np.bincount(rows.columns, minlength=rows.width) == len(rows)
+    low, high = np.where(full, np.inf, 0.0), np.where(full, -np.inf, 0.0)
+    np.minimum.at(low, rows.columns, rows.values)
+    np.maximum.at(high, rows.columns, rows.values)
+    return low, high
+
+
+def column_of(rows: Rows, column: int) -> Array:
+    if isinstance(rows, SparseRows):
+        return rows @ (np.arange(rows.width) == column).astype(float)
+    return rows[:, column]
+
+
+def placed(rows: Rows, places: Sequence[int], width: int) -> Rows:
+    """Move each column to its place among `width` columns. The others are zero."""
+    if isinstance(rows, SparseRows) or width > MAX_FEATURES:
+        sparse = rows if isinstance(rows, SparseRows) else SparseRows.of(rows)
+        if np.array_equal(places, np.arange(sparse.width)):
+            return sparse.widened(width)
+        return replace(sparse, columns=np.array(places, np.intp)[sparse.columns], width=width)
+    if list(places) == list(range(width)):
+        return rows
+    result = np.zeros((len(rows), width))
+    result[:, places] = rows
+    return result
