@@ -34,7 +34,9 @@ def report(job: Job, outcome: Outcome, result: Result, model: FittedModel | None
 def _opening(job: Job, result: Result) -> str:
     headline, stop, rest = result.message.partition(". ")
     of_all = f" of {len(job.names):,}" if result.missing_nodes else ""
-    unit, unit_s = charts.time_unit(result.seconds)
+    simulated = result.simulated_s is not None  # then the page is the same on every replay
+    seconds = result.simulated_s or result.seconds
+    unit, unit_s = charts.time_unit(seconds)
     facts = {
         "job": job.name,
         "loss": job.model.loss,
@@ -42,7 +44,7 @@ def _opening(job: Job, result: Result) -> str:
         "engine": result.engine,
         "nodes": f"{len(job.names) - len(result.missing_nodes):,}{of_all}",
         "rows": f"{result.rows_used:,}",
-        unit: f"{result.seconds / unit_s:.3g}",
+        "simulated " * simulated + unit: f"{seconds / unit_s:.3g}",
     }
     return page.banner(headline + stop.strip(), rest, result.status.succeeded) + page.facts(facts)
 
