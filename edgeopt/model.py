@@ -1,15 +1,17 @@
-"""model.json: weights in the data's own units, and predicting with them."""
+"""model.json: weights in the data's own units, and predicting with them. It needs numpy alone."""
 
 import json
+import os
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.losses import LOSSES
-from edgeopt.data import read_text
+from edgeopt.core.losses import LOSSES, Softmax
+from edgeopt.data import read_features, read_text
 from edgeopt.errors import InputError
 
 FORMAT = 1
@@ -17,61 +19,129 @@ MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
 
 
-class FittedModel(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+@dataclass(frozen=True, kw_only=True)
+class FittedModel:
+    """Of a user's own objective, `features` names the parameters and `weights` gives their values."""
 
-    format: int
-    loss: Literal["squared", "huber", "fair", "logistic", "hinge"]
+    format: int = FORMAT
+    loss: str
     features: list[str]
-    classes: list[Label] | None = None  # the last is the one whose probability is given
-    weights: list[float]
-    intercept: float
+    classes: list[Label] | None = None
+    weights: Any  # a list of floats; for softmax, such a list for each class
+    intercept: Any  # a float; for softmax, a list
     target: str | None = None
     status: str | None = None  # of the run that made it
     # How the training files were read, and so how to read those to predict.
-    missing: list[float | str] = []
+    missing: list[float | str] = field(default_factory=list)
     decimal: Literal[".", ","] | None = None
     decimal_seen: Literal[".", ","] | None = None
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
-    @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        if len(self.weights) != len(self.features):
-            raise ValueError("it needs one weight for each feature")
-        if len(self.classes or ()) != (2 if LOSSES[self.loss].classifies else 0):
+    def __post_init__(self) -> None:
+        for key, fits in _kinds(self).items():
+            if not fits:
+                raise ValueError(f'"{key}" holds something else than it should')
+        classes, classifies = len(self.classes or ()), self.loss in LOSSES and LOSSES[self.loss].classifies
+        if not (classes >= 2 if self.loss == "softmax" else classes == 2 * classifies):
             raise ValueError("its classes do not suit its loss")
-        return self
+        outputs = (classes,) if self.loss == "softmax" else ()
+        if np.shape(self.weights) != (*outputs, len(self.features)) or np.shape(self.intercept) != outputs:
+            raise ValueError("it needs one weight for each feature, and an intercept")
+
+    @property
+    def predicts(self) -> bool:
+        return self.loss in LOSSES
 
     def as_json(self) -> str:
-        return self.model_dump_json(indent=2) + "\n"
+        return json.dumps(asdict(self), indent=2, ensure_ascii=False) + "\n"
 
-    def predict(self, rows: Array) -> dict[str, list[Label | None]]:
-        """Return the output's columns. A row with a missing value gets None."""
+    def save(self, path: str | os.PathLike[str]) -> None:
+        Path(path).write_text(self.as_json(), encoding="utf-8")
+
+    def scores(self, data: Any) -> Array:
+        """Return wᵀa + b for each row (and class, for softmax), or NaN where a value is missing."""
+        if not self.predicts:
+            raise InputError(
+                f'A model of the objective "{self.loss}" holds parameters, and predicts nothing.'
+            )
         with np.errstate(all="ignore"):
-            scores = rows @ np.array(self.weights) + self.intercept
-            chances = 1 / (1 + np.exp(-scores))
-        columns = {"prediction": scores.tolist()}
-        if self.classes:
-            columns["prediction"] = [self.classes[positive] for positive in (scores > 0).tolist()]
-        if self.loss == "logistic":
-            columns["probability"] = chances.tolist()
-        known = np.isfinite(scores).tolist()
-        return {
-            name: [value if ok else None for value, ok in zip(values, known, strict=True)]
-            for name, values in columns.items()
-        }
+            scores = self._rows(data) @ np.array(self.weights, float).T + self.intercept
+        return np.where(np.isfinite(scores), scores, np.nan)
+
+    def predict(self, data: Any) -> NDArray[Any]:
+        """Return a quantity or a label for each row: NaN or None where a value is missing."""
+        return self.decide(self.scores(data))
+
+    def predict_proba(self, data: Any) -> Array:
+        """Return each row's chances, in the order of `classes`."""
+        chances = self.chances(self.scores(data))
+        if chances is None:
+            raise InputError(f'The loss "{self.loss}" gives no chances. "logistic" and "softmax" do.')
+        return chances
+
+    def decide(self, scores: Array) -> NDArray[Any]:
+        if not self.classes:
+            return scores
+        by_class = _by_class(scores)
+        known = ~np.isnan(by_class).any(axis=1)
+        labels = np.array(self.classes) if known.all() else np.array([*self.classes, None], object)
+        return labels[np.where(known, by_class.argmax(axis=1), -1)]
+
+    def chances(self, scores: Array) -> Array | None:
+        return (
+            Softmax().curvature(_by_class(scores), scores) if self.loss in ("logistic", "softmax") else None
+        )
+
+    def _rows(self, data: Any) -> Array:
+        if isinstance(data, str | os.PathLike):
+            return read_features(
+                Path(data), self.features, self.missing, self.decimal, self.decimal_seen, self.categories
+            )
+        return np.asarray(data, float)
 
 
-def load_model(path: Path) -> FittedModel:
+def _by_class(scores: Array) -> Array:
+    return scores if scores.ndim == 2 else np.column_stack([np.zeros_like(scores), scores])
+
+
+def _kinds(model: FittedModel) -> dict[str, bool]:
+    def all_of(values: Any, kind: Any) -> bool:
+        return isinstance(values, list) and all(isinstance(value, kind) for value in values)
+
+    def finite(values: Any) -> bool:
+        if isinstance(values, list):
+            return all(map(finite, values)) and len({np.shape(value) for value in values[:1000]}) <= 1
+        return type(values) in (int, float) and abs(values) < 1.7e308
+
+    return {
+        "format": isinstance(model.format, int),
+        "loss": isinstance(model.loss, str),
+        "features": all_of(model.features, str),
+        "classes": all_of(model.classes or [], Label),
+        "weights": finite(model.weights),
+        "intercept": finite(model.intercept),
+        "target": isinstance(model.target, str | None),
+        "missing": all_of(model.missing, Label),
+        "decimal": all(mark in (".", ",", None) for mark in (model.decimal, model.decimal_seen)),
+        "categories": isinstance(model.categories, dict)
+        and all(all_of(levels, str) for levels in model.categories.values()),
+    }
+
+
+def load_model(path: str | os.PathLike[str]) -> FittedModel:
+    """Read the model.json of a run."""
     way_out = "Give the model.json that a run wrote."
     try:
-        table = json.loads(read_text(path))
+        table = json.loads(read_text(Path(path)))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}). {way_out}") from None
-    if isinstance(table, dict) and isinstance(version := table.get("format"), int) and version > FORMAT:
+    table = table if isinstance(table, dict) else {}
+    if isinstance(version := table.get("format"), int) and version > FORMAT:
         raise InputError(f"{path} has format {version}, and this edgeopt reads {FORMAT}. Upgrade edgeopt.")
     try:
-        return FittedModel.model_validate(table)
-    except ValidationError as failure:
-        first = failure.errors()[0]
-        where = f'"{first["loc"][0]}": ' if first["loc"] else ""
-        raise InputError(f"{path} is not a model ({where}{first['msg']}). {way_out}") from None
+        for key in ("format", "loss", "features", "weights", "intercept"):
+            if key not in table:
+                raise ValueError(f'"{key}" is missing')
+        return FittedModel(**{key.name: table[key.name] for key in fields(FittedModel) if key.name in table})
+    except ValueError as error:
+        raise InputError(f"{path} is not a model ({error}). {way_out}") from None

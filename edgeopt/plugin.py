@@ -1,8 +1,9 @@
-"""The names that a user's own method needs. docs/own-method.md describes them."""
+"""The names that a user's own method or objective needs. See docs/own-method.md and docs/own-objective.md."""
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.method import Broadcast, Heard, Method, PerLink, State
 from edgeopt.core.nodes import Nodes
+from edgeopt.core.own import Objective
 from edgeopt.core.requests import Steps, Sum
 from edgeopt.core.stepped import Stepped, key
 
@@ -12,6 +13,7 @@ __all__ = [
     "Heard",
     "Method",
     "Nodes",
+    "Objective",
     "PerLink",
     "State",
     "Stepped",

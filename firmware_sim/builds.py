@@ -84,6 +84,6 @@ def _memory_mb(fleet: Fleet, place: int) -> float:
     """Rows are held as read, scaled, stacked and weighted. The first node also holds every node's part of a Hessian."""
     held = np.flatnonzero(fleet.plan.code.coding[place]).tolist() if fleet.plan.code else []
     rows = sum(len(fleet.shards[node].targets) for node in [place, *held])
-    width = fleet.shards[place].rows.shape[1] + 1
+    width = fleet.plan.problem.width(fleet.shards[place].rows.shape[1])
     matrices = 8 + (len(fleet.shards) if place == 0 else 0)
     return SYSTEM_MB + 8 * (4 * rows * width + matrices * width**2) / 1e6

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support.fleets import fleet_of, made_up, run
 
+from edgeopt.core.linear import LinearCost
 from edgeopt.core.methods import METHODS
-from edgeopt.core.objective import Objective
 from edgeopt.core.requests import Arrivals, Exchange, Handover, Sum
 from edgeopt.core.solver import Solver
 from edgeopt.engines import ENGINES
@@ -71,7 +71,7 @@ def test_a_sleeping_node_computes_and_sends_nothing(tmp_path, monkeypatch, name)
         events.clear()
 
     for evaluation in ("value", "gradient", "batch_gradient", "hessian"):
-        monkeypatch.setattr(Objective, evaluation, spied(getattr(Objective, evaluation)))
+        monkeypatch.setattr(LinearCost, evaluation, spied(getattr(LinearCost, evaluation)))
     solver, answer = Solver(fleet.plan, range(3, 4), fleet.shards[3:4], observe), None
     while request := solver.resume(answer):
         answer = None

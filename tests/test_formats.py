@@ -26,8 +26,8 @@ def test_job_format_1():
 
 
 def test_model_format_1():
-    predicted = load_model(SAMPLES / "model-1.json").predict(ROWS)
-    assert predicted["probability"] == pytest.approx(1 / (1 + np.exp(-design(ROWS) @ POOLED)), abs=1e-6)
+    predicted = load_model(SAMPLES / "model-1.json").predict_proba(ROWS)
+    assert predicted[:, 1] == pytest.approx(1 / (1 + np.exp(-design(ROWS) @ POOLED)), abs=1e-6)
 
 
 def test_result_format_1():

@@ -19,7 +19,7 @@ MISTAKES = {
     "model.l2=-1": "model.l2 = -1 is not valid",
     "model.l2=nan": "model.l2 = NaN is not valid",
     "model.intercept=yes": 'model.intercept = "yes" is not valid',
-    "model.l1=0.1": "model.l1 is not available",
+    "model.l1=-0.1": "model.l1 = -0.1 is not valid",
     "devices.bord=pi-5": 'Did you mean "board"?',
     "devices.nodes.n9.board=pi-5": 'devices.nodes: there is no node "n9"',
     "devices.nodes.n1.batery_wh=1": "devices.nodes.n1.batery_wh is not a key",

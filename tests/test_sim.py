@@ -153,7 +153,7 @@ def test_a_board_is_never_given_up_for_resting(tmp_path, monkeypatch, powers, aw
     views = []
     monkeypatch.setattr("edgeopt.node.shift.plan_for", lambda *view: views.append(view) or plan_for(*view))
     outcome = on_timers(tmp_path, powers, awake)
-    assert {(names, cut) for _, names, cut, _ in views} == {(("n0", "n1", "n2"), ())}
+    assert {(names, cut) for _, names, cut, *_ in views} == {(("n0", "n1", "n2"), ())}
     on_s = sum(end - start for start, end in outcome.simulation.up["n2"])
     assert on_s < 0.2 * outcome.simulation.seconds
 

@@ -1,11 +1,21 @@
 """Names for the array types, and the few operations on stacks of them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+PIECE = 100_000  # numbers that fit a processor's cache
+
+
+def slices(rows: int, columns: int) -> Iterator[slice]:
+    """Cut a long table into pieces, so that what is computed from one takes little memory."""
+    size = max(256, PIECE // max(columns, 1))
+    return (slice(first, first + size) for first in range(0, rows, size))
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -26,6 +26,7 @@ class Purpose(IntEnum):
     GOSSIP = 8
     STRAGGLER = 9
     CODE = 10
+    HOLDOUT = 11
 
 
 def uniform(seed: int, purpose: Purpose, subjects: Index, *when: int) -> Array:

@@ -7,8 +7,9 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.chance import Purpose, shuffled, uniform
+from edgeopt.core.cost import Cost
 from edgeopt.core.graph import Graph
-from edgeopt.core.objective import Objective, Shard
+from edgeopt.core.objective import Shard
 from edgeopt.core.requests import Handover, Steps
 
 CANDIDATES = 60
@@ -71,7 +72,7 @@ def _largest_weights(code: Code, graph: Graph, stragglers: int) -> float:
 class CodedCost:
     """The g_j of a block of nodes."""
 
-    def __init__(self, coding: Array, copies: Objective) -> None:
+    def __init__(self, coding: Array, copies: Cost) -> None:
         self._holder, held = np.nonzero(coding)
         self._factors = coding[self._holder, held]
         self._copies = copies
@@ -84,7 +85,7 @@ class CodedCost:
 
 
 def copy_shards(
-    code: Code, block: range, shards: Sequence[Shard], cost_of: Callable[[list[Shard]], Objective]
+    code: Code, block: range, shards: Sequence[Shard], cost_of: Callable[[list[Shard]], Cost]
 ) -> Steps[CodedCost]:
     def others(flags: Array, node: int) -> list[int]:
         return [other for other in np.flatnonzero(flags).tolist() if other != node]

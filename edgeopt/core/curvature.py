@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.kinks import Kinks
 
 # An eigenvalue this far below the largest cannot be told from rounding.
 NEGLIGIBLE = 1e-13
@@ -29,10 +30,11 @@ class Curvature:
         whitening = vectors[:, ~flat] / np.sqrt(values[~flat]) / self._scale[:, None]
         return whitening, vectors[:, flat]
 
-    def definite(self, hessian: Array) -> Array:
+    def definite(self, hessian: Array, kinks: Kinks | None = None) -> Array:
         """Return `hessian`, changed only as much as it takes to be safely invertible."""
         flat = self._directions[1] * self._scale[:, None]
-        return hessian + 1e-9 * self.bound + flat @ flat.T
+        # The l1 term does slope along a flat direction, so there x must stay free to move.
+        return hessian + 1e-9 * self.bound + (1e-6 if kinks and kinks.l1 else 1) * flat @ flat.T
 
     def newton_step(self, hessian: Array, gradient: Array) -> Array:
         """Return H⁻¹g outside the flat directions, or NaN if the curvature has vanished."""

@@ -6,19 +6,33 @@ from typing import ClassVar
 
 import numpy as np
 
-from edgeopt.core.arrays import Array
+from edgeopt.core.arrays import Array, Index
 
 
 @dataclass(frozen=True)
-class Loss(ABC):
-    classifies: ClassVar[bool] = False  # y is −1 or +1
+class Loss:
+    classifies: ClassVar[bool] = False
     quadratic: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
+    bounded: ClassVar[bool] = True  # by `curvature_bound`
     curvature_jumps: ClassVar[bool] = False
     curvature_bound: ClassVar[float] = 1.0
 
     delta: float = 1.0  # how far a score must move for the curvature to change much
+    outputs: int = 1  # scores for each row
 
+    def weight_count(self, features: int) -> int:
+        return self.outputs * features
+
+    def class_of(self, y: Array) -> Index:
+        """Of two classes, y is −1 or +1."""
+        return (y > 0).astype(np.intp)
+
+    def target_of(self, classes: Array) -> Array:
+        return 2 * classes - 1
+
+
+class ScoreLoss(Loss, ABC):
     @abstractmethod
     def value(self, t: Array, y: Array) -> Array: ...
 
@@ -29,11 +43,11 @@ class Loss(ABC):
     def curvature(self, t: Array, y: Array) -> Array: ...
 
     def chord(self, t: Array, y: Array) -> Array:
-        """For a robust loss, the mean curvature between y and t, which stays positive far from y."""
+        """For a loss with straight flanks, the mean curvature from its bend to t, which stays positive."""
         return self.curvature(t, y)
 
 
-class Squared(Loss):
+class Squared(ScoreLoss):
     quadratic = True
 
     def value(self, t: Array, y: Array) -> Array:
@@ -46,7 +60,7 @@ class Squared(Loss):
         return np.ones_like(t)
 
 
-class Huber(Loss):
+class Huber(ScoreLoss):
     curvature_jumps = True
 
     def value(self, t: Array, y: Array) -> Array:
@@ -63,7 +77,7 @@ class Huber(Loss):
         return self.delta / np.maximum(np.abs(t - y), self.delta)
 
 
-class Fair(Loss):
+class Fair(ScoreLoss):
     def value(self, t: Array, y: Array) -> Array:
         size = np.abs(t - y) / self.delta
         return self.delta**2 * (size - np.log1p(size))
@@ -78,7 +92,7 @@ class Fair(Loss):
         return 1 / (1 + np.abs(t - y) / self.delta)
 
 
-class Logistic(Loss):
+class Logistic(ScoreLoss):
     classifies = True
     curvature_bound = 0.25
 
@@ -93,7 +107,7 @@ class Logistic(Loss):
         return odds / (1 + odds) ** 2
 
 
-class Hinge(Loss):
+class Hinge(ScoreLoss):
     """Its slope is a subgradient. It has no curvature bound; 1 only sets the scale of a step."""
 
     classifies = True
@@ -109,10 +123,59 @@ class Hinge(Loss):
         return np.zeros_like(t)
 
 
-LOSSES: dict[str, type[Loss]] = {
+class SoftHinge(ScoreLoss):
+    """The hinge with its kink rounded off over a width of `delta`, as a log barrier would round it.
+
+    Its curvature falls off slowly, so a Newton step sees a row coming before it reaches the kink.
+    """
+
+    classifies = True
+
+    def value(self, t: Array, y: Array) -> Array:
+        return (1 - y * t + np.hypot(1 - y * t, self.delta)) / 2
+
+    def slope(self, t: Array, y: Array) -> Array:
+        return -y * (1 + (1 - y * t) / np.hypot(1 - y * t, self.delta)) / 2
+
+    def curvature(self, t: Array, y: Array) -> Array:
+        return self.delta**2 / np.hypot(1 - y * t, self.delta) ** 3 / 2
+
+    def chord(self, t: Array, y: Array) -> Array:
+        return 1 / np.hypot(1 - y * t, self.delta) / 2
+
+
+class Softmax(ScoreLoss):
+    """t has a last axis with a score for each class, and y is the number of the row's class."""
+
+    classifies = True
+    curvature_bound = 0.5
+
+    def value(self, t: Array, y: Array) -> Array:
+        return np.logaddexp.reduce(t - (t * self._is_class(y)).sum(axis=-1, keepdims=True), axis=-1)
+
+    def slope(self, t: Array, y: Array) -> Array:
+        return self.curvature(t, y) - self._is_class(y)
+
+    def curvature(self, t: Array, y: Array) -> Array:
+        """Return the classes' chances p. The Hessian in t is diag(p) − ppᵀ."""
+        odds = np.exp(t - t.max(axis=-1, keepdims=True))
+        return odds / odds.sum(axis=-1, keepdims=True)
+
+    def class_of(self, y: Array) -> Index:
+        return y.astype(np.intp)
+
+    def target_of(self, classes: Array) -> Array:
+        return classes
+
+    def _is_class(self, y: Array) -> Array:
+        return y[..., None] == np.arange(self.outputs)
+
+
+LOSSES: dict[str, type[ScoreLoss]] = {
     "squared": Squared,
     "huber": Huber,
     "fair": Fair,
     "logistic": Logistic,
     "hinge": Hinge,
+    "softmax": Softmax,
 }

@@ -67,6 +67,7 @@ class Method(ABC):
     # What it can work with.
     subgradients: ClassVar[bool] = False
     projects: ClassVar[bool] = False
+    proximal: ClassVar[bool] = False  # takes an l1 term
     directed: ClassVar[bool] = False
     # The entries of its state that have a row for each link end, rather than for each node.
     per_link: ClassVar[tuple[str, ...]] = ()
@@ -98,6 +99,10 @@ class Method(ABC):
 
     def estimates(self, state: State, rounds: int) -> Array:
         return state["x"]
+
+    def rounding(self, state: State) -> float | None:
+        """The width over which it rounds the hinge off, if it does. The stopping rule needs one."""
+        return None
 
     def idling_ratio(self, state: State) -> float:
         """The default δ of the geometric schedule."""

@@ -7,10 +7,10 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.chance import Purpose, pair, uniform
 from edgeopt.core.codes import CodedCost
+from edgeopt.core.cost import Cost
 from edgeopt.core.counts import Counts
 from edgeopt.core.curvature import Curvature
 from edgeopt.core.links import Links
-from edgeopt.core.objective import Objective
 from edgeopt.core.plan import Plan
 from edgeopt.core.scaling import Scaling
 
@@ -22,7 +22,7 @@ class Nodes:
     plan: Plan
     ids: Index
     links: Links
-    cost: Objective
+    cost: Cost
     coded_cost: CodedCost | None
     scaling: Scaling
     curvature: Curvature
@@ -48,7 +48,7 @@ class Nodes:
             return self.resumed
         start = self.plan.start
         if start is None:
-            return self.zeros()
+            return self.cost.origin()
         return self.everywhere(start) if start.ndim == 1 else start[self.ids]
 
     def everywhere(self, vector: Array) -> Array:
@@ -75,8 +75,7 @@ class Nodes:
         return self._evaluated(self.coded_cost.gradient(x), self.coded_cost.shards_held)
 
     def project(self, x: Array) -> Array:
-        constraint = self.plan.problem.constraint
-        return constraint.project(x, self.cost.features) if constraint else x
+        return self.cost.kinks.project(x)
 
     def _evaluated(self, gradient: Array, evaluations: Index | int = 1) -> Array:
         self.counts.gradients += self.working * evaluations

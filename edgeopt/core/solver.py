@@ -1,7 +1,7 @@
 """A whole run on a block of nodes, as a sequence of requests to an engine."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from edgeopt.core.arrays import Array, fold, unfold
 from edgeopt.core.codes import copy_shards
+from edgeopt.core.costs import build_cost
 from edgeopt.core.counts import Counts
 from edgeopt.core.curvature import Curvature
 from edgeopt.core.links import Links
 from edgeopt.core.method import State
 from edgeopt.core.nodes import Nodes
-from edgeopt.core.objective import Effort, Objective, Shard
+from edgeopt.core.objective import Effort, Shard
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import NextRound, Request, Steps, Sum
 from edgeopt.core.rounds import Rounds
@@ -30,7 +31,7 @@ class Resume:
     """Where one node takes a run up. All nodes give the same round."""
 
     round: int
-    estimate: tuple[Array, float] | None  # weights and intercept in the data's units, if it has any
+    estimate: tuple[Array, Array] | None  # weights and intercepts in the data's units, if it has any
     keepsakes: dict[int, Array]  # by neighbour
 
 
@@ -51,7 +52,7 @@ class Solver:
         self.sizes = np.array([len(shard.targets) for shard in shards])
         self.round = min(resume.round, plan.rounds) if resume else 0
         self.state: State = {}
-        self.x: Array = np.zeros((len(block), shards[0].rows.shape[1] + plan.problem.intercept))
+        self.x: Array = np.zeros((len(block), plan.problem.width(shards[0].rows.shape[1])))
         self.scaling: Scaling | None = None
         self.history: list[Check] = []
         self.warnings: list[str] = []
@@ -84,7 +85,7 @@ class Solver:
         judge, rounds = (yield from appoint_judge(nodes)), Rounds(nodes)
         self._reach((yield from method.start(nodes)), self.round)
         while True:
-            self.history.append((yield from judge.check(self.x, self.round)))
+            self.history.append((yield from judge.check(self.x, self.round, method.rounding(self.state))))
             if self.status:
                 return
             for k in range(self.round, min(next_check(self.round, method.long_rounds), self.plan.rounds)):
@@ -99,10 +100,12 @@ class Solver:
     def _set_up(self, shards: Sequence[Shard]) -> Steps[Nodes]:
         plan, size = self.plan, self.plan.graph.size
         scaling = self.scaling = yield from agree_on_scaling(plan.problem, shards)
-        shards = [scaling.apply(shard) for shard in shards]
-        cost_of = partial(Objective, plan.problem, row_weight=size / scaling.row_count, effort=self.effort)
-        cost = cost_of(shards)
-        coded = (yield from copy_shards(plan.code, self.block, shards, cost_of)) if plan.code else None
+        cost_of, coded = partial(build_cost, plan.problem, nodes=size, effort=self.effort), None
+        cost = cost_of(shards, scaling)
+        if plan.code:
+            scaled = [scaling.apply(shard) for shard in shards] if plan.problem.standardize else shards
+            as_is = replace(scaling, centre=0 * scaling.centre, factor=np.ones_like(scaling.factor))
+            coded = yield from copy_shards(plan.code, self.block, scaled, partial(cost_of, scaling=as_is))
         bound = unfold((yield Sum(fold(cost.hessian_bound()) / size, for_stopping=True)))
         return Nodes(
             plan=plan,

@@ -12,6 +12,7 @@ from enum import StrEnum
 import numpy as np
 
 from edgeopt.core.arrays import Array, fold, unfold
+from edgeopt.core.hinge import SLACK, duality_gap
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 
@@ -60,29 +61,43 @@ def next_check(k: int, long_rounds: bool) -> int:
 
 
 def appoint_judge(nodes: Nodes) -> Steps["Judge"]:
-    costs = np.column_stack([nodes.cost.value(nodes.zeros()), nodes.cost.value(nodes.first_estimates())])
+    costs = np.column_stack(
+        [nodes.cost.value(nodes.cost.origin()), nodes.cost.value(nodes.first_estimates())]
+    )
     return Judge(nodes, *(yield _sum(costs / nodes.fleet_size, lambda total: total)))
 
 
 class Judge:
     def __init__(self, nodes: Nodes, cost_at_zero: float, cost_at_start: float) -> None:
         self.nodes = nodes
-        self.constraint = nodes.plan.problem.constraint
-        self.first_objective = max(cost_at_zero, cost_at_start) or 1.0
+        self.kinks = nodes.cost.kinks
+        self.first_objective = max(abs(cost_at_zero), abs(cost_at_start)) or 1.0
         # The size of a target, and so of the rounding in a gradient.
-        self.target_scale = np.sqrt(2 * cost_at_zero)
+        self.target_scale = np.sqrt(2 * abs(cost_at_zero))
+        self.floor = 0.0  # the best lower bound so far on the hinge's objective
 
-    def check(self, x: Array, k: int) -> Steps[Check]:
+    def check(self, x: Array, k: int, rounding: float | None) -> Steps[Check]:
         plan = self.nodes.plan
         model, blown_up = yield from self._mean(x)
         if blown_up:
             return Check(k, model, status=Status.DIVERGED)
         check, promising = yield from self._survey(x, model, k)
-        if not promising and k < plan.rounds:
+        if rounding:
+            gap = yield from duality_gap(self.nodes, x, model, rounding, for_stopping=True)
+            self.floor = max(self.floor, gap.floor)
+            excess = _ratio(max(gap.objective - self.floor, 0), gap.objective)
+            check = replace(check, error=excess, estimate=excess)
+            near = max(excess, check.disagreement) <= SLACK * plan.tolerance
+        elif promising or k == plan.rounds:
+            error, optimum = yield from self._error(model)
+            check = replace(check, error=error)
+            near = error is not None and error + check.disagreement <= plan.tolerance
+            if near and self.kinks:  # a mean of estimates has no exact zeros
+                model = np.where(self.kinks.at_kink(optimum), optimum, model)
+                check = replace(check, model=model, error=self._relative(model - optimum, optimum))
+        else:
             return check
-        error = yield from self._error(model)
-        check = replace(check, error=error)
-        if plan.tolerance and error is not None and error + check.disagreement <= plan.tolerance:
+        if plan.tolerance and near:
             return replace(check, status=Status.CONVERGED)
         if k == plan.rounds:
             return replace(check, status=Status.ROUND_LIMIT if plan.tolerance else Status.COMPLETED)
@@ -106,8 +121,8 @@ class Judge:
             gradient, variance = np.split(mean[1:], 2)
             disagreement = self._relative(np.sqrt(variance), model)
             least_error = self._relative(self.nodes.curvature.shortest_step(gradient), model)
-            if self.constraint:  # the gradient need not vanish, but the part that points into the set must
-                least_error, gradient = 0.0, model - self.nodes.project(model - gradient)
+            if self.kinks:  # the gradient need not vanish, but what a proximal step leaves of it must
+                least_error, gradient = 0.0, model - self.kinks.prox(model - gradient, 1.0)
             tolerance = self.nodes.plan.tolerance
             promising = tolerance > 0 and least_error + disagreement <= tolerance
             return np.array(
@@ -118,20 +133,18 @@ class Judge:
         *figures, promising = (yield _sum(parts, finish)).tolist()
         return Check(k, model, *figures), bool(promising)
 
-    def _error(self, model: Array) -> Steps[float | None]:
+    def _error(self, model: Array) -> Steps[tuple[float | None, Array]]:
         """Follow Newton steps from the model until one is short enough to trust. Near the optimum, one is."""
-        if not self.nodes.cost.loss.smooth:
-            return None
         point = model
-        for _ in range(NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS if self.nodes.cost.loss.smooth else 0):
             answer = yield self._newton_step(model, point)
             step, error, trusted = answer[:-2], float(answer[-2]), bool(answer[-1])
             if error == UNKNOWN:
-                return None
+                break
             if trusted:
-                return error
+                return error, self.nodes.project(point - step)
             point = yield from self._descend(point, step)
-        return None
+        return None, model
 
     def _newton_step(self, model: Array, point: Array) -> Sum:
         nodes, at = self.nodes, self.nodes.everywhere(point)
@@ -144,11 +157,9 @@ class Judge:
             if not curved:  # as far out on a robust loss. A trace of the bound still shows a way down.
                 hessian = hessian + 1e-4 * nodes.curvature.bound
                 step = nodes.curvature.newton_step(hessian, gradient)
-            if self.constraint:
-                hessian = nodes.curvature.definite(hessian)
-                step = point - self.constraint.minimise(
-                    hessian, hessian @ point - gradient, nodes.cost.features
-                )
+            if self.kinks:
+                hessian = nodes.curvature.definite(hessian, self.kinks)
+                step = point - self.kinks.newton_point(hessian[None], gradient[None], point[None])[0]
             if not np.isfinite(step).all() or self._hidden_descent(gradient):
                 return np.append(np.zeros_like(point), [UNKNOWN, False])
             error = self._relative(model - point + step, point - step)
@@ -162,8 +173,9 @@ class Judge:
         points = self.nodes.project(point - lengths[:, None] * step)
         values = np.column_stack([self.nodes.cost.value(self.nodes.everywhere(at)) for at in points])
         # Where only rounding tells the lengths apart, the full step wins.
-        favour = 1 - 1e-13 * (lengths == 1)
-        return (yield _sum(values, lambda total: points[np.argmin(total * favour)]))
+        favour = 1e-13 * (lengths == 1)
+        values = np.where(np.isfinite(values), values, 1e300)
+        return (yield _sum(values, lambda total: points[np.argmin(total - favour * np.abs(total))]))
 
     def _trusted(self, step: Array, point: Array, error: float) -> bool:
         loss = self.nodes.cost.loss
@@ -171,18 +183,24 @@ class Judge:
         if loss.curvature_jumps and self._relative(step, point) > max(1e-3 * error, 1e-12):
             return False
         all_rows = self.nodes.scaling.row_count * step @ self.nodes.curvature.bound @ step
-        return loss.quadratic or bool(all_rows / loss.curvature_bound <= (TRUSTED_REACH * loss.delta) ** 2)
+        return (
+            loss.quadratic
+            or not loss.bounded
+            or bool(all_rows / loss.curvature_bound <= (TRUSTED_REACH * loss.delta) ** 2)
+        )
 
     def _hidden_descent(self, gradient: Array) -> bool:
         """Whether the optimum may lie along a direction that rounding makes look flat."""
         slope = self.nodes.curvature.flat_slope(gradient)
         if slope is None:
             return False
-        return self.nodes.plan.problem.l2 > 0 or bool(self.constraint) or slope > 1e-12 * self.target_scale
+        return (
+            self.nodes.plan.problem.l2 > 0 or bool(self.kinks.constraint) or slope > 1e-12 * self.target_scale
+        )
 
     def _relative(self, offset: Array, x: Array) -> float:
         """Judge the weights apart from the intercept, whose size would hide their error."""
-        features = self.nodes.cost.features
+        features = self.nodes.cost.weight_count
         # Weights that move the scores by no more than rounding does are zero, and have no relative error.
         reach = np.sqrt(np.diag(self.nodes.curvature.bound)[:features])
         if np.linalg.norm(reach * (abs(x) + abs(offset))[:features]) <= 1e-14 * self.target_scale:

@@ -62,6 +62,11 @@ def level_names(categories: Mapping[str, Sequence[str]]) -> list[str]:
     return [f"{column}={level}" for column, levels in categories.items() for level in levels]
 
 
+def plain_features(features: Sequence[str], categories: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return the features that are no level. They come first."""
+    return list(features[: len(features) - sum(map(len, categories.values()))])
+
+
 def one_hot(column: Coded, levels: Sequence[str]) -> Array:
     """A row whose level is missing or unknown is all NaN."""
     places = column.among(levels)

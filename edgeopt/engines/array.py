@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 
 from edgeopt.core.graph import Graph
+from edgeopt.core.objective import Effort
 from edgeopt.core.requests import Arrivals, Exchange, Handover, Request, Sum
 from edgeopt.core.solver import Solver
 from edgeopt.core.stopping import Status
 from edgeopt.engines.engine import Controls
+from edgeopt.engines.local import holding_of
 from edgeopt.errors import InputError
 from edgeopt.fleet.board import Sighting
 from edgeopt.fleet.operations import Glance
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import Fleet
+from edgeopt.node.holdout import tallies, with_own_fit
 from edgeopt.node.outbox import Traffic
 from edgeopt.node.progress import Progress, link_counts, node_results
-from edgeopt.node.records import NodeResult, Presence, reading_of, schema_of
+from edgeopt.node.records import Fit, NodeResult, Presence, Tally, reading_of, schema_of
 
 GLANCE_GAP_S = 2e-4  # a node: looking at a large fleet must not take more time than running it
 
@@ -53,7 +56,16 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
         for name, own, links in zip(names, node_results(solver), link_counts(solver), strict=True)
     }
     readings = {name: reading(fleet.skipped_on.get(name)) for name in names}
-    return Outcome(verdict, nodes, solver.warnings, readings=readings)
+    return Outcome(verdict, nodes, solver.warnings, readings=readings, holdout=_holdout(fleet, verdict.fit))
+
+
+def _holdout(fleet: Fleet, fit: Fit | None) -> dict[str, list[Tally]]:
+    if not (fit and fleet.job.data.holdout):
+        return {}
+    return {
+        name: tallies(with_own_fit(holding_of(fleet, place), fleet.job, Effort()), fleet.job, fit)
+        for place, name in enumerate(fleet.plan.names)
+    }
 
 
 def _answer(request: Request, graph: Graph) -> Any:

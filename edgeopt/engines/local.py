@@ -2,11 +2,9 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 
 import structlog
 
-from edgeopt.core.objective import Shard
 from edgeopt.core.solver import Observe
 from edgeopt.core.stopping import Status
 from edgeopt.fleet.outcome import Outcome, outcome_of
@@ -21,13 +19,15 @@ from edgeopt.node.topics import FleetTopics
 _QUIET = structlog.wrap_logger(None, wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
 
 
+def holding_of(fleet: Fleet, place: int) -> Holding:
+    own, skipped = fleet.own[place], 0 if place else fleet.rows_skipped
+    offer = Offer(columns=schema_of(fleet.dataset), rows=len(own.targets), skipped=skipped)
+    reading = reading_of(fleet.dataset, fleet.skipped_on.get(fleet.plan.names[place]))
+    return Holding(offer, own, [], reading, fleet.kept_out[place])
+
+
 def identity(fleet: Fleet, place: int, life: str, topics: FleetTopics, observe: Observe | None) -> Identity:
-    shard, columns = fleet.shards[place], schema_of(fleet.dataset)
-    offer = Offer(columns=columns, rows=len(shard.targets), skipped=0 if place else fleet.rows_skipped)
-    holding = Holding(offer, Shard(shard.rows, (shard.targets + 1) / 2) if columns.classes else shard, [])
-    holding = replace(
-        holding, reading=reading_of(fleet.dataset, fleet.skipped_on.get(fleet.plan.names[place]))
-    )
+    holding = holding_of(fleet, place)
     return Identity(fleet.plan.names[place], life, topics, lambda job: holding, observe, _QUIET)
 
 

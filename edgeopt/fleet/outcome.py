@@ -8,7 +8,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index
 from edgeopt.core.stopping import Status
 from edgeopt.errors import InputError, listed
-from edgeopt.node.records import NodeResult, Reading, Report, Verdict
+from edgeopt.node.records import NodeResult, Reading, Report, Tally, Verdict
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Outcome:
     warnings: list[str]
     simulation: Simulation | None = None
     readings: dict[str, Reading] = field(default_factory=dict)  # by node
+    holdout: dict[str, list[Tally]] = field(default_factory=dict)  # by node
 
     @property
     def status(self) -> Status:
@@ -84,7 +85,11 @@ def outcome_of(
     heard = {name: reports[name] for name in members if name in reports}
     readings = {name: report.reading for name, report in heard.items() if report.reading}
     return Outcome(
-        verdict, {name: report.node for name, report in heard.items()}, warnings, readings=readings
+        verdict,
+        {name: report.node for name, report in heard.items()},
+        warnings,
+        readings=readings,
+        holdout={name: report.holdout for name, report in heard.items()},
     )
 
 

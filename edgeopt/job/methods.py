@@ -2,15 +2,14 @@
 
 from dataclasses import MISSING, fields
 from functools import cache
-from importlib.metadata import entry_points
 from typing import Any, get_type_hints
 
 from pydantic import Field, create_model
 
-from edgeopt.core.losses import LOSSES
 from edgeopt.core.method import Method
 from edgeopt.core.methods import METHODS
-from edgeopt.errors import EdgeoptError, InputError, listed, suggest
+from edgeopt.errors import InputError, listed, suggest
+from edgeopt.job.plugins import load_plugged, plugged_names
 from edgeopt.job.schema import Job, MethodChoice, Section
 from edgeopt.job.validation import validate
 
@@ -20,22 +19,9 @@ ENTRY_POINTS = "edgeopt.methods"
 def find_method(name: str) -> type[Method]:
     if name in METHODS:
         return METHODS[name]
-    plugged = entry_points(group=ENTRY_POINTS)
-    if name not in plugged.names:
-        raise InputError(
-            f'method.name = "{name}" is not available. {suggest(name, [*METHODS, *plugged.names])}'
-        )
-    try:
-        kind = plugged[name].load()
-    except Exception as error:
-        raise EdgeoptError(
-            f'The method "{name}" ({plugged[name].value}) does not load: {error!r}.'
-        ) from error
-    if not (isinstance(kind, type) and issubclass(kind, Method)):
-        raise EdgeoptError(
-            f'The method "{name}" ({plugged[name].value}) must subclass edgeopt.plugin.Method.'
-        )
-    return kind
+    if name not in (plugged := plugged_names(ENTRY_POINTS)):
+        raise InputError(f'method.name = "{name}" is not available. {suggest(name, [*METHODS, *plugged])}')
+    return load_plugged(ENTRY_POINTS, name, Method)
 
 
 def build_method(job: Job) -> Method:
@@ -63,7 +49,8 @@ def method_keys(kind: type[Method]) -> type[Section]:
 def _check_pairing(job: Job, kind: type[Method]) -> None:
     model = job.model
     asked = {
-        "subgradients": not LOSSES[model.loss].smooth and f'model.loss = "{model.loss}", which has a kink',
+        "subgradients": model.loss == "hinge" and 'model.loss = "hinge", which has a kink',
+        "proximal": model.l1 and "model.l1",
         "projects": (model.ball and "model.ball") or (model.box and "model.box"),
         "directed": job.network.directed and "network.directed",
     }

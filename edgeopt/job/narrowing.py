@@ -1,12 +1,15 @@
 """A job as a fleet of devices gets it, and its plan for whichever nodes are in."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 from edgeopt.core.graph import Graph
 from edgeopt.core.plan import Plan
+from edgeopt.data.assemble import Label
 from edgeopt.errors import InputError, listed
 from edgeopt.job.network import build_graph
+from edgeopt.job.objectives import find_objective
 from edgeopt.job.planning import build_plan
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import distinct
@@ -33,17 +36,22 @@ def check_for_fleet(job: Job) -> None:
     distinct(job.names)
 
 
-def plan_for(job: Job, members: tuple[str, ...], cut: Cut, features: int) -> Plan:
+def plan_for(
+    job: Job, members: tuple[str, ...], cut: Cut, features: int, classes: Sequence[Label] | None
+) -> Plan:
     # The nodes of one process share a plan, and with it the graph's eigenvalues.
-    return _plan(job.model_dump_json(), members, cut, features)
+    objective = id(find_objective(job.model.loss))  # from Python, one name may stand for another each time
+    return _plan(job.model_dump_json(), members, cut, features, tuple(classes or ()), objective)
 
 
 @lru_cache(maxsize=2)
-def _plan(job_json: str, members: tuple[str, ...], cut: Cut, features: int) -> Plan:
+def _plan(
+    job_json: str, members: tuple[str, ...], cut: Cut, features: int, classes: tuple[Label, ...], _: int
+) -> Plan:
     job = Job.model_validate_json(job_json)
     whole = len(members) == len(job.names) and not cut
     try:
-        plan = build_plan(job if whole else _narrowed(job, members, cut), members, features)
+        plan = build_plan(job if whole else _narrowed(job, members, cut), members, features, classes)
         plan.method.check(plan)
     except InputError as error:
         raise (

@@ -1,18 +1,19 @@
 """From a job to the plan that all its nodes share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.constraints import Ball, Box, Constraint
 from edgeopt.core.idling import Idling
-from edgeopt.core.losses import LOSSES
 from edgeopt.core.method import Method
-from edgeopt.core.objective import Problem
 from edgeopt.core.plan import Plan
+from edgeopt.data.assemble import Label
 from edgeopt.errors import InputError
 from edgeopt.job.methods import build_method
 from edgeopt.job.network import build_faults, build_graph, build_weights
-from edgeopt.job.schema import Job, Model
+from edgeopt.job.problem import build_problem, check_weighted_labels
+from edgeopt.job.schema import Job
 
 IDLING_KEYS = {
     "none": (),
@@ -23,8 +24,13 @@ IDLING_KEYS = {
 MOST_LOSS_TO_RESEND = 0.99
 
 
-def build_plan(job: Job, names: tuple[str, ...], features: int | None) -> Plan:
-    """`features` is None where only the nodes can know it."""
+def build_plan(
+    job: Job, names: tuple[str, ...], features: int | None, classes: Sequence[Label] | None = None
+) -> Plan:
+    """`features` is None where only the nodes can know the columns."""
+    problem = build_problem(job, classes)
+    if classes:
+        check_weighted_labels(job.model, classes)
     graph = build_graph(job.network, names, job.seed)
     method, faults = build_method(job), build_faults(job, names, graph)
     on_loss = job.method.on_loss or method.remedy
@@ -37,30 +43,15 @@ def build_plan(job: Job, names: tuple[str, ...], features: int | None) -> Plan:
         seed=job.seed,
         graph=graph,
         weights=build_weights(job.network, graph, faults.link_failure),
-        problem=build_problem(job.model),
+        problem=problem,
         method=method,
         on_loss=on_loss,
-        start=None if features is None else _start(job, len(names), features + job.model.intercept),
+        start=None if features is None else _start(job, len(names), problem.width(features)),
         idling=_idling(job, method),
         faults=faults,
         rounds=job.stop.rounds,
         tolerance=job.stop.tolerance,
     )
-
-
-def build_problem(model: Model) -> Problem:
-    if model.delta and model.loss not in ("huber", "fair"):
-        raise InputError('model.delta applies only to the losses "huber" and "fair". Remove it.')
-    loss = LOSSES[model.loss](model.delta or 1.0)
-    return Problem(loss, model.l2, model.intercept, model.standardize, _constraint(model))
-
-
-def _constraint(model: Model) -> Constraint | None:
-    if model.ball and model.box:
-        raise InputError("model.ball and model.box both bound the weights. Keep one.")
-    if model.box and not model.box[0] < model.box[1]:
-        raise InputError(f"model.box = {model.box} leaves no room. Give [lowest, highest].")
-    return Ball(model.ball) if model.ball else Box(*model.box) if model.box else None
 
 
 def _idling(job: Job, method: Method) -> Idling:

@@ -1,6 +1,7 @@
 """Read everything that a job names and check it, so that bad input is found before anything starts."""
 
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +9,16 @@ import numpy as np
 from edgeopt.core.objective import Shard
 from edgeopt.core.plan import Plan
 from edgeopt.data import Dataset
+from edgeopt.data.categories import plain_features
 from edgeopt.errors import listed
 from edgeopt.job.devices import check_devices, with_profile_paths
 from edgeopt.job.files import JobFile
+from edgeopt.job.holdout import keep_out
 from edgeopt.job.methods import build_method
 from edgeopt.job.narrowing import check_for_fleet
-from edgeopt.job.planning import IDLING_KEYS, build_plan, build_problem
+from edgeopt.job.planning import IDLING_KEYS, build_plan
 from edgeopt.job.positions import with_links, with_placed_nodes
+from edgeopt.job.problem import build_problem
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import Sharing, find_files, read_data, share
 
@@ -27,36 +31,50 @@ class Fleet:
 
     job: Job  # with every default filled in
     plan: Plan
-    shards: list[Shard]
+    own: list[Shard]  # as the readers give them: a classifier's targets are places in the classes
+    kept_out: list[Shard | None]  # likewise
     dataset: Dataset  # without its tables, which the shards replace
     files: list[Path]
     rows_skipped: int
     warnings: list[str]
     skipped_on: dict[str, int] = field(default_factory=dict)  # rows by node, where each has a file of its own
 
+    @cached_property
+    def shards(self) -> list[Shard]:
+        """The rows to fit, as the solver takes them."""
+        loss = self.plan.problem.loss
+        return (
+            [Shard(own.rows, loss.target_of(own.targets)) for own in self.own]
+            if loss.classifies
+            else self.own
+        )
+
     @property
     def rows_used(self) -> int:
-        return sum(len(shard.targets) for shard in self.shards)
+        return sum(len(shard.targets) for shard in self.own)
 
 
 def prepare(file: JobFile) -> Fleet:
     job = with_profile_paths(with_placed_nodes(file), file.folder)
     build_method(job)  # its errors need no data, which may take long to read
     paths = find_files(job.data, file.folder)
-    dataset = read_data(job.data, paths, build_problem(job.model).loss.classifies)
+    dataset = read_data(job.data, paths, build_problem(job).loss.classifies)
     one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
     sharing = share(job, dataset, one_file)
     job = with_links(job, file.folder, list(sharing.shards))
     check_devices(job, list(sharing.shards))
-    plan = build_plan(job, tuple(sharing.shards), len(dataset.features))
+    plan = build_plan(job, tuple(sharing.shards), len(dataset.features), dataset.classes)
+    split = [keep_out(job, shard) for shard in sharing.shards.values()]
+    own = [shard for shard, _ in split]
     return Fleet(
-        job=_filled(_with_data(job, sharing, paths, dataset.features), plan),
+        job=_filled(_with_data(job, sharing, paths, dataset), plan),
         plan=plan,
-        shards=list(sharing.shards.values()),
+        own=own,
+        kept_out=[kept_out for _, kept_out in split],
         dataset=replace(dataset, tables=[]),
         files=paths,
         rows_skipped=sum(table.skipped for table in dataset.tables),
-        warnings=dataset.warnings + _exposed(sharing) + _cautions(plan),
+        warnings=dataset.warnings + _exposed(plan.names, own) + _cautions(plan),
         skipped_on=sharing.skipped,
     )
 
@@ -78,11 +96,11 @@ def for_nodes(job: Job, plan: Plan) -> Job:
     return Job.model_validate(table)
 
 
-def _with_data(job: Job, sharing: Sharing, paths: list[Path], features: list[str]) -> Job:
+def _with_data(job: Job, sharing: Sharing, paths: list[Path], dataset: Dataset) -> Job:
     table, files = job.model_dump(), [str(path.resolve()) for path in paths]
     table["data"] |= {"path": files[0] if sharing.split else files, "split": sharing.split}
     if not job.data.exclude:
-        table["data"]["features"] = features
+        table["data"]["features"] = plain_features(dataset.features, dataset.categories) or None
     if not isinstance(job.network.nodes, list):
         table["network"]["nodes"] = len(sharing.shards) if sharing.split else list(sharing.shards)
     return Job.model_validate(table)
@@ -106,9 +124,9 @@ def _cautions(plan: Plan) -> list[str]:
     return plan.method.check(plan) + [caution] * weaker
 
 
-def _exposed(sharing: Sharing) -> list[str]:
-    few = [name for name, shard in sharing.shards.items() if len(shard.targets) < FEW_ROWS]
-    if not few or len(sharing.shards) == 1:
+def _exposed(names: tuple[str, ...], shards: list[Shard]) -> list[str]:
+    few = [name for name, shard in zip(names, shards, strict=True) if len(shard.targets) < FEW_ROWS]
+    if not few or len(shards) == 1:
         return []
     return [
         f"Nodes with fewer than {FEW_ROWS} rows give those rows away in the sums they send: {listed(few)}."

@@ -4,7 +4,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from edgeopt.core.losses import LOSSES
+
 FORMAT = 1
+# Keys that the first release lacks. Each defaults to None.
+LATER_KEYS = {"data": ("categorical", "holdout"), "model": ("class_weight",)}
 MOST_NODES = 1_000_000
 
 
@@ -38,18 +42,23 @@ class Data(Section):
     decimal: Literal[".", ","] | None = None
     split: Literal["contiguous", "random", "sorted"] | None = None
     split_by: Name | None = None
+    categorical: list[Name] | None = None
+    holdout: float | None = Field(None, ge=0, lt=1)
 
 
 class Model(Section):
-    loss: Literal["squared", "huber", "fair", "logistic", "hinge"]
+    loss: Name = Field(description=f"one of: {', '.join(LOSSES)}")
     delta: float | None = Field(None, ge=1e-100, le=1e100)
     l2: float = Field(0.001, ge=0, le=1e100)
-    l1: float = Field(0.0, ge=0)
+    l1: float = Field(0.0, ge=0, le=1e100)
     intercept: bool = True
     standardize: bool = True
     ball: float | None = Field(None, gt=0)
     box: Annotated[list[Bound], Field(min_length=2, max_length=2)] | None = Field(
         None, description="[lowest, highest], such as [0.0, inf]"
+    )
+    class_weight: Literal["balanced"] | dict[str, Annotated[float, Field(ge=1e-9, le=1e9)]] | None = Field(
+        None, description='"balanced", or a weight above 0 for some labels: { fault = 20 }'
     )
 
 

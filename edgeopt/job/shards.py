@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index
+from edgeopt.core.arrays import Index
 from edgeopt.core.chance import Purpose, shuffled
 from edgeopt.core.objective import Shard
-from edgeopt.data import Columns, Dataset, Table, read_training
+from edgeopt.data import Columns, Dataset, read_training
 from edgeopt.errors import InputError, listed
 from edgeopt.job.schema import MOST_NODES, Data, Job
 
@@ -42,13 +42,21 @@ def find_files(data: Data, folder: Path) -> list[Path]:
 
 def read_data(data: Data, paths: list[Path], labels: bool) -> Dataset:
     columns = Columns(
-        data.target, data.features, data.exclude, data.missing, data.split_by, labels, data.decimal
+        data.target,
+        data.features,
+        data.exclude,
+        data.missing,
+        data.split_by,
+        labels,
+        data.decimal,
+        data.categorical or (),
     )
     return read_training(paths, columns)
 
 
 def share(job: Job, dataset: Dataset, one_file: bool) -> Sharing:
-    _check_labels(dataset)
+    """A classifier's targets are places in the classes."""
+    _check_labels(job, dataset)
     _check_sizes(dataset)
     data, tables = job.data, dataset.tables
     if data.split and data.split_by:
@@ -61,7 +69,7 @@ def share(job: Job, dataset: Dataset, one_file: bool) -> Sharing:
         raise InputError(
             f"data.split cuts one file, but each of these {len(tables)} files is a node. Remove it."
         )
-    by_file = [(table.path.stem, Shard(table.rows, _targets(dataset, table))) for table in tables]
+    by_file = [(table.path.stem, Shard(table.rows, table.targets)) for table in tables]
     skipped = _named(job, [(table.path.stem, table.skipped) for table in tables], "files")
     return Sharing(_named(job, by_file, "files"), None, skipped)
 
@@ -79,10 +87,6 @@ def _matches(entry: str, folder: Path) -> list[Path]:
     )
 
 
-def _targets(dataset: Dataset, table: Table) -> Array:
-    return table.targets if dataset.classes is None else 2 * table.targets - 1
-
-
 def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
     (table,) = dataset.tables
     names, count = distinct(job.names) or [f"n{node}" for node in range(DEFAULT_NODES)], len(table.targets)
@@ -91,19 +95,18 @@ def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
             f"network.nodes: {len(names)} nodes cannot share the {count} usable rows of {table.path}. "
             f"Use {count} or fewer."
         )
-    order: Index = np.arange(count)
+    order: Index | slice = slice(None)  # which copies nothing
     if job.data.split == "random":
         order = shuffled(job.seed, Purpose.SPLIT, count)
     elif job.data.split == "sorted":
         order = np.argsort(table.targets, kind="stable")
-    targets = _targets(dataset, table)
-    parts = np.array_split(order, len(names))
-    return {name: Shard(table.rows[part], targets[part]) for name, part in zip(names, parts, strict=True)}
+    parts = (np.array_split(values[order], len(names)) for values in (table.rows, table.targets))
+    return {name: Shard(rows, targets) for name, rows, targets in zip(names, *parts, strict=True)}
 
 
 def _by_group(dataset: Dataset) -> list[tuple[str, Shard]]:
     rows = np.vstack([table.rows for table in dataset.tables])
-    targets = np.concatenate([_targets(dataset, table) for table in dataset.tables])
+    targets = np.concatenate([table.targets for table in dataset.tables])
     members: dict[str, list[int]] = {}
     for row, group in enumerate(group for table in dataset.tables for group in table.groups or ()):
         members.setdefault(group, []).append(row)
@@ -135,28 +138,37 @@ def distinct(names: list[str]) -> list[str]:
     return names
 
 
-def check_own_data(dataset: Dataset) -> None:
+def check_own_data(job: Job, dataset: Dataset) -> None:
     """One node may well have one label only."""
     if len(dataset.classes or ()) > 2:
-        _check_labels(dataset)
+        _check_labels(job, dataset)
     _check_sizes(dataset)
 
 
-def _check_labels(dataset: Dataset) -> None:
-    if dataset.classes is None or len(dataset.classes) == 2:
+def suits(loss: str, classes: int) -> bool:
+    return classes == 2 or (classes > 2 and loss == "softmax")
+
+
+def _check_labels(job: Job, dataset: Dataset) -> None:
+    if dataset.classes is None or suits(job.model.loss, len(dataset.classes)):
         return
     where, labels = _where(dataset, dataset.target), listed(map(str, dataset.classes))
     if len(dataset.classes) == 1:
         raise InputError(f"{where}: every row has the one label {labels}. A classifier needs rows of two.")
     raise InputError(
         f"{where}: there are {len(dataset.classes):,} labels ({labels}), and this loss takes two. "
-        'For a quantity, set model.loss = "squared"; if a label marks a missing value, add it to data.missing.'
+        'Set model.loss = "softmax" for classes, or "squared" for a quantity. '
+        "If a label marks a missing value, add it to data.missing."
     )
 
 
 def _check_sizes(dataset: Dataset) -> None:
     sizes = np.max(
-        [np.append(np.abs(t.rows).max(axis=0), np.abs(t.targets).max()) for t in dataset.tables], axis=0
+        [
+            np.append(np.maximum(t.rows.max(axis=0), -t.rows.min(axis=0)), np.abs(t.targets).max())
+            for t in dataset.tables
+        ],
+        axis=0,
     )
     for column, size in zip([*dataset.features, dataset.target], sizes, strict=True):
         if size and not SMALLEST <= size <= LARGEST:

@@ -7,24 +7,25 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from edgeopt.errors import InputError, suggest
+from edgeopt.job.objectives import find_objective
 from edgeopt.job.schema import FORMAT, Job
 
 S = TypeVar("S", bound=BaseModel)
 
-# Reserved keys, each with the value (if any) that asks for nothing.
-NOT_BUILT: dict[str, Any] = {
-    "model.l1": 0,
-}
+# What these keys default to for a user's own objective, which is to be minimised as it is.
+AS_IT_IS = {"l2": 0.0, "intercept": False, "standardize": False}
 
 
 def validate_job(table: dict[str, Any]) -> Job:
     if isinstance(version := table.get("format"), int) and version > FORMAT:
         raise InputError(f"format = {version} is newer than this edgeopt reads ({FORMAT}). Upgrade edgeopt.")
-    for key, neutral in NOT_BUILT.items():
-        name, leaf = key.split(".")
-        if isinstance(section := table.get(name), dict) and section.get(leaf, neutral) != neutral:
-            raise InputError(f"{key} is not available in this version of edgeopt. Remove it.")
-    return validate(Job, {"model": {}} | table)
+    job = validate(Job, {"model": {}} | table)
+    if not (objective := find_objective(job.model.loss)):
+        return job
+    columns = {"features": list(objective.columns)} if objective.columns and not job.data.features else {}
+    return validate(
+        Job, table | {"model": AS_IT_IS | table["model"], "data": table.get("data", {}) | columns}
+    )
 
 
 def validate(schema: type[S], table: dict[str, Any], prefix: str = "") -> S:

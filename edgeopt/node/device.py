@@ -133,6 +133,7 @@ class Device:
             node=progress.node.model_copy(update={"messages_rejected": rejected}),
             warnings=self._all_warnings(),
             reading=progress.reading,
+            holdout=progress.holdout,
         )
 
     def save(self) -> None:

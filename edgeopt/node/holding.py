@@ -5,9 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from edgeopt.core.losses import LOSSES
+from edgeopt.core.arrays import Array
+from edgeopt.core.losses import Loss
 from edgeopt.core.objective import Shard
 from edgeopt.data.names import fold
+from edgeopt.job.holdout import keep_out
+from edgeopt.job.problem import build_problem
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import check_own_data, read_data
 from edgeopt.node.records import Offer, Reading, Schema, reading_of, schema_of
@@ -19,19 +22,30 @@ class Holding:
     own: Shard  # a classifier's targets are places in the offer's own classes
     warnings: list[str]
     reading: Reading | None = None
+    kept_out: Shard | None = None
+    errors_alone: Array | None = None  # on each of those, of a model of its own rows
 
-    def shard(self, fleet: Schema) -> Shard:
-        """Put the columns in the fleet's order, and the labels in its terms."""
-        mine, rows, targets = self.offer.columns, self.own.rows, self.own.targets
-        if mine.features != fleet.features:
+    def in_terms_of(self, fleet: Schema, loss: Loss, shard: Shard | None = None) -> Shard:
+        """Put the columns in the fleet's order, and the labels as the solver takes them."""
+        mine, shard = self.offer.columns, shard or self.own
+        rows, targets = shard.rows, shard.targets
+        columns = _columns(mine, fleet)
+        if columns != list(range(len(fleet.features))):
             rows = np.zeros((len(targets), len(fleet.features)))
-            rows[:, places(mine.features, fleet.features)] = self.own.rows
+            rows[:, columns] = shard.rows
         if mine.classes and fleet.classes:
-            signs = np.array(
-                [1.0 if str(label) == str(fleet.classes[-1]) else -1.0 for label in mine.classes]
-            )
-            targets = signs[targets.astype(int)]
+            labels = [str(label) for label in fleet.classes]
+            classes = np.array([labels.index(str(label)) for label in mine.classes], float)
+            targets = loss.target_of(classes)[targets.astype(int)]
         return Shard(rows, targets)
+
+
+def _columns(mine: Schema, fleet: Schema) -> list[int]:
+    columns, first = places(mine.plain, fleet.plain), len(fleet.plain)
+    for own, levels in zip(mine.categories.values(), fleet.categories.values(), strict=True):
+        columns += [first + place for place in places(own, levels)]
+        first += len(levels)
+    return columns
 
 
 def places(names: list[str], among: list[str]) -> list[int]:
@@ -42,10 +56,9 @@ def places(names: list[str], among: list[str]) -> list[int]:
 
 
 def read_holding(path: Path, job: Job) -> Holding:
-    dataset = read_data(job.data, [path], LOSSES[job.model.loss].classifies)
-    check_own_data(dataset)
+    dataset = read_data(job.data, [path], build_problem(job).loss.classifies)
+    check_own_data(job, dataset)
     (table,) = dataset.tables
-    offer = Offer(columns=schema_of(dataset), rows=len(table.targets), skipped=table.skipped)
-    return Holding(
-        offer, Shard(table.rows, table.targets), dataset.warnings, reading_of(dataset, table.skipped)
-    )
+    own, kept_out = keep_out(job, Shard(table.rows, table.targets))
+    offer = Offer(columns=schema_of(dataset), rows=len(own.targets), skipped=table.skipped)
+    return Holding(offer, own, dataset.warnings, reading_of(dataset, table.skipped), kept_out)

@@ -144,8 +144,10 @@ class Leader:
         try:
             if not offers:
                 raise InputError("No node has data that it can use.")
-            columns = shared_columns(offers)
-            plan_for(self._job, tuple(members), tuple(sorted(self._cut)), len(columns.features))
+            columns = shared_columns(offers, self._job.model.loss)
+            plan_for(
+                self._job, tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
+            )
         except Partitioned as error:
             return Impasse(Status.PARTITIONED, str(error), missing)
         except InputError as error:

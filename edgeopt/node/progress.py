@@ -7,13 +7,15 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import Field
 
-from edgeopt import model
+from edgeopt.core.arrays import Array
+from edgeopt.core.objective import Problem
+from edgeopt.core.own import OwnLoss
 from edgeopt.core.solver import Resume, Solver
 from edgeopt.core.stopping import Status
 from edgeopt.job.schema import Job
-from edgeopt.model import FittedModel
+from edgeopt.model import FittedModel, Label
 from edgeopt.node.holding import places
 from edgeopt.node.outbox import Traffic
 from edgeopt.node.records import (
@@ -25,6 +27,7 @@ from edgeopt.node.records import (
     Record,
     Round,
     Schema,
+    Tally,
     Verdict,
     View,
 )
@@ -38,8 +41,9 @@ class Estimate(Record):
     """In the data's own units, which stay the same when the fleet's means and spreads change."""
 
     features: list[str]
-    weights: list[Finite]
-    intercept: Finite
+    classes: list[Label] | None = None
+    weights: list[Finite] | list[list[Finite]]
+    intercept: Finite | list[Finite]
     keepsakes: dict[str, list[Finite]]  # the method's memory of each neighbour
 
 
@@ -50,6 +54,7 @@ class Progress(Record):
     history: list[Figures] = Field(default_factory=list)
     fit: Fit | None = None
     reading: Reading | None = None
+    holdout: list[Tally] = Field(default_factory=list)
 
     def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "Progress":
         """Add what a solver has done since this was handed to it."""
@@ -76,18 +81,20 @@ class Progress(Record):
         }
         return NodeResult(**own | links | {key: own[key] + count for key, count in earlier.items()})
 
-    def resume(self, view: View) -> Resume:
-        if self.estimate is None:
+    def resume(self, view: View, problem: Problem) -> Resume:
+        estimate, features = self.estimate, _parameters(problem) or view.columns.features
+        if estimate is None or estimate.classes not in (None, view.columns.classes):
             return Resume(view.round, None, {})
-        estimate, features = self.estimate, view.columns.features
-        weights = np.append(estimate.weights, 0)[places(features, estimate.features)]
+        weights = np.pad(np.atleast_2d(estimate.weights), [(0, 0), (0, 1)])[
+            :, places(features, estimate.features)
+        ]
         names = list(view.members) if features == estimate.features else []
         keepsakes = {
             node: np.array(estimate.keepsakes[name])
             for node, name in enumerate(names)
             if name in estimate.keepsakes
         }
-        return Resume(view.round, (weights, estimate.intercept), keepsakes)
+        return Resume(view.round, (weights, np.atleast_1d(estimate.intercept)), keepsakes)
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
@@ -120,11 +127,23 @@ def _estimate(solver: Solver, columns: Schema) -> Estimate | None:
     with np.errstate(all="ignore"):
         weights, intercept = solver.scaling.in_data_units(solver.x[0])
         keepsakes = solver.plan.method.keepsakes(state, solver.links)
-    if not np.isfinite(intercept) or (keepsakes is not None and not np.isfinite(keepsakes).all()):
+    if not np.isfinite(intercept).all() or (keepsakes is not None and not np.isfinite(keepsakes).all()):
         return None
     names = [solver.plan.names[peer] for peer in solver.links.peer]
     kept = {} if keepsakes is None else dict(zip(names, keepsakes.tolist(), strict=True))
-    return Estimate(features=columns.features, weights=weights.tolist(), intercept=intercept, keepsakes=kept)
+    features = _parameters(solver.plan.problem) or columns.features
+    return Estimate(
+        features=features, classes=columns.classes, keepsakes=kept, **_as_lists(weights, intercept)
+    )
+
+
+def _parameters(problem: Problem) -> list[str] | None:
+    return list(problem.loss.objective.start) if isinstance(problem.loss, OwnLoss) else None
+
+
+def _as_lists(weights: Array, intercepts: Array) -> dict[str, Any]:
+    outputs = slice(None) if len(weights) > 1 else 0
+    return {"weights": weights[outputs].tolist(), "intercept": intercepts[outputs].tolist()}
 
 
 def _fit(solver: Solver, columns: Schema) -> Fit | None:
@@ -138,22 +157,23 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
     ):
         return None
     weights, intercept = solver.scaling.in_data_units(last.model)
-    return Fit(columns=columns, x=last.model.tolist(), weights=weights.tolist(), intercept=intercept)
+    parameters = _parameters(solver.plan.problem)
+    return Fit(columns=columns, x=last.model.tolist(), parameters=parameters, **_as_lists(weights, intercept))
 
 
 def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     if not (fit := verdict.fit):
         return None
+    columns: dict[str, Any] = dict(fit.columns) | {"features": fit.parameters or fit.columns.features}
     try:
         return FittedModel(
-            format=model.FORMAT,
             loss=job.model.loss,
             weights=fit.weights,
             intercept=fit.intercept,
             status=verdict.status,
             missing=job.data.missing,
             decimal=job.data.decimal,
-            **dict(fit.columns),
+            **columns,
         )
-    except ValidationError:  # the verdict may be another node's
+    except ValueError:  # the verdict may be another node's
         return None

@@ -2,13 +2,22 @@
 
 import math
 from itertools import islice
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    field_serializer,
+)
 
 from edgeopt.core.stopping import Status
 from edgeopt.data import Dataset
-from edgeopt.job.schema import Job
+from edgeopt.data.categories import plain_features
+from edgeopt.job.schema import LATER_KEYS, Job
 from edgeopt.model import Label
 from edgeopt.transport.port import MOST_BYTES, Message
 
@@ -53,11 +62,20 @@ class Schema(Record):
     target: str | None  # None for LIBSVM
     classes: list[Label] | None
     decimal_seen: Literal[".", ","] | None = None
+    categories: dict[str, list[str]] = {}  # by column, its levels
+
+    @property
+    def plain(self) -> list[str]:
+        return plain_features(self.features, self.categories)
 
 
 def schema_of(data: Dataset) -> Schema:
     return Schema(
-        features=data.features, target=data.target, classes=data.classes, decimal_seen=data.decimal_seen
+        features=data.features,
+        target=data.target,
+        classes=data.classes,
+        decimal_seen=data.decimal_seen,
+        categories=data.categories,
     )
 
 
@@ -95,8 +113,9 @@ class Fit(Record):
 
     columns: Schema
     x: list[Finite]  # in the solver's units
-    weights: list[Finite]  # in the data's
-    intercept: Finite
+    weights: list[Finite] | list[list[Finite]]  # in the data's; for softmax, by class
+    intercept: Finite | list[Finite]
+    parameters: list[str] | None = None  # what the weights are, of a user's own objective
 
 
 class Verdict(Record):
@@ -143,6 +162,15 @@ def reading_of(data: Dataset, rows_skipped: int | None) -> Reading:
     return Reading(rows_skipped=rows_skipped, left_out=named, more_left_out=len(data.left_out) - len(named))
 
 
+class Tally(Record):
+    """The summed errors on a node's rows that were kept out; of a classifier, on those with one label."""
+
+    label: str
+    rows: Annotated[int, Field(gt=0, lt=2**62)]
+    fleet: Number
+    alone: Number
+
+
 class Order(Versioned):
     """From the operator: the fleet's one job. A later one replaces whatever a node was doing."""
 
@@ -151,6 +179,16 @@ class Order(Versioned):
     job: Job
     ended: bool = False
     verdict: Verdict | None = None  # for nodes that missed the end
+
+    @field_serializer("job", mode="wrap")
+    def _without_unused_keys(self, job: Job, dump: SerializerFunctionWrapHandler) -> Any:
+        """A node of an earlier release refuses a job with a key that it does not know."""
+        table = dump(job)
+        for section, keys in LATER_KEYS.items():
+            for key in keys:
+                if table.get(section, {}).get(key, False) is None:
+                    del table[section][key]
+        return table
 
     @property
     def rank(self) -> tuple[int, str]:
@@ -195,6 +233,7 @@ class Report(Versioned):
     node: NodeResult
     warnings: list[str]
     reading: Reading | None = None
+    holdout: list[Tally] = []
 
 
 class Beat(Versioned):

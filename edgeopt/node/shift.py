@@ -16,6 +16,7 @@ from edgeopt.job.narrowing import plan_for
 from edgeopt.job.schema import Job
 from edgeopt.node.effects import Poll, Work
 from edgeopt.node.holding import Holding
+from edgeopt.node.holdout import tallies, with_own_fit
 from edgeopt.node.membership import Membership
 from edgeopt.node.outbox import Traffic
 from edgeopt.node.progress import Progress
@@ -148,6 +149,9 @@ class Shift:
 
     def end(self, verdict: Verdict) -> list[Message]:
         self._leave_view()
+        if self._holding and verdict.fit and self._who.name not in verdict.missing:
+            holdout = tallies(self._holding, self.order.job, verdict.fit)
+            self._progress = self._progress.model_copy(update={"holdout": holdout})
         self.verdict, self._holding = verdict, None
         return self.membership.end(verdict)
 
@@ -171,7 +175,7 @@ class Shift:
         def read() -> Holding:
             holding = self._who.read(self.order.job)
             effort.flops += CELL_FLOPS * (holding.own.rows.size + holding.offer.rows)
-            return holding
+            return with_own_fit(holding, self.order.job, effort)
 
         return Work(read, self._finish_reading, True, effort)
 
@@ -210,18 +214,20 @@ class Shift:
         if view.members.get(self._who.name) != self._who.life or not self._holding or self.fault:
             return
         job, names = self.order.job, tuple(view.members)
-        plan = plan_for(job, names, tuple(view.cut), len(view.columns.features))
-        node, shard = names.index(self._who.name), self._holding.shard(view.columns)
+        plan = plan_for(job, names, tuple(view.cut), len(view.columns.features), view.columns.classes)
+        node, shard = names.index(self._who.name), self._holding.in_terms_of(view.columns, plan.problem.loss)
         if view.round and not self._progress.estimate:
             self._warn(
                 f"It had no checkpoint of this run, so it joined at round {view.round:,} from the fleet's model."
             )
-        solver = Solver(plan, range(node, node + 1), [shard], self._who.observe, self._progress.resume(view))
+        solver = Solver(
+            plan, range(node, node + 1), [shard], self._who.observe, self._progress.resume(view, plan.problem)
+        )
         numbers = {name: number for number, name in enumerate(job.names)}
         topics = ViewTopics(
             self._who.topics, self.order.run, view.id, [(name, numbers[name]) for name in names]
         )
-        rows, features = shard.rows.shape
+        rows, features = len(shard.targets), solver.x.shape[1]
         pace = Pace(
             job.timing.period_s, job.timing.deadline_s, (rows + features) * (features + 10) ** 2 > HEAVY_WORK
         )

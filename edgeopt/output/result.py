@@ -9,6 +9,7 @@ from edgeopt.errors import listed
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.schema import Job
 from edgeopt.node.records import NodeResult
+from edgeopt.output.holdout import Holdout, build_holdout
 from edgeopt.output.verdict import explain
 
 FORMAT = 1
@@ -39,6 +40,7 @@ class Result(BaseModel):
     gradient_norm: float | None = None
     disagreement: float | None = None
     error: float | None = None
+    holdout: Holdout | None = None
     missing_nodes: list[str]
     warnings: list[str]
     nodes: dict[str, SimulatedNode | NodeResult]
@@ -58,6 +60,7 @@ def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -
             name: own.rows_skipped for name, own in outcome.readings.items() if own.rows_skipped is not None
         },
         columns_left_out=_left_out(outcome),
+        holdout=build_holdout(job, outcome.holdout),
         missing_nodes=list(verdict.missing),
         warnings=warnings + outcome.warnings,
         simulated_s=outcome.simulation.seconds if outcome.simulation else None,

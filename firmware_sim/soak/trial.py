@@ -1,8 +1,10 @@
 """One seed: run its case, and list the invariants that it breaks."""
 
 import asyncio
+import json
 import traceback
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +57,7 @@ def _wrong_models(fleet: Fleet, world: World, outcome: Outcome) -> list[str]:
         if report := machine.device.report():
             verdicts[name] = report.verdict
         if stored := machine.card.read(MODEL):
-            model = FittedModel.model_validate_json(stored)
+            model = FittedModel(**json.loads(stored))
             if model.status == Status.CONVERGED and _error(fleet, {}, model.weights, model.intercept) > RIGHT:
                 faults.append(f"wrong model: {name} has stored one as converged")
     for name, verdict in verdicts.items():
@@ -106,7 +108,7 @@ def _error_of(fleet: Fleet, verdict: Verdict, missing: dict[str, str]) -> float:
     return _error(fleet, missing, verdict.fit.weights, verdict.fit.intercept) if verdict.fit else np.inf
 
 
-def _error(fleet: Fleet, missing: dict[str, str], weights: list[float], intercept: float) -> float:
+def _error(fleet: Fleet, missing: dict[str, str], weights: Any, intercept: Any) -> float:
     shards = [
         shard for name, shard in zip(fleet.plan.names, fleet.shards, strict=True) if name not in missing
     ]

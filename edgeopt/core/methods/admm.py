@@ -1,9 +1,13 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, dots, fold, solve, unfold
+from edgeopt.core.arrays import Array, dots, fold, unfold
+from edgeopt.core.constraints import Ball
+from edgeopt.core.hinge import SLACK, duality_gap
+from edgeopt.core.linear import LinearCost
 from edgeopt.core.links import Links
+from edgeopt.core.losses import SoftHinge
 from edgeopt.core.method import Method, PerLink, State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
@@ -12,8 +16,9 @@ from edgeopt.core.requests import Steps, Sum
 RELAXATION = 0.8
 GAIN = 1.8
 RENEWALS = frozenset(8 * 3**power for power in range(20))
-# Far from its targets a robust loss has no curvature, and a penalty of none lets the nodes fly apart.
-CHORD_SHARE = 0.1
+SHARPEN_EVERY = 10
+SHARPEN_BY = 3.0
+SHARPEN_AT = 4.0
 
 
 @dataclass(frozen=True)
@@ -25,71 +30,103 @@ class Admm(Method):
 
     A lost message only postpones an update of z, so it needs no remedy. P is the fleet's mean
     Hessian times GAIN / √(λ₂ λ_max) of the graph's Laplacian, renewed ever more seldom as x settles.
+    The hinge's kink is rounded off, over a width that shrinks whenever the fleet has caught up with it.
     """
 
     remedy = None
     exact = True
+    subgradients = True
+    projects = True
+    proximal = True
     per_link = ("z",)
 
     def start(self, nodes: Nodes) -> Steps[State]:
-        x = nodes.first_estimates()
-        hessians = nodes.cost.hessian_bound() if nodes.resumed is None else _curvature(nodes, x)
+        state = {} if nodes.cost.loss.smooth else {"rounding": np.array(1.0)}
+        x, nodes = nodes.project(nodes.first_estimates()), _rounded(nodes, state)
+        hessians = nodes.cost.hessian_bound() if nodes.resumed is None else nodes.cost.typical_hessian(x)
         penalty = yield from _agree_on_penalty(nodes, hessians)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
         if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
-            anchor[:, nodes.cost.features :] = nodes.scaling.mean_target
+            anchor[:, nodes.cost.weight_count :] = nodes.scaling.mean_target
         multipliers = 0 if nodes.keepsakes is None else nodes.keepsakes
-        return {"x": x, "z": (anchor @ penalty)[nodes.links.row] + multipliers, "penalty": penalty}
+        return state | {"x": x, "z": (anchor @ penalty)[nodes.links.row] + multipliers, "penalty": penalty}
 
     def keepsakes(self, state: State, links: Links) -> Array:
         """The links' multipliers, which do not depend on P."""
         return state["z"] - (state["x"] @ state["penalty"])[links.row]
 
+    def rounding(self, state: State) -> float | None:
+        return float(state["rounding"]) if "rounding" in state else None
+
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
-        if nodes.cost.loss.quadratic or k + 1 not in RENEWALS:
+        x, changes, rounding = state["x"], {}, self.rounding(state)
+        if rounding and (k + 1) % SHARPEN_EVERY == 0:
+            model = (yield Sum(x)) / nodes.fleet_size
+            gap = yield from duality_gap(nodes, x, model, rounding, for_stopping=False)
+            sharp_enough = gap.of_rounding <= SLACK * nodes.plan.tolerance * gap.objective / 2
+            if gap.objective - gap.floor <= SHARPEN_AT * gap.of_rounding and not sharp_enough:
+                changes = {"rounding": np.array(rounding / SHARPEN_BY)}
+        elif rounding or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.kinks):
             return {}
-        x = state["x"]
-        penalty = yield from _agree_on_penalty(nodes, _curvature(nodes, x))
+        nodes = _rounded(nodes, state)
+        hessians = nodes.cost.typical_hessian(x)
+        if isinstance(ball := nodes.plan.problem.constraint, Ball):
+            hessians = hessians + (yield from _bend_of_ball(nodes, x, ball))
+        penalty = yield from _agree_on_penalty(nodes, hessians)
         shift = x @ (penalty - state["penalty"])
-        return {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
+        return changes | {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         z, penalty = state["z"], state["penalty"]
-        x = _newton_step(nodes, state["x"], penalty, nodes.links.total(z))
+        x = _newton_step(_rounded(nodes, state), state["x"], penalty, nodes.links.total(z))
         heard = yield PerLink(2 * (x @ penalty)[nodes.links.row] - z)
         return {"x": x, "z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
 
 
-def _curvature(nodes: Nodes, x: Array) -> Array:
-    return (1 - CHORD_SHARE) * nodes.cost.hessian(x) + CHORD_SHARE * nodes.cost.chord_hessian(x)
+def _rounded(nodes: Nodes, state: State) -> Nodes:
+    if "rounding" not in state or not isinstance(nodes.cost, LinearCost):
+        return nodes
+    return replace(nodes, cost=nodes.cost.with_loss(SoftHinge(float(state["rounding"]))))
+
+
+def _bend_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
+    """Pressing on the ball acts like a further l2, of the size of its multiplier."""
+    bounded = np.arange(nodes.cost.width) < nodes.cost.weight_count
+    (pressure,) = yield Sum(-dots(nodes.cost.gradient(x), x * bounded)[:, None] / nodes.fleet_size)
+    return np.diag(np.where(bounded, max(pressure, 0) / ball.radius**2, 0.0))
 
 
 def _agree_on_penalty(nodes: Nodes, hessians: Array) -> Steps[Array]:
     spectrum = nodes.plan.graph.spectrum
     gain = GAIN / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
-    parts = fold(hessians) / nodes.fleet_size
-    return unfold((yield Sum(parts, lambda mean: fold(gain * nodes.curvature.definite(unfold(mean))))))
+
+    def finish(mean: Array) -> Array:
+        return fold(gain * nodes.curvature.definite(unfold(mean), nodes.cost.kinks))
+
+    return unfold((yield Sum(fold(hessians) / nodes.fleet_size, finish)))
 
 
 def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
     """One damped Newton step from the last x stands in for the argmin."""
-    degree = nodes.links.degree[:, None]
+    cost, degree = nodes.cost, nodes.links.degree[:, None]
 
     def of_links(at: Array) -> Array:
         return dots(at, degree / 2 * at @ penalty - pull)
 
     gradient = nodes.gradient(x) + degree * x @ penalty - pull
     # A lone node has no penalty, but a trace of one keeps its system invertible.
-    step = solve(nodes.cost.hessian(x) + np.maximum(degree, 1e-3)[..., None] * penalty, gradient)
-    if nodes.cost.loss.quadratic:
-        return x - step
+    hessians = cost.convex_hessian(x) + np.maximum(degree, 1e-3)[..., None] * penalty
+    point = cost.kinks.newton_point(hessians, gradient, x)
+    if cost.loss.quadratic:
+        return point
     # The slack keeps rounding from deciding, so that all engines take the same branch.
-    cost = nodes.cost.value(x)
-    ceiling = cost + of_links(x) + 1e-10 * (cost + np.abs(dots(x, pull)))
+    value = cost.value(x)
+    ceiling = value + of_links(x) + 1e-10 * (np.abs(value) + np.abs(dots(x, pull)))
+    gain = dots(gradient, point - x) + cost.kinks.value(point) - cost.kinks.value(x)
     for _ in range(30):
-        too_far = nodes.cost.value(x - step) + of_links(x - step) > ceiling - dots(gradient, step) / 4
+        too_far = ~(cost.value(point) + of_links(point) <= ceiling + gain / 4)
         if not too_far.any():
             break
-        step = np.where(too_far[:, None], step / 2, step)
-    return x - step
+        point, gain = np.where(too_far[:, None], (x + point) / 2, point), np.where(too_far, gain / 2, gain)
+    return point

@@ -1,0 +1,61 @@
+"""The local costs f_i of a block of nodes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Index, dots
+from edgeopt.core.kinks import Kinks
+from edgeopt.core.objective import Effort, Problem, Shard
+
+
+class Cost(ABC):
+    """f_i(x) = row_weight · Σ_own rows loss + (l2/2) ‖w‖² + h(w). Derivatives leave h out."""
+
+    def __init__(self, problem: Problem, shards: Sequence[Shard], effort: Effort) -> None:
+        features = shards[0].rows.shape[1]
+        self.effort = effort
+        self.loss = problem.loss
+        self.count = len(shards)
+        self.weight_count = problem.loss.weight_count(features)
+        self.width = problem.width(features)
+        self.ridge = np.where(np.arange(self.width) < self.weight_count, problem.l2, 0.0)
+        self.kinks = Kinks(problem.l1, problem.constraint, self.weight_count)
+        self.sizes = np.array([len(shard.targets) for shard in shards])
+
+    def origin(self) -> Array:
+        """Where the nodes start, unless the job says otherwise."""
+        return np.zeros((self.count, self.width))
+
+    def value(self, x: Array) -> Array:
+        return self._losses(x) + dots(self.ridge * x, x) / 2 + self.kinks.value(x)
+
+    @abstractmethod
+    def _losses(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def gradient(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def batch_gradient(self, x: Array, picks: Index) -> Array:
+        """Estimate the gradient from some of each node's rows: `picks` has their numbers."""
+
+    @abstractmethod
+    def steepest_row(self) -> Array:
+        """Return, for each node, the most curvature that a batch of one row can have."""
+
+    @abstractmethod
+    def hessian(self, x: Array) -> Array: ...
+
+    def convex_hessian(self, x: Array) -> Array:
+        """The Hessian, with any downward curvature turned up, so that a Newton step descends."""
+        return self.hessian(x)
+
+    @abstractmethod
+    def typical_hessian(self, x: Array) -> Array:
+        """The curvature around x. Unlike the Hessian, it does not vanish far from the targets."""
+
+    @abstractmethod
+    def hessian_bound(self) -> Array:
+        """Return, for each node, a matrix that its Hessian never exceeds."""

@@ -1,0 +1,70 @@
+"""A fit of rows that are all in one place, by Newton's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.cost import Cost
+from edgeopt.core.costs import build_cost
+from edgeopt.core.curvature import Curvature
+from edgeopt.core.linear import LinearCost
+from edgeopt.core.losses import SoftHinge
+from edgeopt.core.objective import Effort, Problem, Shard
+from edgeopt.core.scaling import Scaling, agree_on_scaling
+
+
+@dataclass(frozen=True)
+class DirectFit:
+    cost: Cost
+    scaling: Scaling
+    x: Array
+    settled: bool  # false where there is no best fit, as for separable labels without a penalty
+
+    def objective(self, points: Array) -> Array:
+        """Return F at each row of `points`."""
+        return np.concatenate([self.cost.value(point[None]) for point in points])
+
+
+def fit_directly(problem: Problem, shard: Shard, most_steps: int, effort: Effort | None = None) -> DirectFit:
+    with np.errstate(all="ignore"):
+        scaling = _scaling(problem, shard)
+        cost = build_cost(problem, [shard], scaling, 1, effort or Effort())
+        stages, x = [cost], cost.kinks.project(cost.origin())
+        if isinstance(cost, LinearCost) and not cost.loss.smooth:
+            stages = [cost.with_loss(SoftHinge(width)) for width in 0.1 ** np.arange(8)]
+        for stage in stages:
+            x, settled = _newton(stage, x, most_steps)
+    return DirectFit(cost, scaling, x[0], settled)
+
+
+def _scaling(problem: Problem, shard: Shard) -> Scaling:
+    steps, total = agree_on_scaling(problem, [shard]), None
+    try:
+        while True:
+            request = steps.send(total)
+            total = request.then(request.parts[0])
+    except StopIteration as done:
+        return done.value
+
+
+def _newton(cost: Cost, x: Array, most_steps: int) -> tuple[Array, bool]:
+    if not most_steps:
+        return x, False
+    curvature, last_size = Curvature(cost.hessian_bound()[0]), np.inf
+    for _ in range(most_steps):
+        hessian, gradient = curvature.definite(cost.convex_hessian(x)[0], cost.kinks), cost.gradient(x)
+        step = cost.kinks.newton_point(hessian[None], gradient, x) - x
+        size = float(np.linalg.norm(step))
+        if not np.isfinite(size):
+            break
+        if last_size <= size <= 1e-8 * np.linalg.norm(x) + 1e-15:  # only rounding is left
+            return x, True
+        value = cost.value(x)
+        gain = np.vdot(gradient, step) + cost.kinks.value(x + step) - cost.kinks.value(x)
+        for _ in range(100):
+            if cost.value(x + step) <= value + 1e-13 * abs(value) + gain / 4:
+                break
+            step, gain = step / 2, gain / 2
+        x, last_size = x + step, size
+    return x, False

@@ -1,0 +1,99 @@
+"""Costs of a linear score for each row."""
+
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Index, dots
+from edgeopt.core.cost import Cost
+from edgeopt.core.losses import ScoreLoss
+from edgeopt.core.objective import Effort, Problem, Shard
+from edgeopt.core.stacks import Stack, Stacks
+
+LOSS_FLOPS = 20  # for one row, with its exponential
+CHORD_SHARE = 0.1
+
+
+class LinearCost(Cost):
+    loss: ScoreLoss
+
+    def __init__(self, problem: Problem, shards: Sequence[Shard], effort: Effort, stacks: Stacks) -> None:
+        super().__init__(problem, shards, effort)
+        self._stacks = stacks
+        self._pass_flops = int(self.sizes.sum()) * (4 * self.width + LOSS_FLOPS * self.loss.outputs)
+
+    def with_loss(self, loss: ScoreLoss) -> "LinearCost":
+        other = copy(self)
+        other.loss = loss
+        return other
+
+    def _losses(self, x: Array) -> Array:
+        return self.total(lambda stack: dots(stack.weights, self.loss.value(*self.scored(stack, x))))
+
+    def gradient(self, x: Array) -> Array:
+        return self.total(lambda stack: self._slope(stack, x)) + self.ridge * x
+
+    def batch_gradient(self, x: Array, picks: Index) -> Array:
+        self.effort.flops += 4 * picks.size * self.width
+        batches = (stack.picked(picks, self.sizes / picks.shape[1]) for stack in self._stacks)
+        return self._total(batches, lambda stack: self._slope(stack, x)) + self.ridge * x
+
+    def steepest_row(self) -> Array:
+        longest = self.total(
+            lambda stack: (stack.weights * dots(stack.rows, stack.rows)).max(axis=1), add=np.maximum
+        )
+        return self.loss.curvature_bound * self.sizes * longest
+
+    def hessian(self, x: Array) -> Array:
+        self.effort.flops += self.count * self.width**3 * 2 / 3  # whoever asks for it solves with it
+        if self.loss.quadratic:
+            return self._constant_hessian
+        return self._matrix(lambda stack: stack.gram(self.loss.curvature(*self.scored(stack, x))))
+
+    def typical_hessian(self, x: Array) -> Array:
+        def gram(stack: Stack) -> Array:
+            scored = self.scored(stack, x)
+            curvature = self.loss.curvature(*scored)
+            return stack.gram(curvature + CHORD_SHARE * (self.loss.chord(*scored) - curvature))
+
+        return self._constant_hessian if self.loss.quadratic else self._matrix(gram)
+
+    def hessian_bound(self) -> Array:
+        return self._constant_hessian if self.loss.quadratic else self._bound()
+
+    def scored(self, stack: Stack, x: Array) -> tuple[Array, Array]:
+        """Return the rows' scores and targets."""
+        return stack.scores(x[stack.nodes, :, None])[..., 0], stack.targets
+
+    def total(self, compute: Callable[[Stack], Array], add: np.ufunc = np.add) -> Array:
+        """One pass over the rows: add up, by node, what `compute` gives for each stack."""
+        self.effort.flops += self._pass_flops
+        return compute(self._stacks.only) if self._stacks.only else self._total(self._stacks, compute, add)
+
+    @cached_property
+    def _constant_hessian(self) -> Array:
+        return self._bound()
+
+    def _bound(self) -> Array:
+        return self._matrix(lambda stack: stack.gram(self.loss.curvature_bound))
+
+    def _slope(self, stack: Stack, x: Array) -> Array:
+        return stack.back((stack.weights * self.loss.slope(*self.scored(stack, x)))[..., None])[..., 0]
+
+    def _matrix(self, compute: Callable[[Stack], Array]) -> Array:
+        self.effort.flops += int(self.sizes.sum()) * self.width**2
+        matrices = self.total(compute)
+        matrices += np.diag(self.ridge)
+        return matrices
+
+    def _total(
+        self, stacks: Iterable[Stack], compute: Callable[[Stack], Array], add: np.ufunc = np.add
+    ) -> Array:
+        whole = np.zeros(0)
+        for stack in stacks:
+            part = compute(stack)
+            whole = whole if whole.size else np.zeros((self.count, *part.shape[1:]))
+            whole[stack.nodes] = add(whole[stack.nodes], part)
+        return whole

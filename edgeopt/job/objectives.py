@@ -1,0 +1,69 @@
+"""From model.loss to a loss: a built-in one, or a user's own objective."""
+
+import math
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from itertools import count
+from numbers import Real
+
+from edgeopt.core.losses import LOSSES
+from edgeopt.core.own import Objective
+from edgeopt.errors import EdgeoptError, InputError, suggest
+from edgeopt.job.plugins import load_plugged, plugged_names
+
+ENTRY_POINTS = "edgeopt.objectives"
+# A job is data, so it reaches the nodes of this process with only the name of an objective.
+_LENT: dict[str, Objective] = {}
+_LOCK = threading.Lock()
+
+
+def find_objective(name: str) -> Objective | None:
+    """Return None for a built-in loss."""
+    return None if name in LOSSES else _LENT.get(name) or _installed(name)
+
+
+def classifies(name: str) -> bool:
+    return name in LOSSES and LOSSES[name].classifies
+
+
+@contextmanager
+def lent(objective: Objective) -> Iterator[str]:
+    """Make an objective known by a name, for as long as a run needs it."""
+    if not isinstance(objective, Objective):
+        raise InputError(f"objective: {objective!r} is not an instance of a subclass of edgeopt.Objective.")
+    stem = type(objective).__name__
+    with _LOCK:
+        names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
+        name = next(name for name in names if name not in _LENT and name not in LOSSES)
+        _LENT[name] = _checked(objective)
+    try:
+        yield name
+    finally:
+        del _LENT[name]
+
+
+@cache
+def _installed(name: str) -> Objective:
+    if name not in (plugged := plugged_names(ENTRY_POINTS)):
+        raise InputError(f'model.loss = "{name}" is not available. {suggest(name, [*LOSSES, *plugged])}')
+    kind = load_plugged(ENTRY_POINTS, name, Objective)
+    try:
+        objective = kind()
+    except Exception as error:
+        raise EdgeoptError(f'The objective "{name}" cannot be made without arguments: {error!r}.') from error
+    return _checked(objective)
+
+
+def _checked(objective: Objective) -> Objective:
+    start = getattr(objective, "start", None)
+    if not (start and isinstance(start, Mapping)) or not all(
+        isinstance(name, str) and isinstance(value, Real) and math.isfinite(value)
+        for name, value in start.items()
+    ):
+        raise InputError(
+            f"The objective {type(objective).__name__} needs `start`, which names its parameters "
+            'and gives each a first value, as in start = {"x": 0.0, "y": 0.0}.'
+        )
+    return objective

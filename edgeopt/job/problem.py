@@ -1,0 +1,78 @@
+"""From a job's [model] to what is fitted."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from edgeopt.core.constraints import Ball, Box, Constraint
+from edgeopt.core.losses import LOSSES, Loss
+from edgeopt.core.objective import Problem
+from edgeopt.core.own import OwnLoss
+from edgeopt.data.assemble import Label
+from edgeopt.data.categories import spell
+from edgeopt.errors import InputError, suggest
+from edgeopt.job.objectives import classifies, find_objective
+from edgeopt.job.schema import Job, Model
+
+
+def build_problem(job: Job, classes: Sequence[Label] | None = None) -> Problem:
+    """`classes` is None where they are not known yet."""
+    model = job.model
+    return Problem(
+        loss=_loss(job, len(classes or ())),
+        l2=model.l2,
+        intercept=model.intercept,
+        standardize=model.standardize,
+        constraint=_constraint(model),
+        l1=model.l1,
+        class_weights=_class_weights(model, classes or ()),
+    )
+
+
+def check_weighted_labels(model: Model, classes: Sequence[Label]) -> None:
+    known = {_spelt(label): str(label) for label in classes}
+    for label in model.class_weight if isinstance(model.class_weight, dict) else ():
+        if _spelt(label) not in known:
+            raise InputError(
+                f'model.class_weight: no row has the label "{label}". {suggest(label, known.values())}'
+            )
+
+
+def _loss(job: Job, classes: int) -> Loss:
+    model = job.model
+    if model.delta and model.loss not in ("huber", "fair"):
+        raise InputError('model.delta applies only to the losses "huber" and "fair". Remove it.')
+    if not (objective := find_objective(model.loss)):
+        return LOSSES[model.loss](model.delta or 1.0, max(classes, 2) if model.loss == "softmax" else 1)
+    for key, given in (
+        ("model.intercept", model.intercept),
+        ("model.standardize", model.standardize),
+        ("data.categorical", job.data.categorical),
+    ):
+        if given:
+            raise InputError(
+                f'{key} does not apply to the objective "{model.loss}", which gets rows as they are. Remove it.'
+            )
+    return OwnLoss(objective=objective, takes_target=job.data.target is not None)
+
+
+def _constraint(model: Model) -> Constraint | None:
+    if model.ball and (model.box or model.l1):
+        raise InputError(
+            f"model.ball and model.{'box' if model.box else 'l1'} both bound the weights. Keep one."
+        )
+    if model.box and not model.box[0] < model.box[1]:
+        raise InputError(f"model.box = {model.box} leaves no room. Give [lowest, highest].")
+    return Ball(model.ball) if model.ball else Box(*model.box) if model.box else None
+
+
+def _class_weights(model: Model, classes: Sequence[Label]) -> tuple[float, ...] | Literal["balanced"] | None:
+    if model.class_weight and not classifies(model.loss):
+        raise InputError(f'model.class_weight needs classes, and "{model.loss}" has none. Remove it.')
+    if not isinstance(model.class_weight, dict):
+        return model.class_weight
+    given = {_spelt(label): weight for label, weight in model.class_weight.items()}
+    return tuple(given.get(_spelt(label), 1.0) for label in classes)
+
+
+def _spelt(label: Label) -> str:
+    return spell(str(label), ".")
