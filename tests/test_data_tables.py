@@ -96,6 +96,51 @@ def test_a_last_line_cut_short_is_skipped_and_counted(read, end):
     assert_array_equal(read_features(data.tables[0].path, ["a"]), [[1.5], [-2], [NAN]])
 
 
+@pytest.mark.parametrize("cut", ["7,8\na,b,y", "7,8a,b,y", "7,8\0\0\0\0\x005,5,5"])
+def test_a_row_cut_short_by_a_restart_keeps_its_place(read, cut):
+    data = read(f"a,b,y\n1,2,3\n{cut}\n" + ROWS)
+    assert (data.tables[0].targets.tolist(), data.tables[0].skipped) == ([3, 1, 0], 1)
+    assert "line 3: cut short by a restart" in data.warnings[0]
+    assert_array_equal(read_features(data.tables[0].path, ["a"]), [[1], [NAN], [1.5], [-2]])
+
+
+@pytest.mark.parametrize("names", [("1", "2"), ("Mazda", "Fiat")])
+def test_row_names_before_a_blank_last_column_are_settled_by_a_key(read, names):
+    text = "a,b,y,z\n{},5,6,7,\n{},8,9,4,\n".format(*names)
+    assert "data.row_names" in read(text).warnings[0]
+    for row_names, targets in ((True, [7, 4]), (False, [6, 9])):
+        data = read(text, row_names=row_names)
+        assert (data.tables[0].targets.tolist(), data.warnings) == (targets, [])
+    assert read(text.replace("a", "id", 1)).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("cp1251", "Кухня"), ("cp1250", "čas"), ("shift_jis", "温度")]
+)
+def test_a_code_page_is_settled_by_a_key(write, encoding, name):
+    text = f"{name},y\n1,2\n"
+    paths = [write(""), write(text, "utf8.csv")]
+    paths[0].write_bytes(text.encode(encoding))
+    (warning,) = read_training(paths[:1], Columns("y")).warnings
+    assert "data.encoding" in warning
+    with pytest.raises(InputError, match=r"data\.encoding"):
+        read_training(paths, Columns(name))
+    data = read_training(paths, Columns("y", encoding=encoding))
+    assert (data.features, data.warnings) == ([name], [])
+
+
+def test_true_and_false_are_two_classes_however_they_are_written(read):
+    data = read("a,y\n1,TRUE\n2,FALSE\n", "a,y\n1,false\n2,True\n", labels=True)
+    assert [table.targets.tolist() for table in data.tables] == [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes"), [("2 4 2", [2, 4]), ("1 2 3", None), ("sun fog rain", ["fog", "rain", "sun"])]
+)
+def test_a_target_may_be_left_to_show_what_it_is(read, labels, classes):
+    assert read("a,y\n" + "".join(f"1,{label}\n" for label in labels.split()), labels=None).classes == classes
+
+
 def test_a_file_without_a_header_has_numbered_columns(read):
     data = read("Motes\n1 21.5 3\n2 24.5 20\n", target="3")
     assert (data.features, data.tables[0].rows.tolist()) == (["1", "2"], [[1, 21.5], [2, 24.5]])
@@ -178,7 +223,7 @@ WIDE = ",".join(f"x{n}" for n in range(2001)) + ",y\n" + "1," * 2001 + "1\n"
 FAULTS = [
     ([""], {}, "is empty"),
     (["a,y\n"], {}, "no rows of data"),
-    (['{"a": 1, "y": 2}\n'], {}, "holds JSON"),
+    (['[{"a": 1, "y": 2}]\n'], {}, "holds JSON"),
     (["a,y\n1,2\n"], {"target": None}, "data.target must name"),
     (["a,Light\n1,2\n"], {"target": "Ligth"}, 'Did you mean "Light"'),
     (["a;Light\n1,5;2\n"], {"target": "Light", "features": ["b"]}, 'no column "b" (data.features)'),

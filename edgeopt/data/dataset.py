@@ -25,6 +25,7 @@ class Columns:
     target_optional: bool = False  # with no `target`, a table's targets are zeros
     encoding: str | None = None  # of text that is not Unicode
     sheet: str | None = None
+    sheet_optional: bool = False  # a workbook without that sheet is read as if none were named
     row_names: bool | None = None  # a row with one field more than the header starts with its name
 
     @property

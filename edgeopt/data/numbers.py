@@ -9,7 +9,7 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Mark
 
-_ALWAYS_MISSING = ("", "na", "n/a", "nan", "-nan", "null", "?")
+_ALWAYS_MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "?")
 _TO_ASCII = str.maketrans(
     "−–－＋．，’\u00a0\u2009\u202f０１２３４５６７８９",
     "---+.,'   0123456789",

@@ -1,0 +1,118 @@
+"""JSON Lines: an object a line. Nested keys become columns named by their path, such as "payload.temp"."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from edgeopt.data.cells import quote
+from edgeopt.data.dataset import Columns, Mark
+from edgeopt.data.limits import MAX_KEYS
+from edgeopt.data.lines import Lines
+from edgeopt.data.sheet import Sheet, chunk_rows
+from edgeopt.data.typed import as_cell
+from edgeopt.errors import InputError
+
+# `mosquitto_sub -v` puts the topic in front.
+_START = re.compile(r'(?:([^\s{\[,;"]+)[ \t]+)?(?=\{\s*["}])')
+_ENVELOPE = ("qos", "retain", "payloadlen", "mid")  # as bridges write them beside "payload"
+
+_Row = tuple[int, dict[str, str]]
+
+
+def is_json_lines(head: Sequence[str]) -> bool:
+    texts = [text for text in map(str.strip, head) if text and not _is_comment(text)][:5]
+    return (
+        bool(texts) and texts[0] != "[" and sum(_parse(text) is not None for text in texts) >= len(texts) / 2
+    )
+
+
+def read_json_lines(lines: Lines, asked: Columns) -> Sheet:
+    sheet = Sheet(lines.source, asked, [])
+    sheet.header.nested = True
+    keys: dict[str, None] = {}
+    rows = _rows(lines, asked.decimal)
+    while chunk := list(islice(rows, chunk_rows(len(keys)) if keys else 200)):
+        present: set[str] = set()
+        for line, row in chunk:
+            present.update(row)
+            if len(present) > MAX_KEYS or len(keys) > MAX_KEYS:
+                raise _too_many(lines, line)
+            if not row.keys() <= keys.keys():
+                keys.update(dict.fromkeys(row))
+        for key in islice(keys, len(sheet.columns), None):
+            sheet.add_column(key)
+        absent = np.full(len(chunk), np.nan)
+        columns = ([row.get(key, "") for _, row in chunk] if key in present else absent for key in keys)
+        sheet.add_rows([line for line, _ in chunk], columns)
+    if any(key.partition(".")[0] == "payload" for key in keys):
+        sheet.aside = {key: "describes the MQTT message" for key in _ENVELOPE if key in keys}
+    return sheet
+
+
+def _too_many(lines: Lines, line: int) -> InputError:
+    return InputError(
+        f"{lines.source.at(line)}: there are more keys than the limit of {MAX_KEYS:,}. "
+        "Write one reading a line, with the same keys in each."
+    )
+
+
+def _rows(lines: Lines, mark: Mark | None) -> Iterator[_Row]:
+    broken = 0
+    for line, text in enumerate(map(str.strip, lines), 1):
+        if not text or _is_comment(text):
+            continue
+        row: dict[str, str] = {}
+        if (found := _parse(text)) is not None:
+            try:
+                _flatten(found, "", row, mark)
+            except (RecursionError, KeyError):
+                raise InputError(
+                    f"{lines.source.at(line)}: its keys repeat, or are nested too deep. Mend or remove the line."
+                ) from None
+        elif line == lines.last:
+            lines.skip_last()
+            continue
+        elif _is_cut_short(text):
+            if not broken:
+                lines.source.warn(line, "cut short, and skipped, as is any later line like it.")
+            broken += 1
+        else:
+            raise InputError(
+                f"{lines.source.at(line)}: {quote(text)} is not one JSON object. Mend or remove the line."
+            )
+        yield line, row
+
+
+def _is_comment(text: str) -> bool:
+    return text.startswith(("#", "//", "```"))
+
+
+def _is_cut_short(text: str) -> bool:
+    """After a power cut, a logger goes on in the same line or the next."""
+    return "\0" in text or text.count("{") > text.count("}")
+
+
+def _parse(text: str) -> dict[str, Any] | None:
+    if start := _START.match(text):
+        with suppress(ValueError, RecursionError):
+            found: dict[str, Any] = json.loads(text[start.end() :].removesuffix(","))
+            return {"topic": start[1]} | found if start[1] else found
+    return None
+
+
+def _flatten(value: Any, prefix: str, row: dict[str, str], mark: Mark | None) -> None:
+    for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+        name = f"{prefix}{key}"
+        if isinstance(inner, str) and inner.startswith("{"):  # a payload that the bridge did not parse
+            inner = _parse(inner) or inner
+        if isinstance(inner, dict | list):
+            _flatten(inner, f"{name}.", row, mark)
+        elif name in row:
+            raise KeyError(name)
+        else:
+            row[name] = as_cell(inner, mark)
