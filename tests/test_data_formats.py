@@ -54,6 +54,7 @@ def xlsx(**sheets):
 SAME = {
     "json": '{"a": 1.234, "b": 1200, "y": 1}\n\n{"y": 0, "note": "x", "b": "30", "a": -2e0},\n',
     "json beside a decimal comma": '{"a": 1.234, "b": "1200,0", "y": 1}\n{"a": -2, "b": "30,0", "y": 0}',
+    "json from printf": '{"a":1.234,"b":1200,"c":nan,"y":1,}\n{"a":-2,"b":30,"c":-nan,"y":0,}\n',
     "json after a topic": 'home/a {"a": 1.234, "b": 1200, "y": 1}\nhome/a {"a": -2, "b": 30, "y": 0}\n',
     "npz of columns": npz(np.savez_compressed, a=MATRIX[:, 0], b=np.array([1200, 30], ">i2"), y=[1, 0], v=3),
     "npz with names": npz(X=np.asfortranarray(MATRIX[:, :2]), y=MATRIX[:, 2:], feature_names=["a", "b"]),

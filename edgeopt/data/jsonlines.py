@@ -19,6 +19,8 @@ from edgeopt.errors import InputError
 
 # `mosquitto_sub -v` puts the topic in front.
 _START = re.compile(r'(?:([^\s{\[,;"]+)[ \t]+)?(?=\{\s*["}])')
+# Outside strings, firmware that uses printf writes a bare nan, and a comma before a closing bracket.
+_SLIPS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|(-?\bnan\b)|,(?=\s*[}\]])')
 _ENVELOPE = ("qos", "retain", "payloadlen", "mid")  # as bridges write them beside "payload"
 
 _Row = tuple[int, dict[str, str]]
@@ -98,10 +100,19 @@ def _is_cut_short(text: str) -> bool:
 
 
 def _parse(text: str) -> dict[str, Any] | None:
-    if start := _START.match(text):
-        with suppress(ValueError, RecursionError):
-            found: dict[str, Any] = json.loads(text[start.end() :].removesuffix(","))
-            return {"topic": start[1]} | found if start[1] else found
+    start = _START.match(text)
+    if not start:
+        return None
+    body = text[start.end() :].removesuffix(",")
+    found = _loads(body)
+    if found is None:
+        found = _loads(_SLIPS.sub(lambda slip: slip[1] or ("null" if slip[2] else ""), body))
+    return {"topic": start[1]} | found if start[1] and found is not None else found
+
+
+def _loads(text: str) -> dict[str, Any] | None:
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)
     return None
 
 

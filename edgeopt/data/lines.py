@@ -10,6 +10,7 @@ from edgeopt.errors import InputError
 
 _HEAD_LINES = 1000  # not counting blank lines and comments, which may run to pages
 _HEAD_SIZE = 2_000_000
+_COLOUR = re.compile("\x1b\\[[0-9;]*m")  # in what was captured from a terminal
 _PADDING = re.compile("\0{3,}")
 
 
@@ -61,6 +62,8 @@ class Lines:
             lines = (rest + block).split("\n")
             if "\0" in block:
                 lines = [_PADDING.sub("\0\0", line.lstrip("\0")) for line in lines]
+            if "\x1b" in rest or "\x1b" in block:
+                lines = [_COLOUR.sub("", line) for line in lines]
             if len(lines[0]) > MAX_LINE:
                 raise InputError(
                     f"{self.source.at(count + 1)} is longer than the limit of {MAX_LINE:,} characters. "
