@@ -12,6 +12,10 @@ class InputError(EdgeoptError):
     """A file, key or argument is wrong. Exit status 2."""
 
 
+class EdgeoptWarning(UserWarning):
+    """What a command would print as a warning, when edgeopt is called from Python."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest choice, or else lists the choices."""
     by_folded = {choice.casefold(): choice for choice in choices}

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -12,7 +13,9 @@ from numpy.typing import NDArray
 from edgeopt.core.arrays import Array
 from edgeopt.core.losses import LOSSES, Softmax
 from edgeopt.data import read_features, read_text
-from edgeopt.errors import InputError
+from edgeopt.data.categories import plain_features
+from edgeopt.data.memory import as_array, memory_features
+from edgeopt.errors import InputError, listed
 
 FORMAT = 1
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
@@ -82,25 +85,44 @@ class FittedModel:
     def decide(self, scores: Array) -> NDArray[Any]:
         if not self.classes:
             return scores
-        by_class = _by_class(scores)
-        known = ~np.isnan(by_class).any(axis=1)
+        scores = by_class(scores)
+        known = ~np.isnan(scores).any(axis=1)
         labels = np.array(self.classes) if known.all() else np.array([*self.classes, None], object)
-        return labels[np.where(known, by_class.argmax(axis=1), -1)]
+        return labels[np.where(known, scores.argmax(axis=1), -1)]
 
     def chances(self, scores: Array) -> Array | None:
-        return (
-            Softmax().curvature(_by_class(scores), scores) if self.loss in ("logistic", "softmax") else None
-        )
+        return chances_of(scores) if self.loss in ("logistic", "softmax") else None
 
     def _rows(self, data: Any) -> Array:
         if isinstance(data, str | os.PathLike):
             return read_features(
                 Path(data), self.features, self.missing, self.decimal, self.decimal_seen, self.categories
             )
-        return np.asarray(data, float)
+        if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+            data = self._named(data)
+        return memory_features(data, self.features, self.missing, self.decimal, self.categories)
+
+    def _named(self, data: Any) -> Any:
+        """An array's columns count from 1, as in the array that was fitted. Other models take theirs in order."""
+        names = [*plain_features(self.features, self.categories), *self.categories]
+        rows = as_array("data", data)
+        if rows.dtype.names:
+            return rows
+        if rows.ndim == 2 and set(names) <= {str(number + 1) for number in range(rows.shape[1])}:
+            return rows
+        if rows.shape[1:] != (len(names),):
+            raise InputError(
+                f"data has the shape {rows.shape}, and the model needs rows of {len(names):,} values "
+                f"({listed(names)}). Give a 2-D array, a data frame, or a mapping of names to columns."
+            )
+        return dict(zip(names, rows.T, strict=True))
 
 
-def _by_class(scores: Array) -> Array:
+def chances_of(scores: Array) -> Array:
+    return Softmax().curvature(by_class(scores), scores)
+
+
+def by_class(scores: Array) -> Array:
     return scores if scores.ndim == 2 else np.column_stack([np.zeros_like(scores), scores])
 
 

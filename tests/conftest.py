@@ -47,11 +47,11 @@ def site(tmp_path):
 
 @pytest.fixture(scope="session")
 def plugin_folder(tmp_path_factory):
-    """The example method, installed as a user would, into a folder of its own."""
+    """The example method and objective, installed as a user would, into a folder of their own."""
     folder = tmp_path_factory.mktemp("plugin")
-    source = shutil.copytree(ROOT / "examples" / "heavy_ball", folder / "source")
+    sources = [shutil.copytree(ROOT / "examples" / name, folder / name) for name in ("heavy_ball", "locate")]
     options = ["--quiet", "--no-index", "--no-deps", "--no-build-isolation", "--target", folder / "site"]
-    subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, *sources], check=True)
     return folder / "site"
 
 

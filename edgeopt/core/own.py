@@ -73,11 +73,13 @@ class OwnCost(Cost):
 
     def batch_gradient(self, x: Array, picks: Index) -> Array:
         batches = [rows[own] for rows, own in zip(self._rows, picks, strict=True)]
-        return self._each("gradient", x, batches) * self.sizes[:, None] / picks.shape[1] + self.ridge * x
+        slopes = self._each("gradient", x, batches)
+        slopes *= self.sizes[:, None] / picks.shape[1]
+        return slopes + self.ridge * x
 
     def steepest_row(self) -> Array:
         """An estimate: that of the mean row at the start."""
-        return np.linalg.eigvalsh(self.hessian_bound())[:, -1]
+        return np.asarray(np.linalg.eigvalsh(self.hessian_bound())[:, -1], float)
 
     def hessian(self, x: Array) -> Array:
         return self._each("hessian", x, self._rows) + np.diag(self.ridge)

@@ -90,7 +90,7 @@ def _columns(name: str, data: Any) -> _Named:
     if keys is not None:
         table = [(str(key), _column(name, str(key), data[key])) for key in keys]
     else:
-        rows = _array(name, data)
+        rows = as_array(name, data)
         if rows.ndim != 2:
             raise InputError(f"{name} has the shape {rows.shape}. {_SHAPES}")
         check_width(name, rows.shape[1])
@@ -107,7 +107,7 @@ def _target(name: str, y: Any, target: str, table: _Named) -> tuple[str, NDArray
 
 
 def _column(name: str, key: str, values: Any) -> NDArray[Any]:
-    column = _array(name, values)
+    column = as_array(name, values)
     if column.ndim == 0 or column.shape[1:] not in ((), (1,)):
         raise InputError(
             f'{name}: "{key}" has the shape {column.shape}. Give each column one value a row, and a name of its own.'
@@ -115,7 +115,7 @@ def _column(name: str, key: str, values: Any) -> NDArray[Any]:
     return column.reshape(-1)
 
 
-def _array(name: str, values: Any) -> NDArray[Any]:
+def as_array(name: str, values: Any) -> NDArray[Any]:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     try:

@@ -1,14 +1,14 @@
 """Read everything that a job names and check it, so that bad input is found before anything starts."""
 
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
 from edgeopt.core.objective import Shard
 from edgeopt.core.plan import Plan
-from edgeopt.data import Dataset
+from edgeopt.data import Dataset, read_training
 from edgeopt.data.categories import plain_features
 from edgeopt.errors import listed
 from edgeopt.job.devices import check_devices, with_profile_paths
@@ -18,9 +18,8 @@ from edgeopt.job.methods import build_method
 from edgeopt.job.narrowing import check_for_fleet
 from edgeopt.job.planning import IDLING_KEYS, build_plan
 from edgeopt.job.positions import with_links, with_placed_nodes
-from edgeopt.job.problem import build_problem
 from edgeopt.job.schema import Job
-from edgeopt.job.shards import Sharing, find_files, read_data, share
+from edgeopt.job.shards import Sharing, find_files, read_for, share
 
 FEW_ROWS = 3
 
@@ -55,12 +54,20 @@ class Fleet:
 
 
 def prepare(file: JobFile) -> Fleet:
-    job = with_profile_paths(with_placed_nodes(file), file.folder)
+    job = file.job
     build_method(job)  # its errors need no data, which may take long to read
     paths = find_files(job.data, file.folder)
-    dataset = read_data(job.data, paths, build_problem(job).loss.classifies)
+    dataset = read_for(job, partial(read_training, paths))
     one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
-    sharing = share(job, dataset, one_file)
+    return prepare_rows(file, dataset, one_file, [path.stem for path in paths], paths)
+
+
+def prepare_rows(
+    file: JobFile, dataset: Dataset, one_table: bool, names: list[str], paths: list[Path]
+) -> Fleet:
+    """Unless `one_table` is to be cut, each table is a node, with its name in `names`."""
+    job = with_profile_paths(with_placed_nodes(file), file.folder)
+    sharing = share(job, dataset, one_table, names)
     job = with_links(job, file.folder, list(sharing.shards))
     check_devices(job, list(sharing.shards))
     plan = build_plan(job, tuple(sharing.shards), len(dataset.features), dataset.classes)
@@ -98,7 +105,7 @@ def for_nodes(job: Job, plan: Plan) -> Job:
 
 def _with_data(job: Job, sharing: Sharing, paths: list[Path], dataset: Dataset) -> Job:
     table, files = job.model_dump(), [str(path.resolve()) for path in paths]
-    table["data"] |= {"path": files[0] if sharing.split else files, "split": sharing.split}
+    table["data"] |= {"path": files[0] if files and sharing.split else files or None, "split": sharing.split}
     if not job.data.exclude:
         table["data"]["features"] = plain_features(dataset.features, dataset.categories) or None
     if not isinstance(job.network.nodes, list):

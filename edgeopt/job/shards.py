@@ -3,7 +3,8 @@
 import glob
 import os
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,9 +12,11 @@ import numpy as np
 
 from edgeopt.core.arrays import Index
 from edgeopt.core.chance import Purpose, shuffled
+from edgeopt.core.losses import LOSSES
 from edgeopt.core.objective import Shard
 from edgeopt.data import Columns, Dataset, read_training
 from edgeopt.errors import InputError, listed
+from edgeopt.job.objectives import classifies
 from edgeopt.job.schema import MOST_NODES, Data, Job
 
 T = TypeVar("T")
@@ -40,8 +43,8 @@ def find_files(data: Data, folder: Path) -> list[Path]:
     return paths
 
 
-def read_data(data: Data, paths: list[Path], labels: bool) -> Dataset:
-    columns = Columns(
+def columns_of(data: Data, labels: bool, target_optional: bool = False) -> Columns:
+    return Columns(
         data.target,
         data.features,
         data.exclude,
@@ -50,12 +53,24 @@ def read_data(data: Data, paths: list[Path], labels: bool) -> Dataset:
         labels,
         data.decimal,
         data.categorical or (),
+        target_optional,
     )
-    return read_training(paths, columns)
 
 
-def share(job: Job, dataset: Dataset, one_file: bool) -> Sharing:
-    """A classifier's targets are places in the classes."""
+def read_data(data: Data, paths: list[Path], labels: bool) -> Dataset:
+    return read_training(paths, columns_of(data, labels))
+
+
+def read_for(job: Job, read: Callable[[Columns], Dataset]) -> Dataset:
+    """A user's own objective may do without a target."""
+    is_own = job.model.loss not in LOSSES
+    dataset = read(columns_of(job.data, classifies(job.model.loss), is_own))
+    # Nodes take a target of None to mean LIBSVM, whose columns they merge by number.
+    return replace(dataset, target="") if is_own and dataset.target is None else dataset
+
+
+def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> Sharing:
+    """`names` has one for each table. A classifier's targets are places in the classes."""
     _check_labels(job, dataset)
     _check_sizes(dataset)
     data, tables = job.data, dataset.tables
@@ -69,8 +84,8 @@ def share(job: Job, dataset: Dataset, one_file: bool) -> Sharing:
         raise InputError(
             f"data.split cuts one file, but each of these {len(tables)} files is a node. Remove it."
         )
-    by_file = [(table.path.stem, Shard(table.rows, table.targets)) for table in tables]
-    skipped = _named(job, [(table.path.stem, table.skipped) for table in tables], "files")
+    by_file = [(name, Shard(table.rows, table.targets)) for name, table in zip(names, tables, strict=True)]
+    skipped = _named(job, [(name, table.skipped) for name, table in zip(names, tables, strict=True)], "files")
     return Sharing(_named(job, by_file, "files"), None, skipped)
 
 

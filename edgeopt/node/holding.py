@@ -1,6 +1,7 @@
 """A node's own rows for one job."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +9,11 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.losses import Loss
 from edgeopt.core.objective import Shard
+from edgeopt.data import read_training
 from edgeopt.data.names import fold
 from edgeopt.job.holdout import keep_out
-from edgeopt.job.problem import build_problem
 from edgeopt.job.schema import Job
-from edgeopt.job.shards import check_own_data, read_data
+from edgeopt.job.shards import check_own_data, read_for
 from edgeopt.node.records import Offer, Reading, Schema, reading_of, schema_of
 
 
@@ -56,7 +57,7 @@ def places(names: list[str], among: list[str]) -> list[int]:
 
 
 def read_holding(path: Path, job: Job) -> Holding:
-    dataset = read_data(job.data, [path], build_problem(job).loss.classifies)
+    dataset = read_for(job, partial(read_training, [path]))
     check_own_data(job, dataset)
     (table,) = dataset.tables
     own, kept_out = keep_out(job, Shard(table.rows, table.targets))

@@ -164,7 +164,10 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
 def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     if not (fit := verdict.fit):
         return None
-    columns: dict[str, Any] = dict(fit.columns) | {"features": fit.parameters or fit.columns.features}
+    columns: dict[str, Any] = dict(fit.columns) | {
+        "features": fit.parameters or fit.columns.features,
+        "target": fit.columns.target or None,
+    }
     try:
         return FittedModel(
             loss=job.model.loss,

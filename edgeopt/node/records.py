@@ -59,7 +59,7 @@ class Schema(Record):
     """What the columns mean."""
 
     features: list[str]
-    target: str | None  # None for LIBSVM
+    target: str | None  # None for LIBSVM, "" for an own objective that takes none
     classes: list[Label] | None
     decimal_seen: Literal[".", ","] | None = None
     categories: dict[str, list[str]] = {}  # by column, its levels

@@ -1,5 +1,7 @@
 """How a run ended, in words, with what to try next."""
 
+from functools import partial
+
 from edgeopt.core.losses import LOSSES
 from edgeopt.core.stopping import Status
 from edgeopt.fleet.outcome import why_missing
@@ -14,23 +16,24 @@ def explain(job: Job, verdict: Verdict) -> str:
 
 def _ending(job: Job, verdict: Verdict) -> str:
     rounds, history = f"{verdict.rounds:,} round{'s' * (verdict.rounds != 1)}", verdict.history
+    distance = partial(_distance, job)
     match verdict.status:
         case Status.CONVERGED:
-            return f"Converged in {rounds}. {_distance(history[-1])}"
+            return f"Converged in {rounds}. {distance(history[-1])}"
         case Status.COMPLETED:
             worse = (history[-1].objective or 0) > (history[0].objective or 0)
             return (
-                f"Completed {rounds}, as asked. {_distance(history[-1])}"
+                f"Completed {rounds}, as asked. {distance(history[-1])}"
                 + " It fits worse than its start." * worse
             )
         case Status.ROUND_LIMIT:
-            return f"Not converged at the limit of {rounds}. {_distance(history[-1])} {_advice(job, history)}"
+            return f"Not converged at the limit of {rounds}. {distance(history[-1])} {_advice(job, history)}"
         case Status.DIVERGED:
             return f"Diverged after {rounds}: the estimates blew up, so there is no model. {_calmer(job)}"
         case Status.PARTIAL:
             return (
                 f"Partial after {rounds}: the model leaves some nodes' rows out. Submit again when they are back. "
-                + _distance(history[-1], "the pooled fit of the others")
+                + distance(history[-1], "the pooled fit of the others")
             )
         case Status.PARTITIONED:
             return f"Cut off after {rounds}. {verdict.trouble}"
@@ -39,28 +42,33 @@ def _ending(job: Job, verdict: Verdict) -> str:
     )
 
 
-def _distance(last: Figures, goal: str = "the pooled fit") -> str:
+def _distance(job: Job, last: Figures, goal: str = "the pooled fit") -> str:
+    if job.model.loss not in LOSSES:  # which need not be convex
+        goal = goal.replace("the pooled fit", "a local minimum of the pooled objective")
     apart = f"the nodes differ from it by {last.disagreement or 0:.1e}"
     if last.error is None:
         return f"The model's distance from {goal} could not be measured; {apart}."
+    if job.model.loss == "hinge":
+        return f"The model's objective is within {last.error:.1e} of that of {goal} (relative), and {apart}."
     return f"The model is {last.error:.1e} from {goal} (relative), and {apart}."
 
 
 def _advice(job: Job, history: list[Figures]) -> str:
     method, last = find_method(job.method.name), history[-1]
-    if not LOSSES[job.model.loss].smooth:
+    if job.model.loss == "hinge" and job.method.name != "admm":
         return (
-            f"The {job.model.loss} loss has no curvature to measure it by, so no run on it is called converged. "
-            "Set stop.tolerance = 0 to ask for a fixed number of rounds."
+            f'On the hinge loss, no run of {job.method.name} is called converged. Use method.name = "admm", '
+            "or set stop.tolerance = 0 to ask for a fixed number of rounds."
         )
     if not method.exact:
-        exact = "" if job.model.ball or job.model.box else 'method.name = "admm" to reach it, or '
         return (
             f"{job.method.name} stops short of the optimum by design. "
-            f"Use {exact}a smaller method.step and more stop.rounds to get nearer."
+            'Use method.name = "admm" to reach it, or a smaller method.step and more stop.rounds to get nearer.'
         )
     if method.remedy == "resend" and job.method.on_loss not in (None, "resend"):
         return 'Under lost messages this method needs method.on_loss = "resend".'
+    if last.error is None and job.model.loss not in LOSSES:
+        return "The objective has no clear minimum here. Try another method.start, or raise stop.rounds."
     if last.error is None:
         standardize = "" if job.model.standardize else ", or set model.standardize = true"
         return f"The rows may not settle one best model. Raise model.l2{standardize}."

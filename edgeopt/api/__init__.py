@@ -1,0 +1,1 @@
+"""What `import edgeopt` offers. Import its names from there."""

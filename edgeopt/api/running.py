@@ -1,0 +1,136 @@
+"""Run a job, blocking or with `await`."""
+
+import asyncio
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from edgeopt.api.following import Follower, OnProgress
+from edgeopt.api.jobs import Job, opened
+from edgeopt.api.results import Progress, Result
+from edgeopt.api.sources import Shards, fleet_of
+from edgeopt.engines import check_for_engine, find_engine
+from edgeopt.engines.engine import Controls
+from edgeopt.errors import EdgeoptWarning
+from edgeopt.fleet.operations import Attention
+from edgeopt.fleet.outcome import Outcome
+from edgeopt.job.files import JobFile
+from edgeopt.job.prepare import Fleet
+from edgeopt.node.progress import model_of
+from edgeopt.output.result import build_result
+from edgeopt.output.verdict import explain
+from edgeopt.transport.address import Credentials, parse_addresses
+
+_IN_A_RUN = ContextVar("in_a_run", default=False)
+
+
+def run(
+    job: Job,
+    data: Any = None,
+    y: Any = None,
+    *,
+    shards: Shards | None = None,
+    engine: str = "array",
+    broker: str | None = None,
+    on_progress: OnProgress | None = None,
+) -> Result:
+    """Run a job on its own files, on `data` cut into nodes, or on `shards`, one for each node.
+
+    `on_progress` is called at each of the fleet's checks, and stops the run by returning True.
+    """
+    follower = Follower(on_progress)
+    return _warned(
+        execute(job, partial(fleet_of, data=data, y=y, shards=shards), engine, broker, follower), follower
+    )
+
+
+async def run_async(
+    job: Job,
+    data: Any = None,
+    y: Any = None,
+    *,
+    shards: Shards | None = None,
+    engine: str = "array",
+    broker: str | None = None,
+    on_progress: OnProgress | None = None,
+) -> Result:
+    """As `run`, on a thread of its own, where `on_progress` is called too. Cancelling it stops the run."""
+    follower, source = Follower(on_progress), partial(fleet_of, data=data, y=y, shards=shards)
+    work = asyncio.ensure_future(asyncio.to_thread(execute, job, source, engine, broker, follower))
+    try:
+        return _warned(await asyncio.shield(work), follower)
+    except asyncio.CancelledError:
+        follower.stop.set()
+        await asyncio.gather(work, return_exceptions=True)  # so that no broker outlives the call
+        raise
+
+
+def execute(
+    job: Job, source: Callable[[JobFile], Fleet], engine: str, broker: str | None, follower: Follower
+) -> Result:
+    run_engine, brokers = find_engine(engine), parse_addresses([broker], Credentials()) if broker else []
+    controls = Controls(brokers, Attention(every_s=0.2, interrupt=follower.stop), follower.observe)
+    with opened(job) as file:
+        fleet = source(file)
+        cautions = fleet.warnings + check_for_engine(engine, fleet)
+        work = partial(run_engine, fleet, controls)
+        outcome = work() if engine == "array" else _on_own_thread(work, follower)
+    for last in outcome.verdict.history[-1:]:
+        follower.tell(last)
+    if follower.error:
+        raise follower.error
+    return _result(job, fleet, outcome, engine, cautions)
+
+
+def _on_own_thread(work: Callable[[], Outcome], follower: Follower) -> Outcome:
+    """These engines run an event loop, and the caller's thread may have one already, as a notebook's does."""
+    processors = structlog.get_config()["processors"]
+    if _drop_chatter not in processors:
+        structlog.configure(processors=[_drop_chatter, *processors])
+    with ThreadPoolExecutor(1, initializer=_IN_A_RUN.set, initargs=(True,)) as pool:
+        try:
+            return pool.submit(work).result()
+        except KeyboardInterrupt:
+            follower.stop.set()
+            raise
+
+
+def _drop_chatter(_: Any, level: str, event: Any) -> Any:
+    if _IN_A_RUN.get() and level in ("debug", "info"):
+        raise structlog.DropEvent
+    return event
+
+
+def _result(job: Job, fleet: Fleet, outcome: Outcome, engine: str, cautions: list[str]) -> Result:
+    filled, files, verdict = fleet.job, fleet.files, outcome.verdict  # so that the result holds on to no rows
+
+    def save(out: Path) -> None:
+        from edgeopt.output.folder import check_folder, write_run  # which loads matplotlib
+
+        check_folder(out, files)
+        with opened(job):
+            write_run(out, filled, outcome, engine, cautions)
+
+    return Result(
+        status=outcome.status.value,
+        message=explain(filled, verdict),
+        rounds=verdict.rounds,
+        history=[Progress(**dict(figures)) for figures in verdict.history],
+        warnings=cautions + outcome.warnings,
+        _model=model_of(filled, verdict),
+        _details=lambda: build_result(filled, outcome, engine, cautions).model_dump(mode="json"),
+        _save=save,
+    )
+
+
+def _warned(result: Result, follower: Follower) -> Result:
+    expected = ("converged", "completed", *["stopped"] * follower.stop.is_set())
+    for text in result.warnings + [result.message] * (result.status not in expected):
+        warnings.warn(text, EdgeoptWarning, stacklevel=3)
+    return result

@@ -1,0 +1,96 @@
+"""A user's own objective: from Python, and installed by entry point."""
+
+import numpy as np
+import pytest
+from conftest import ROOT
+from scipy.optimize import least_squares
+from support.fleets import made_up
+
+import edgeopt
+from edgeopt import InputError, Job, Objective
+
+EXAMPLE = ROOT / "examples" / "locate"
+READINGS = np.loadtxt(EXAMPLE / "readings.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3))
+
+
+def best_place():
+    def misses(x):
+        return x[2] - 20 * np.log10(np.hypot(*(x[:2] - READINGS[:, :2]).T)) - READINGS[:, 2]
+
+    return least_squares(misses, [62, 35, -40], xtol=1e-14, ftol=1e-14).x
+
+
+class Centre(Objective):
+    start = {"a": 0.0, "b": 0.0}  # noqa: RUF012
+
+    def value(self, x, rows):
+        return ((rows - x) ** 2).sum() / 2
+
+    def gradient(self, x, rows):
+        return (x - rows).sum(axis=0)
+
+
+def changed(**members):
+    return type("Mine", (Centre,), members)()
+
+
+@pytest.mark.parametrize("engine", ["array", "sim"])
+def test_the_example_finds_the_source(plugged_in, engine, tmp_path):
+    result = edgeopt.run(edgeopt.load_job(EXAMPLE / "job.toml"), engine=engine)
+    assert result.converged and "local minimum" in result.message
+    assert result.model.features == ["source_east", "source_north", "dbm_at_1_m"]
+    assert result.model.weights == pytest.approx(best_place(), rel=1e-5)
+    with pytest.raises(InputError, match="predicts nothing"):
+        result.model.predict(READINGS)
+
+
+@pytest.mark.parametrize("engine", ["array", "sim"])
+def test_from_python_with_a_target_as_the_last_column(engine):
+    rows, targets = made_up(features=1)
+    result = edgeopt.run(Job(objective=Centre(), network={"nodes": 3}), rows, targets, engine=engine)
+    assert result.model.weights == pytest.approx([rows.mean(), targets.mean()], rel=1e-6)
+
+
+def test_columns_keep_their_order_on_nodes():
+    table = {"long name": [1.0, 2, 6, 3, 3, 3], "a": [5.0, 7, 9, 7, 7, 7]}
+    result = edgeopt.run(Job(objective=Centre(), network={"nodes": 2}), table, engine="sim")
+    assert result.model.weights == pytest.approx([3, 7], rel=1e-6) and result.model.target is None
+
+
+def test_penalties_and_bounds_apply():
+    rows = np.tile([[2.0, -4.0], [4.0, 4.5]], (12, 1))
+    result = edgeopt.run(Job(objective=Centre(), model={"l1": 0.5}), rows)
+    assert result.model.weights == [pytest.approx(2.5, rel=1e-6), 0]
+
+
+@pytest.mark.parametrize(
+    ("members", "words"),
+    [
+        ({"start": [0, 0]}, "needs `start`"),
+        ({"gradient": lambda self, x, rows: 2 * (x - rows).sum(axis=0)}, "not the derivative of its `value`"),
+        ({"hessian": lambda self, x, rows: np.eye(2)}, "not the derivative of its `gradient`"),
+        ({"gradient": lambda self, x, rows: x - rows}, "returns shape"),
+        ({"value": lambda self, x, rows: rows[:, 7]}, "IndexError"),
+        ({"value": lambda self, x, rows: np.nan}, "not finite"),
+        (
+            {
+                "value": lambda self, x, rows: ((rows - x) ** 2).mean(),
+                "gradient": lambda self, x, rows: (x - rows).mean(axis=0),
+            },
+            "not a sum over the rows",
+        ),
+    ],
+)
+def test_a_wrong_objective_is_refused(members, words):
+    with pytest.raises(InputError, match=words):
+        edgeopt.run(Job(objective=changed(**members)), made_up(features=2)[0])
+
+
+def test_a_maximum_is_not_called_converged():
+    hill = changed(
+        value=lambda self, x, rows: -len(rows) * (x - 1) @ (x - 1) / 2,
+        gradient=lambda self, x, rows: -len(rows) * (x - 1),
+        start={"a": 1.0, "b": 1.0},
+    )
+    with pytest.warns(edgeopt.EdgeoptWarning):
+        assert not edgeopt.run(Job(objective=hill, stop={"rounds": 30}), made_up(features=2)[0]).converged
