@@ -54,7 +54,8 @@ class Window:
         self._world, self._attention, self._due = world, attention, 0.0
 
     def look(self) -> None:
-        self._world.interrupted = self._attention.interrupt.is_set()
+        if self._attention.interrupt.is_set():
+            self._world.interrupt()
         if time.monotonic() >= self._due:
             self._due = time.monotonic() + self._attention.every_s
             nodes = {

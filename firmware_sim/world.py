@@ -37,9 +37,13 @@ class World:
         self, fleet: Fleet, observe: Observe | None = None, store_on: Callable[[Card], Store] = DiskStore
     ) -> None:
         self.machines: dict[str, Machine] = {}
-        self.interrupted = False
+        self._interrupted, self._news = False, asyncio.Event()
         self._fleet, self._observe, self._store_on = fleet, observe, store_on
         self._builds, self._broker, self._lives = builds_of(fleet), Broker(), count()
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+        self._news.set()
 
     def gauges(self) -> dict[str, float]:
         joules = sum(sum(machine.supply.used_j().values()) for machine in self.machines.values())
@@ -60,7 +64,7 @@ class World:
         return replace(outcome, warnings=warnings, simulation=simulation)
 
     async def _outcome(self, tasks: asyncio.TaskGroup) -> Outcome:
-        operator, news = tasks.create_task(self._operate()), asyncio.Event()
+        operator, news = tasks.create_task(self._operate()), self._news
         operator.add_done_callback(lambda _: news.set())
         for machine in self.machines.values():
             machine.on_loss_of_power = news.set
@@ -81,7 +85,7 @@ class World:
 
     def _why_give_up(self, now: float) -> str:
         machines = self.machines.values()
-        if self.interrupted:
+        if self._interrupted:
             return "Run it again to get the model."
         if all(machine.is_dead and machine.supply.flat for machine in machines):
             return "Every node is out of power for good. Give them larger batteries, or devices.solar_w."
