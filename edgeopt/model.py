@@ -39,6 +39,8 @@ class FittedModel:
     decimal: Literal[".", ","] | None = None
     decimal_seen: Literal[".", ","] | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
+    encoding: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         for key, fits in _kinds(self).items():
@@ -61,14 +63,17 @@ class FittedModel:
     def save(self, path: str | os.PathLike[str]) -> None:
         Path(path).write_text(self.as_json(), encoding="utf-8")
 
-    def scores(self, data: Any) -> Array:
-        """Return wᵀa + b for each row (and class, for softmax), or NaN where a value is missing."""
+    def scores(self, data: Any, **reading: Any) -> Array:
+        """Return wᵀa + b for each row (and class, for softmax), or NaN where a value is missing.
+
+        `reading` goes to `read_features`, for a file.
+        """
         if not self.predicts:
             raise InputError(
                 f'A model of the objective "{self.loss}" holds parameters, and predicts nothing.'
             )
         with np.errstate(all="ignore"):
-            scores = self._rows(data) @ np.array(self.weights, float).T + self.intercept
+            scores = self._rows(data, reading) @ np.array(self.weights, float).T + self.intercept
         return np.where(np.isfinite(scores), scores, np.nan)
 
     def predict(self, data: Any) -> NDArray[Any]:
@@ -93,10 +98,17 @@ class FittedModel:
     def chances(self, scores: Array) -> Array | None:
         return chances_of(scores) if self.loss in ("logistic", "softmax") else None
 
-    def _rows(self, data: Any) -> Array:
+    def _rows(self, data: Any, reading: dict[str, Any]) -> Array:
         if isinstance(data, str | os.PathLike):
+            reading = {"encoding": self.encoding, "usual_sheet": self.sheet} | reading
             return read_features(
-                Path(data), self.features, self.missing, self.decimal, self.decimal_seen, self.categories
+                Path(data),
+                self.features,
+                self.missing,
+                self.decimal,
+                self.decimal_seen,
+                self.categories,
+                **reading,
             )
         if not (isinstance(data, Mapping) or hasattr(data, "columns")):
             data = self._named(data)
@@ -143,6 +155,8 @@ def _kinds(model: FittedModel) -> dict[str, bool]:
         "weights": finite(model.weights),
         "intercept": finite(model.intercept),
         "target": isinstance(model.target, str | None),
+        "encoding": isinstance(model.encoding, str | None),
+        "sheet": isinstance(model.sheet, str | None),
         "missing": all_of(model.missing, Label),
         "decimal": all(mark in (".", ",", None) for mark in (model.decimal, model.decimal_seen)),
         "categories": isinstance(model.categories, dict)

@@ -69,10 +69,32 @@ def fit(
         str | None, typer.Option(metavar="COLUMN", help="What to predict. LIBSVM needs none.")
     ] = None,
     loss: Annotated[
-        str | None, typer.Option(metavar="NAME", help="By default logistic for two labels, else squared.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="By default logistic for two labels, softmax for more words, else squared."
+        ),
     ] = None,
     nodes: Annotated[
         int | None, typer.Option(metavar="N", help="How many nodes share one file. By default 8.")
+    ] = None,
+    exclude: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Columns to leave out.")] = None,
+    categorical: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Columns to use as categories.")
+    ] = None,
+    missing: Annotated[
+        list[str] | None,
+        typer.Option(metavar="VALUE", help="Marks a missing value, as -200 may. Repeatable."),
+    ] = None,
+    holdout: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="Keep this share of rows out, and give the error on them."),
+    ] = None,
+    l1: Annotated[
+        float | None, typer.Option(metavar="X", help="A penalty that sets weak weights to 0.")
+    ] = None,
+    class_weight: Annotated[
+        list[str] | None,
+        typer.Option(metavar="balanced|LABEL=X", help="Make rare labels count for more. Repeatable."),
     ] = None,
     engine: Engine = "mqtt",
     settings: Settings = None,
@@ -81,8 +103,10 @@ def fit(
 ) -> None:
     """Fit data files with no job file, and write the job that was used."""
     from edgeopt.cli import fitting
+    from edgeopt.cli.flags import Flags
 
-    fitting.fit(data, target, loss, nodes, settings or [], fitting.Where(engine, brokers, out))
+    flags = Flags(target, loss, nodes, exclude, categorical, missing, holdout, l1, class_weight)
+    fitting.fit(data, flags, settings or [], fitting.Where(engine, brokers, out))
 
 
 @app.command()
@@ -138,13 +162,21 @@ def reproduce(
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A model that a run wrote.")],
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with the model's features.")],
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="data.KEY=VALUE",
+            help="How to read the file: decimal, encoding, missing, row_names or sheet. Repeatable.",
+        ),
+    ] = None,
     debug: Debug = False,
 ) -> None:
     """Print a prediction for each row of a file, as CSV."""
     with guarded():
         from edgeopt.cli import predicting
 
-        predicting.predict(model, data)
+        predicting.predict(model, data, settings or [])
 
 
 @app.command()

@@ -4,9 +4,9 @@ import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Event
-from typing import Any
 
 from edgeopt import demo as demo_job
+from edgeopt.cli.flags import Flags, fleet_for
 from edgeopt.cli.guard import stop_on_signal
 from edgeopt.cli.progress import progress
 from edgeopt.cli.summary import announce, describe_fleet, describe_job, exit_for
@@ -14,9 +14,8 @@ from edgeopt.cli.terminal import say
 from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
 from edgeopt.job.devices import is_simulated
-from edgeopt.job.files import JobFile, build_job, load_job
+from edgeopt.job.files import load_job
 from edgeopt.job.prepare import Fleet, prepare, prepare_for_fleet
-from edgeopt.job.shards import find_files, read_data
 from edgeopt.output.folder import Finished, check_folder, write_run
 from edgeopt.output.report import energy_summary
 from edgeopt.transport.address import Address
@@ -46,27 +45,9 @@ def run(path: Path, settings: list[str], where: Where) -> None:
         exit_for(_run(prepare(load_job(path, settings)), where, stop))
 
 
-def fit(
-    data: list[str],
-    target: str | None,
-    loss: str | None,
-    nodes: int | None,
-    settings: list[str],
-    where: Where,
-) -> None:
-    table: dict[str, Any] = {
-        "name": Path(data[0]).stem if len(data) == 1 and Path(data[0]).is_file() else "fit",
-        "data": {"path": data if len(data) > 1 else data[0], "target": target},
-        "model": {"loss": loss or "squared"},
-        "network": {"nodes": nodes},
-    }
+def fit(data: list[str], flags: Flags, settings: list[str], where: Where) -> None:
     with stop_on_signal() as stop:
-        job = build_job(table, settings)
-        if not loss:
-            classes = read_data(job.data, find_files(job.data, Path()), labels=True).classes or []
-            if len(classes) <= 2 or all(isinstance(label, str) and label[:1].isalpha() for label in classes):
-                job = build_job(table | {"model": {"loss": "logistic"}}, settings)
-        exit_for(_run(prepare(JobFile(job, Path())), where, stop))
+        exit_for(_run(fleet_for(data, flags, settings), where, stop))
 
 
 def demo(out: Path) -> None:

@@ -1,6 +1,8 @@
 """The predict command."""
 
 import sys
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +11,41 @@ import numpy as np
 from edgeopt.cli.terminal import say
 from edgeopt.core.arrays import Array
 from edgeopt.core.stopping import Status
+from edgeopt.errors import InputError
 from edgeopt.model import FittedModel, load_model
 from edgeopt.output.spreadsheet import as_csv
 
+_KEYS = ("data.decimal", "data.encoding", "data.missing", "data.row_names", "data.sheet")
 
-def predict(model_path: Path, data_path: Path) -> None:
-    model = load_model(model_path)
-    columns = _columns(model, model.scores(data_path))
+
+def predict(model_path: Path, data_path: Path, settings: Sequence[str] = ()) -> None:
+    model, reading = load_model(model_path), _reading(settings)
+    missing = [*model.missing, *reading.pop("missing", ())]
+    model = replace(model, missing=missing, decimal=reading.pop("decimal", model.decimal))
+    columns = _columns(model, model.scores(data_path, warn=_warn, **reading))
     if model.status not in (None, Status.CONVERGED, Status.COMPLETED):
-        say(f"warning: {model_path} is from a run that ended as {model.status}, not converged.", sys.stderr)
+        _warn(f"{model_path} is from a run that ended as {model.status}, not converged.")
     if empty := columns["prediction"].count(None):
         unseen = ", or have a level that it never saw" if model.categories else ""
-        say(
-            f"warning: {empty:,} rows lack a value that the model needs{unseen}, and get no prediction.",
-            sys.stderr,
-        )
+        _warn(f"{empty:,} rows lack a value that the model needs{unseen}, and get no prediction.")
     say(as_csv(columns).removesuffix("\n"))
+
+
+def _warn(warning: str) -> None:
+    say(f"warning: {warning}", sys.stderr)
+
+
+def _reading(settings: Sequence[str]) -> dict[str, Any]:
+    if not settings:
+        return {}
+    from edgeopt.job.files import build_job  # pydantic would slow every other prediction
+
+    keys = [setting.partition("=")[0].strip() for setting in settings]
+    for key in keys:
+        if key not in _KEYS:
+            raise InputError(f"--set {key}: the model fixes that. predict takes {', '.join(_KEYS)}.")
+    data = build_job({"model": {"loss": "squared"}}, settings).data
+    return {name: getattr(data, name) for name in (key.removeprefix("data.") for key in keys)}
 
 
 def _columns(model: FittedModel, scores: Array) -> dict[str, list[Any]]:

@@ -65,6 +65,7 @@ def read_features(
     *,
     encoding: str | None = None,
     sheet: str | None = None,
+    usual_sheet: str | None = None,
     row_names: bool | None = None,
     warn: Callable[[str], object] = lambda _: None,
 ) -> Any:
@@ -72,13 +73,15 @@ def read_features(
 
     The result is an array, or SparseRows from LIBSVM with more than MAX_FEATURES features.
     `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
+    `usual_sheet` is theirs too, and is read if a workbook has it and `sheet` names no other.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
     """
     asked = asked_by_model(features, categories or {}, missing, decimal)
+    asked = replace(
+        asked, encoding=encoding, sheet=sheet or usual_sheet, sheet_optional=not sheet, row_names=row_names
+    )
     with _within_memory([path]):
-        file = read_file(
-            path, replace(asked, encoding=encoding, sheet=sheet, row_names=row_names), OF_THE_MODEL
-        )
+        file = read_file(path, asked, OF_THE_MODEL)
         if isinstance(file, Sheet):
             file.marks.usual = usual
             rows: Rows = features_of(file, features, categories or {})

@@ -6,6 +6,7 @@ from typing import Any
 
 from edgeopt.errors import InputError
 from edgeopt.job.network import check_node
+from edgeopt.job.paths import placed
 from edgeopt.job.schema import Device, Devices, Job
 from edgeopt.job.validation import validate
 
@@ -32,13 +33,13 @@ def device_of(job: Job, name: str) -> Device:
 def with_profile_paths(job: Job, folder: Path) -> Job:
     """A user's own board or radio is a TOML file, from the job file's folder."""
 
-    def placed(table: dict[str, Any]) -> dict[str, Any]:
+    def resolved(table: dict[str, Any]) -> dict[str, Any]:
         own = [key for key in ("board", "radio") if str(table.get(key)).lower().endswith(".toml")]
-        return table | {key: str((folder / table[key]).resolve()) for key in own}
+        return table | {key: str(placed(folder, table[key]).resolve()) for key in own}
 
-    nodes = {name: placed(own) for name, own in job.devices.nodes.items()}
+    nodes = {name: resolved(own) for name, own in job.devices.nodes.items()}
     return job.model_copy(
-        update={"devices": Devices.model_validate(placed(dict(job.devices)) | {"nodes": nodes})}
+        update={"devices": Devices.model_validate(resolved(dict(job.devices)) | {"nodes": nodes})}
     )
 
 

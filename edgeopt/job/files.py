@@ -1,8 +1,9 @@
 """Read a job from TOML, and write one back."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,9 @@ from edgeopt.data import read_text
 from edgeopt.errors import InputError
 from edgeopt.job.schema import Job
 from edgeopt.job.validation import validate_job
+
+# Comments and the other kinds of string come first, so that a quote inside them starts nothing.
+_STRINGS = re.compile(r"""#.*|'{3}(?s:.*?)'{3}|"{3}(?s:.*?)"{3}|'[^'\n]*'|("(?:[^"\\\n]|\\.)*+")""")
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,19 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(_STRINGS.sub(_backslashes_as_typed, text))
         hint = " Put a path with backslashes in 'single quotes'." if "\\" in text else ""
         raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
+
+
+def _backslashes_as_typed(string: re.Match[str]) -> str:
+    r"""TOML has no meaning for "data\kitchen.csv", and whoever wrote it had only one."""
+    try:
+        tomllib.loads(f"value = {string[1] or 0}")
+    except tomllib.TOMLDecodeError:
+        return string[0].replace("\\", "\\\\")
+    return string[0]
 
 
 def build_job(table: dict[str, Any], settings: Sequence[str] = ()) -> Job:

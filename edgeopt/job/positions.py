@@ -11,6 +11,7 @@ from edgeopt.core.topologies import check_links
 from edgeopt.data import read_text
 from edgeopt.errors import InputError, listed
 from edgeopt.job.files import JobFile
+from edgeopt.job.paths import placed
 from edgeopt.job.schema import MOST_NODES, Job
 
 
@@ -34,7 +35,7 @@ def with_links(job: Job, folder: Path, names: Sequence[str]) -> Job:
         raise InputError(
             "network.positions gives the graph, and so does network.topology or network.edges. Keep one."
         )
-    path = folder / network.positions
+    path = placed(folder, network.positions)
     places = _places(path, names)
     links = _in_range(places, network.range)
     main, *others = Graph(len(names), links).pieces()

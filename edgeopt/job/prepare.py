@@ -19,7 +19,7 @@ from edgeopt.job.narrowing import check_for_fleet
 from edgeopt.job.planning import IDLING_KEYS, build_plan
 from edgeopt.job.positions import with_links, with_placed_nodes
 from edgeopt.job.schema import Job
-from edgeopt.job.shards import Sharing, find_files, read_for, share
+from edgeopt.job.shards import Sharing, find_files, node_names, read_for, share
 
 FEW_ROWS = 3
 
@@ -53,13 +53,14 @@ class Fleet:
         return sum(len(shard.targets) for shard in self.own)
 
 
-def prepare(file: JobFile) -> Fleet:
+def prepare(file: JobFile, dataset: Dataset | None = None) -> Fleet:
+    """`dataset` is what the job's files hold, if they have been read already."""
     job = file.job
     build_method(job)  # its errors need no data, which may take long to read
     paths = find_files(job.data, file.folder)
-    dataset = read_for(job, partial(read_training, paths))
+    dataset = dataset or read_for(job, partial(read_training, paths))
     one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
-    return prepare_rows(file, dataset, one_file, [path.stem for path in paths], paths)
+    return prepare_rows(file, dataset, one_file, node_names(job, paths), paths)
 
 
 def prepare_rows(

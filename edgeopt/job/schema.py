@@ -2,19 +2,30 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from edgeopt.core.losses import LOSSES
 
 FORMAT = 1
 # Keys that the first release lacks. Each defaults to None.
-LATER_KEYS = {"data": ("categorical", "holdout"), "model": ("class_weight",)}
+LATER_KEYS = {
+    "data": ("categorical", "holdout", "encoding", "sheet", "row_names"),
+    "model": ("class_weight",),
+}
 MOST_NODES = 1_000_000
 
 
 def _as_text(value: Any) -> Any:
     """Columns and nodes may be named by numbers, which TOML users write without quotes."""
     return str(value) if type(value) is int else value
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        b"a\0\0\0".decode(name, "replace")
+    except LookupError:
+        raise ValueError(name) from None
+    return name
 
 
 Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_text)]
@@ -44,6 +55,11 @@ class Data(Section):
     split_by: Name | None = None
     categorical: list[Name] | None = None
     holdout: float | None = Field(None, ge=0, lt=1)
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = Field(
+        None, description='a code page, such as "cp1251", "shift_jis" or "gbk"'
+    )
+    sheet: Name | None = None
+    row_names: bool | None = None
 
 
 class Model(Section):

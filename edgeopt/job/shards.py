@@ -1,7 +1,6 @@
 """Find a job's files, and share their rows among the nodes."""
 
-import glob
-import os
+import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,8 +14,10 @@ from edgeopt.core.chance import Purpose, shuffled
 from edgeopt.core.losses import LOSSES
 from edgeopt.core.objective import Shard
 from edgeopt.data import Columns, Dataset, read_training
+from edgeopt.data.unpack import stem
 from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies
+from edgeopt.job.paths import matches
 from edgeopt.job.schema import MOST_NODES, Data, Job
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ class Sharing:
 def find_files(data: Data, folder: Path) -> list[Path]:
     if not data.path:
         raise InputError("data.path is missing. Give a file, a pattern or a list.")
-    paths = [path for entry in np.atleast_1d(data.path).tolist() for path in _matches(entry, folder)]
+    paths = [path for entry in np.atleast_1d(data.path).tolist() for path in matches(folder, entry)]
     if twice := [str(path) for path, count in Counter(p.resolve() for p in paths).items() if count > 1]:
         raise InputError(
             f"data.path names {twice[0]} twice, which would count its rows double. Name it once."
@@ -43,7 +44,7 @@ def find_files(data: Data, folder: Path) -> list[Path]:
     return paths
 
 
-def columns_of(data: Data, labels: bool, target_optional: bool = False) -> Columns:
+def columns_of(data: Data, labels: bool | None, target_optional: bool = False) -> Columns:
     return Columns(
         data.target,
         data.features,
@@ -54,10 +55,13 @@ def columns_of(data: Data, labels: bool, target_optional: bool = False) -> Colum
         data.decimal,
         data.categorical or (),
         target_optional,
+        encoding=data.encoding,
+        sheet=data.sheet,
+        row_names=data.row_names,
     )
 
 
-def read_data(data: Data, paths: list[Path], labels: bool) -> Dataset:
+def read_data(data: Data, paths: list[Path], labels: bool | None) -> Dataset:
     return read_training(paths, columns_of(data, labels))
 
 
@@ -89,17 +93,14 @@ def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> S
     return Sharing(_named(job, by_file, "files"), None, skipped)
 
 
-def _matches(entry: str, folder: Path) -> list[Path]:
-    for text in (entry, entry.replace("\\", "/")):
-        text = os.path.expanduser(text)  # noqa: PTH111 - this one never raises
-        path = folder / text
-        if path.exists():
-            return [path]
-        if matches := sorted(glob.glob(text, root_dir=folder, recursive=True)):  # noqa: PTH207
-            return [folder / match for match in matches]
-    raise InputError(
-        f"{folder / entry}: no such file. Check data.path, which starts from the job file's folder."
-    )
+def node_names(job: Job, paths: list[Path]) -> list[str]:
+    """a.csv.gz is the node "a", unless two would then be alike or the job calls it "a.csv"."""
+    short, long = [stem(path) for path in paths], [path.stem for path in paths]
+    if short == long or len(set(short)) < len(short):
+        return long
+    mentions = job.model_dump_json(include={"network", "faults", "devices", "scenario"})
+    called = any(json.dumps(name, ensure_ascii=False) in mentions for name in set(long) - set(short))
+    return long if called else short
 
 
 def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:

@@ -10,6 +10,7 @@ from edgeopt.core.arrays import Array
 from edgeopt.core.losses import Loss
 from edgeopt.core.objective import Shard
 from edgeopt.data import read_training
+from edgeopt.data.labels import class_places
 from edgeopt.data.names import fold
 from edgeopt.job.holdout import keep_out
 from edgeopt.job.schema import Job
@@ -35,9 +36,7 @@ class Holding:
             rows = np.zeros((len(targets), len(fleet.features)))
             rows[:, columns] = shard.rows
         if mine.classes and fleet.classes:
-            labels = [str(label) for label in fleet.classes]
-            classes = np.array([labels.index(str(label)) for label in mine.classes], float)
-            targets = loss.target_of(classes)[targets.astype(int)]
+            targets = loss.target_of(class_places(mine.classes, fleet.classes))[targets.astype(int)]
         return Shard(rows, targets)
 
 

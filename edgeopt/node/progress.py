@@ -176,6 +176,8 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
             status=verdict.status,
             missing=job.data.missing,
             decimal=job.data.decimal,
+            encoding=job.data.encoding,
+            sheet=job.data.sheet,
             **columns,
         )
     except ValueError:  # the verdict may be another node's

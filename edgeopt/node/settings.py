@@ -1,6 +1,5 @@
 """NODE.toml: who a node is, and where its broker and its data are."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from edgeopt.job.files import naming, read_toml
+from edgeopt.job.paths import placed
 from edgeopt.job.schema import Name, Section
 from edgeopt.job.validation import validate
 from edgeopt.transport.address import Address, Credentials, parse_addresses
@@ -39,13 +39,10 @@ class Settings:
 
 
 def load_settings(path: Path) -> Settings:
-    def placed(text: str) -> Path:
-        return path.parent.absolute() / os.path.expanduser(text)  # noqa: PTH111 - this one never raises
-
-    table = read_toml(path)
+    folder, table = path.parent.absolute(), read_toml(path)
     with naming(path):
         file = validate(NodeFile, table)
-        files = {key: placed(text) for key, text in file if key.endswith("_file") and text}
+        files = {key: placed(folder, text) for key, text in file if key.endswith("_file") and text}
         urls = [file.broker] if isinstance(file.broker, str) else file.broker
         brokers = parse_addresses(urls, Credentials(file.username, **files), default_user=file.name)
-    return Settings(file.name, file.fleet, brokers, placed(file.data), placed(file.state_dir))
+    return Settings(file.name, file.fleet, brokers, placed(folder, file.data), placed(folder, file.state_dir))

@@ -1,0 +1,89 @@
+"""From the flags of `fit` to a job, with the loss chosen from the target."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from edgeopt.data.numbers import parse
+from edgeopt.data.unpack import stem
+from edgeopt.errors import InputError
+from edgeopt.job.files import JobFile, build_job, with_key
+from edgeopt.job.methods import build_method
+from edgeopt.job.prepare import Fleet, prepare
+from edgeopt.job.schema import Job
+from edgeopt.job.shards import find_files, read_data
+
+
+@dataclass(frozen=True)
+class Flags:
+    target: str | None
+    loss: str | None
+    nodes: int | None
+    exclude: list[str] | None
+    categorical: list[str] | None
+    missing: list[str] | None
+    holdout: float | None
+    l1: float | None
+    class_weight: list[str] | None
+
+
+def fleet_for(data: list[str], flags: Flags, settings: list[str]) -> Fleet:
+    def job_with(loss: str) -> Job:
+        return build_job(with_key(table, "model.loss", flags.loss or loss), settings)
+
+    table = _table(data, flags)
+    job = job_with("squared")
+    if job.model.loss == job_with("logistic").model.loss:  # --loss or --set has chosen
+        return prepare(JobFile(job, Path()))
+    build_method(job)  # its errors need no data, which may take long to read
+    dataset = read_data(job.data, find_files(job.data, Path()), labels=None)
+    if dataset.classes:
+        job = job_with("logistic" if len(dataset.classes) <= 2 else "softmax")
+    elif job.model.class_weight:
+        raise InputError(
+            "Class weights need classes, and the target looks like a quantity. "
+            "If its numbers are classes, add --loss softmax."
+        )
+    return prepare(JobFile(job, Path()), dataset)
+
+
+def _table(data: list[str], flags: Flags) -> dict[str, Any]:
+    one_file = len(data) == 1 and Path(data[0]).is_file()
+    table: dict[str, Any] = {"name": stem(Path(data[0])) if one_file else "fit"}
+    for key, value in {
+        "data.path": data if len(data) > 1 else data[0],
+        "data.target": flags.target,
+        "data.exclude": _names(flags.exclude),
+        "data.categorical": _names(flags.categorical),
+        "data.missing": [_mark(text) for text in flags.missing or ()],
+        "data.holdout": flags.holdout,
+        "model.l1": flags.l1,
+        "model.class_weight": _class_weight(flags.class_weight or []),
+        "network.nodes": flags.nodes,
+    }.items():
+        table = with_key(table, key, value)
+    return table
+
+
+def _names(lists: list[str] | None) -> list[str] | None:
+    return [name.strip() for text in lists or () for name in text.split(",") if name.strip()] or None
+
+
+def _mark(text: str) -> float | str:
+    value = None if "," in text else parse(text)
+    return value if value is not None and math.isfinite(value) else text
+
+
+def _class_weight(given: list[str]) -> str | dict[str, float] | None:
+    if given == ["balanced"]:
+        return "balanced"
+    weights = {}
+    for text in given:
+        label, _, weight = text.rpartition("=")
+        if not label or "," in weight or (value := parse(weight)) is None:
+            raise InputError(
+                f'--class-weight {text}: give "balanced" alone, or LABEL=WEIGHT, such as fault=20.'
+            )
+        weights[label.strip()] = value
+    return weights or None
