@@ -20,6 +20,7 @@ class Cost(ABC):
         self.count = len(shards)
         self.weight_count = problem.loss.weight_count(features)
         self.width = problem.width(features)
+        self.wide = problem.is_wide(features)
         self.ridge = np.where(np.arange(self.width) < self.weight_count, problem.l2, 0.0)
         self.kinks = Kinks(problem.l1, problem.constraint, self.weight_count)
         self.sizes = np.array([len(shard.targets) for shard in shards])
@@ -55,6 +56,11 @@ class Cost(ABC):
     @abstractmethod
     def typical_hessian(self, x: Array) -> Array:
         """The curvature around x. Unlike the Hessian, it does not vanish far from the targets."""
+
+    def curvature_range(self) -> tuple[Array, Array]:
+        """Return, for each node, a curvature that f_i never falls below, and one that it never exceeds."""
+        spectra = np.linalg.eigvalsh(self.hessian_bound()).astype(float)
+        return spectra[:, 0] * self.loss.quadratic, spectra[:, -1]
 
     @abstractmethod
     def hessian_bound(self) -> Array:

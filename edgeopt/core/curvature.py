@@ -19,8 +19,8 @@ class Curvature:
 
     def __init__(self, bound: Array) -> None:
         self.bound = bound
-        diagonal = np.diag(bound)
-        self._scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        self.diagonal = np.diag(bound) if bound.ndim == 2 else bound
+        self._scale = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
 
     @cached_property
     def _directions(self) -> tuple[Array, Array]:
@@ -59,3 +59,10 @@ class Curvature:
         """Return how steeply the objective falls along the flat directions, if there are any."""
         flat = self._directions[1]
         return float(np.linalg.norm(flat.T @ (gradient / self._scale))) if flat.size else None
+
+
+class WideCurvature(Curvature):
+    """Knows the bound's diagonal alone. A wide model has l2, so no direction is flat."""
+
+    def shortest_step(self, gradient: Array) -> Array:
+        return gradient / self.diagonal

@@ -1,9 +1,11 @@
 """A fit of rows that are all in one place, by Newton's method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from edgeopt.core import wide
 from edgeopt.core.arrays import Array
 from edgeopt.core.cost import Cost
 from edgeopt.core.costs import build_cost
@@ -48,13 +50,26 @@ def _scaling(problem: Problem, shard: Shard) -> Scaling:
         return done.value
 
 
+def _newton_point_of(cost: Cost) -> Callable[[Array, Array], Array]:
+    if cost.wide and isinstance(cost, LinearCost):
+        trace = 1e-9 * cost.hessian_diagonal(None)
+        return lambda x, gradient: wide.newton_point(cost, x, gradient, trace, accuracy=1e-3)
+    curvature = Curvature(cost.hessian_bound()[0])
+
+    def newton_point(x: Array, gradient: Array) -> Array:
+        hessian = curvature.definite(cost.convex_hessian(x)[0], cost.kinks)
+        return cost.kinks.newton_point(hessian[None], gradient, x)
+
+    return newton_point
+
+
 def _newton(cost: Cost, x: Array, most_steps: int) -> tuple[Array, bool]:
     if not most_steps:
         return x, False
-    curvature, last_size = Curvature(cost.hessian_bound()[0]), np.inf
+    newton_point, last_size = _newton_point_of(cost), np.inf
     for _ in range(most_steps):
-        hessian, gradient = curvature.definite(cost.convex_hessian(x)[0], cost.kinks), cost.gradient(x)
-        step = cost.kinks.newton_point(hessian[None], gradient, x) - x
+        gradient = cost.gradient(x)
+        step = newton_point(x, gradient) - x
         size = float(np.linalg.norm(step))
         if not np.isfinite(size):
             break

@@ -41,6 +41,12 @@ class Kinks:
             return self._in_ball(hessians, gradients, x, self.constraint.radius)
         return self._piecewise(hessians, gradients, x) if self else x - solve(hessians, gradients)
 
+    def face(self, gradient: Array, x: Array) -> tuple[Array, Mask, Array, Array]:
+        """Return the slope with h's, the entries that can go down it, and how far down and up h stays linear."""
+        heading = self._ways_down(gradient, x, np.zeros_like(x))
+        free = (heading != 0) | ~self.at_kink(x)
+        return gradient + self._l1_slope(x, heading), free, *self._piece(x, heading)
+
     def _in_ball(self, hessians: Array, gradients: Array, x: Array, radius: float) -> Array:
         """Newton's method on 1/‖w‖ raises the multiplier without overshooting (Moré and Sorensen)."""
         bounded, multiplier = np.arange(x.shape[1]) < self.weight_count, np.zeros(len(x))

@@ -14,6 +14,7 @@ from edgeopt.core.stacks import Stack, Stacks
 
 LOSS_FLOPS = 20  # for one row, with its exponential
 CHORD_SHARE = 0.1
+POWER_STEPS = 50
 
 
 class LinearCost(Cost):
@@ -22,7 +23,7 @@ class LinearCost(Cost):
     def __init__(self, problem: Problem, shards: Sequence[Shard], effort: Effort, stacks: Stacks) -> None:
         super().__init__(problem, shards, effort)
         self._stacks = stacks
-        self._pass_flops = int(self.sizes.sum()) * (4 * self.width + LOSS_FLOPS * self.loss.outputs)
+        self._pass_flops = (4 * stacks.entries + LOSS_FLOPS * int(self.sizes.sum())) * self.loss.outputs
 
     def with_loss(self, loss: ScoreLoss) -> "LinearCost":
         other = copy(self)
@@ -33,12 +34,12 @@ class LinearCost(Cost):
         return self.total(lambda stack: dots(stack.weights, self.loss.value(*self.scored(stack, x))))
 
     def gradient(self, x: Array) -> Array:
-        return self.total(lambda stack: self._slope(stack, x)) + self.ridge * x
+        return self.total(lambda stack: self._slope(stack, x)) + self._penalty_slope(x)
 
     def batch_gradient(self, x: Array, picks: Index) -> Array:
         self.effort.flops += 4 * picks.size * self.width
         batches = (stack.picked(picks, self.sizes / picks.shape[1]) for stack in self._stacks)
-        return self._total(batches, lambda stack: self._slope(stack, x)) + self.ridge * x
+        return self._total(batches, lambda stack: self._slope(stack, x)) + self._penalty_slope(x)
 
     def steepest_row(self) -> Array:
         longest = self.total(
@@ -53,15 +54,49 @@ class LinearCost(Cost):
         return self._matrix(lambda stack: stack.gram(self.loss.curvature(*self.scored(stack, x))))
 
     def typical_hessian(self, x: Array) -> Array:
-        def gram(stack: Stack) -> Array:
-            scored = self.scored(stack, x)
-            curvature = self.loss.curvature(*scored)
-            return stack.gram(curvature + CHORD_SHARE * (self.loss.chord(*scored) - curvature))
-
-        return self._constant_hessian if self.loss.quadratic else self._matrix(gram)
+        if self.loss.quadratic:
+            return self._constant_hessian
+        return self._matrix(lambda stack: stack.gram(self._typical(stack, x)))
 
     def hessian_bound(self) -> Array:
         return self._constant_hessian if self.loss.quadratic else self._bound()
+
+    def hessian_times(self, x: Array | None) -> Callable[[Array], Array]:
+        """Return what multiplies by the Hessian at x, or by its bound for None, without making it."""
+        curvatures = [] if x is None else [self.loss.curvature(*self.scored(own, x)) for own in self._stacks]
+
+        def times(vector: Array) -> Array:
+            each = iter(curvatures)
+
+            def of_rows(stack: Stack) -> Array:
+                moves = self.scored(stack, vector)[0]
+                bent = self.loss.curvature_bound * moves if x is None else self.loss.bend(next(each), moves)
+                return self._back(stack, bent, stack.back)
+
+            return self.total(of_rows) + self._penalty_slope(vector)
+
+        return times
+
+    def hessian_diagonal(self, x: Array | None) -> Array:
+        """Return the diagonal of the typical Hessian at x, or of the bound for None."""
+
+        def of_rows(stack: Stack) -> Array:
+            if x is not None:
+                return self._back(stack, self._typical(stack, x), stack.back_squared)
+            like = self.scored(stack, self.origin())[0]
+            return self._back(stack, np.full_like(like, self.loss.curvature_bound), stack.back_squared)
+
+        return self.total(of_rows) + self.ridge
+
+    def curvature_range(self) -> tuple[Array, Array]:
+        if not self.wide:
+            return super().curvature_range()
+        times = self.hessian_times(None)
+        vector, length = np.tile(np.cos(np.arange(self.width) ** 2.0), (self.count, 1)), np.ones(self.count)
+        for _ in range(POWER_STEPS):
+            vector = times(vector / length[:, None])
+            length = np.linalg.norm(vector, axis=1)
+        return np.zeros(self.count), 1.1 * length  # power iteration comes from below
 
     def scored(self, stack: Stack, x: Array) -> tuple[Array, Array]:
         """Return the rows' scores and targets."""
@@ -80,7 +115,19 @@ class LinearCost(Cost):
         return self._matrix(lambda stack: stack.gram(self.loss.curvature_bound))
 
     def _slope(self, stack: Stack, x: Array) -> Array:
-        return stack.back((stack.weights * self.loss.slope(*self.scored(stack, x)))[..., None])[..., 0]
+        return self._back(stack, self.loss.slope(*self.scored(stack, x)), stack.back)
+
+    def _penalty_slope(self, x: Array) -> Array:
+        return self.ridge * x
+
+    def _typical(self, stack: Stack, x: Array) -> Array:
+        scored = self.scored(stack, x)
+        curvature = self.loss.curvature(*scored)
+        return curvature + CHORD_SHARE * (self.loss.chord(*scored) - curvature)
+
+    def _back(self, stack: Stack, per_score: Array, back: Callable[[Array], Array]) -> Array:
+        """From a number for each row's score to one for each entry of x."""
+        return back((stack.weights * per_score)[..., None])[..., 0]
 
     def _matrix(self, compute: Callable[[Stack], Array]) -> Array:
         self.effort.flops += int(self.sizes.sum()) * self.width**2

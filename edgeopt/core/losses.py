@@ -46,6 +46,10 @@ class ScoreLoss(Loss, ABC):
         """For a loss with straight flanks, the mean curvature from its bend to t, which stays positive."""
         return self.curvature(t, y)
 
+    def bend(self, curvature: Array, moves: Array) -> Array:
+        """How the slope changes when t moves."""
+        return curvature * moves
+
 
 class Squared(ScoreLoss):
     quadratic = True
@@ -160,6 +164,9 @@ class Softmax(ScoreLoss):
         """Return the classes' chances p. The Hessian in t is diag(p) − ppᵀ."""
         odds = np.exp(t - t.max(axis=-1, keepdims=True))
         return odds / odds.sum(axis=-1, keepdims=True)
+
+    def bend(self, curvature: Array, moves: Array) -> Array:
+        return curvature * (moves - (curvature * moves).sum(axis=-1, keepdims=True))
 
     def class_of(self, y: Array) -> Index:
         return y.astype(np.intp)

@@ -69,6 +69,7 @@ class Method(ABC):
     projects: ClassVar[bool] = False
     proximal: ClassVar[bool] = False  # takes an l1 term
     directed: ClassVar[bool] = False
+    wide: ClassVar[bool] = True  # more weights than a Hessian can be made for
     # The entries of its state that have a row for each link end, rather than for each node.
     per_link: ClassVar[tuple[str, ...]] = ()
     # A round is many exchanges: links fail anew in each, and the fleet checks after every round.

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.constraints import Constraint
 from edgeopt.core.losses import Loss
+
+# Beyond so many weights, no d × d matrix is made.
+WIDE = 2000
 
 
 @dataclass(frozen=True)
 class Shard:
     """One node's own rows."""
 
-    rows: Array
+    rows: Any  # an array, or SparseRows
     targets: Array
 
 
@@ -32,6 +35,9 @@ class Problem:
 
     def width(self, features: int) -> int:
         return self.loss.weight_count(features) + self.intercept * self.loss.outputs
+
+    def is_wide(self, features: int) -> bool:
+        return self.loss.bounded and self.loss.weight_count(features) > WIDE
 
 
 @dataclass

@@ -8,6 +8,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, slices
 from edgeopt.core.objective import Problem, Shard
 from edgeopt.core.requests import Steps, Sum
+from edgeopt.core.sparse import SparseRows
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,11 @@ def _class_weights(problem: Problem, shards: Sequence[Shard]) -> Steps[Array | N
 
 def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[tuple[Array, Array]]:
     # Two passes: in one, a column of timestamps loses its spread to rounding.
-    rough = (yield Sum(np.array([shard.rows.sum(axis=0) for shard in shards]))) / row_count
+    rough = (yield Sum(np.array([_column_sums(shard.rows) for shard in shards]))) / row_count
 
     def moments(shard: Shard) -> Array:
+        if isinstance(shard.rows, SparseRows):
+            return _sparse_moments(shard.rows, rough)
         total = np.zeros(2 * len(rough))
         for piece in slices(*shard.rows.shape):
             offsets = shard.rows[piece] - rough
@@ -77,3 +80,18 @@ def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[tuple[A
 
     mean, factor = np.split((yield Sum(np.array([moments(shard) for shard in shards]), finish)), 2)
     return mean, factor
+
+
+def _column_sums(rows: Array | SparseRows) -> Array:
+    return rows.weighted_sum(np.ones(len(rows))) if isinstance(rows, SparseRows) else rows.sum(axis=0)
+
+
+def _sparse_moments(rows: SparseRows, rough: Array) -> Array:
+    offsets = rows.values - rough[rows.columns]
+    zeros = len(rows) - np.bincount(rows.columns, minlength=rows.width)
+    return np.concatenate(
+        [
+            np.bincount(rows.columns, offsets**power, rows.width) + zeros * (-rough) ** power
+            for power in (1, 2)
+        ]
+    )

@@ -1,10 +1,10 @@
 """The cost of a score for each class."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index
+from edgeopt.core.arrays import Array
 from edgeopt.core.linear import LinearCost
 from edgeopt.core.objective import Effort, Problem, Shard
 from edgeopt.core.stacks import Stack, Stacks
@@ -25,12 +25,6 @@ class SoftmaxCost(LinearCost):
 
     def _losses(self, x: Array) -> Array:
         return super()._losses(x) + (x @ self._pin) ** 2 / 2
-
-    def gradient(self, x: Array) -> Array:
-        return super().gradient(x) + np.outer(x @ self._pin, self._pin)
-
-    def batch_gradient(self, x: Array, picks: Index) -> Array:
-        return super().batch_gradient(x, picks) + np.outer(x @ self._pin, self._pin)
 
     def hessian(self, x: Array) -> Array:
         def of_rows(stack: Stack) -> Array:
@@ -60,8 +54,15 @@ class SoftmaxCost(LinearCost):
         )
         return bound + np.outer(self._pin, self._pin)
 
-    def _slope(self, stack: Stack, x: Array) -> Array:
-        slopes = stack.back(stack.weights[..., None] * self.loss.slope(*self.scored(stack, x)))
+    def _penalty_slope(self, x: Array) -> Array:
+        return self.ridge * x + np.outer(x @ self._pin, self._pin)
+
+    def _typical(self, stack: Stack, x: Array) -> Array:
+        chances = self.loss.curvature(*self.scored(stack, x))
+        return chances * (1 - chances)
+
+    def _back(self, stack: Stack, per_score: Array, back: Callable[[Array], Array]) -> Array:
+        slopes = back(stack.weights[..., None] * per_score)
         return slopes.swapaxes(1, 2).reshape(len(slopes), -1)[:, self._order]
 
     def _in_order(self, matrices: Array) -> Array:

@@ -9,9 +9,11 @@ import numpy as np
 
 from edgeopt.core.arrays import Array, fold, unfold
 from edgeopt.core.codes import copy_shards
+from edgeopt.core.cost import Cost
 from edgeopt.core.costs import build_cost
 from edgeopt.core.counts import Counts
-from edgeopt.core.curvature import Curvature
+from edgeopt.core.curvature import Curvature, WideCurvature
+from edgeopt.core.linear import LinearCost
 from edgeopt.core.links import Links
 from edgeopt.core.method import State
 from edgeopt.core.nodes import Nodes
@@ -20,7 +22,8 @@ from edgeopt.core.plan import Plan
 from edgeopt.core.requests import NextRound, Request, Steps, Sum
 from edgeopt.core.rounds import Rounds
 from edgeopt.core.scaling import Scaling, agree_on_scaling
-from edgeopt.core.stopping import Check, Status, appoint_judge, next_check
+from edgeopt.core.stopping import Check, Judge, Status, appoint_judge, next_check
+from edgeopt.core.wide_stopping import WideJudge
 
 # Called with a solver before its first round, and after each.
 Observe = Callable[["Solver"], None]
@@ -53,6 +56,7 @@ class Solver:
         self.round = min(resume.round, plan.rounds) if resume else 0
         self.state: State = {}
         self.x: Array = np.zeros((len(block), plan.problem.width(shards[0].rows.shape[1])))
+        self.wide = plan.problem.is_wide(shards[0].rows.shape[1])
         self.scaling: Scaling | None = None
         self.history: list[Check] = []
         self.warnings: list[str] = []
@@ -82,15 +86,23 @@ class Solver:
         method, nodes = self.plan.method, (yield from self._set_up(shards))
         if resume and resume.round:
             yield from _take_up(nodes, resume)
-        judge, rounds = (yield from appoint_judge(nodes)), Rounds(nodes)
+        judge, rounds = (
+            (yield from appoint_judge(nodes, WideJudge if nodes.cost.wide else Judge)),
+            Rounds(nodes),
+        )
         self._reach((yield from method.start(nodes)), self.round)
         while True:
-            self.history.append((yield from judge.check(self.x, self.round, method.rounding(self.state))))
+            self._record((yield from judge.check(self.x, self.round, method.rounding(self.state))))
             if self.status:
                 return
             for k in range(self.round, min(next_check(self.round, method.long_rounds), self.plan.rounds)):
                 yield NextRound()
                 self._reach((yield from rounds.run(self.state, k)), k + 1)
+
+    def _record(self, check: Check) -> None:
+        self.history.append(check)
+        if len(self.history) > 1:  # only the last model is of use, and a wide one is large
+            self.history[-2] = replace(self.history[-2], model=np.empty(0))
 
     def _reach(self, state: State, rounds: int) -> None:
         self.state, self.round, self.x = state, rounds, self.plan.method.estimates(state, rounds)
@@ -106,7 +118,7 @@ class Solver:
             scaled = [scaling.apply(shard) for shard in shards] if plan.problem.standardize else shards
             as_is = replace(scaling, centre=0 * scaling.centre, factor=np.ones_like(scaling.factor))
             coded = yield from copy_shards(plan.code, self.block, scaled, partial(cost_of, scaling=as_is))
-        bound = unfold((yield Sum(fold(cost.hessian_bound()) / size, for_stopping=True)))
+        curvature = yield from _agree_on_curvature(cost, size)
         return Nodes(
             plan=plan,
             ids=np.array(self.block),
@@ -114,12 +126,18 @@ class Solver:
             cost=cost,
             coded_cost=coded,
             scaling=scaling,
-            curvature=Curvature(bound),
+            curvature=curvature,
             counts=self.counts,
             warnings=self.warnings,
             working=np.ones(len(self.block), bool),
             sending=self.links.outward,
         )
+
+
+def _agree_on_curvature(cost: Cost, size: int) -> Steps[Curvature]:
+    if cost.wide and isinstance(cost, LinearCost):
+        return WideCurvature((yield Sum(cost.hessian_diagonal(None) / size, for_stopping=True)))
+    return Curvature(unfold((yield Sum(fold(cost.hessian_bound()) / size, for_stopping=True))))
 
 
 def _take_up(nodes: Nodes, resume: Resume) -> Steps[None]:

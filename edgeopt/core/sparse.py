@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,11 @@ class SparseRows:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self), self.width
+
+    @property
+    def size(self) -> int:
+        """How many values are stored."""
+        return len(self.values)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -86,6 +92,11 @@ class SparseRows:
             np.concatenate([part.values for part in parts]),
             max(part.width for part in parts),
         )
+
+
+def stack_rows(parts: Sequence[Any]) -> Any:
+    """Put arrays, or SparseRows, one below the other."""
+    return SparseRows.stacked(parts) if isinstance(parts[0], SparseRows) else np.vstack(parts)
 
 
 def starts_of(counts: Index) -> Index:

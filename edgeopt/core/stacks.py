@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, slices
 from edgeopt.core.objective import Problem, Shard
 from edgeopt.core.scaling import Scaling
+from edgeopt.core.sparse import SparseRows
+from edgeopt.errors import InputError
 
 # A node with more numbers than this keeps no scaled copy of its rows: it scales a piece at a time.
 LONG = 2_000_000
@@ -19,7 +22,7 @@ class Stack:
 
     nodes: Index | slice
     first: int
-    rows: Array  # with a column of ones for an intercept
+    rows: Any  # an array, with a column of ones for an intercept
     targets: Array
     weights: Array
 
@@ -30,6 +33,10 @@ class Stack:
     def back(self, slopes: Array) -> Array:
         """The transpose of `scores`."""
         return (slopes.swapaxes(1, 2) @ self.rows).swapaxes(1, 2)
+
+    def back_squared(self, curvatures: Array) -> Array:
+        """As `back`, with every entry of the rows squared."""
+        return (curvatures.swapaxes(1, 2) @ self.rows**2).swapaxes(1, 2)
 
     def gram(self, curvature: Array | float) -> Array:
         scaled = self.rows * np.sqrt(self.weights * curvature)[..., None]
@@ -44,23 +51,57 @@ class Stack:
         return Stack(self.nodes, 0, self.rows[at], self.targets[at], weights)
 
 
+@dataclass(frozen=True)
+class SparseStack(Stack):
+    """One node's SparseRows as they were read. Centring would fill them in, so it is applied to x instead."""
+
+    scaling: Scaling
+    intercept: bool
+
+    def scores(self, x: Array) -> Array:
+        weights = x[0, : self.rows.width] * self.scaling.factor[:, None]
+        return (self.rows @ weights + (self.intercept * x[0, -1] - self.scaling.centre @ weights))[None]
+
+    def back(self, slopes: Array) -> Array:
+        total = slopes[0].sum(axis=0)
+        centred = self.rows.weighted_sum(slopes[0]) - self.scaling.centre[:, None] * total
+        return self._with_intercept(centred * self.scaling.factor[:, None], total)
+
+    def back_squared(self, curvatures: Array) -> Array:
+        own, centre = curvatures[0], self.scaling.centre[:, None]
+        total = own.sum(axis=0)
+        centred = self.rows.squared().weighted_sum(own) + centre * (
+            centre * total - 2 * self.rows.weighted_sum(own)
+        )
+        return self._with_intercept(np.maximum(centred, 0) * self.scaling.factor[:, None] ** 2, total)
+
+    def gram(self, curvature: Array | float) -> Array:
+        raise InputError('This method needs a Hessian, which sparse rows are too wide for. Use "admm".')
+
+    def _with_intercept(self, of_weights: Array, total: Array) -> Array:
+        return (np.vstack([of_weights, total]) if self.intercept else of_weights)[None]
+
+
 class Stacks:
     def __init__(
         self, problem: Problem, shards: Sequence[Shard], scaling: Scaling, row_weight: float
     ) -> None:
         self._problem, self._scaling, self._row_weight = problem, scaling, row_weight
-        long = np.array([shard.rows.size * problem.loss.outputs > LONG for shard in shards])
+        counts, features = np.array([len(shard.targets) for shard in shards]), shards[0].rows.shape[1]
+        sparse = np.array([isinstance(shard.rows, SparseRows) for shard in shards])
+        long = ~sparse & (counts * features * problem.loss.outputs > LONG)
         self._long = {node: shards[node] for node in np.flatnonzero(long).tolist()}
         # Only nodes of like size share a stack, so padding at most doubles the memory.
-        sizes = np.array([len(shard.targets).bit_length() for shard in shards])
-        groups = [np.flatnonzero((sizes == size) & ~long) for size in np.unique(sizes[~long])]
+        sizes, short = np.frexp(counts)[1], ~(long | sparse)
+        groups = [np.flatnonzero((sizes == size) & short) for size in np.unique(sizes[short])]
         self._short = [
             self._stack(
                 slice(None) if len(nodes) == len(shards) else nodes, [shards[n] for n in nodes.tolist()]
             )
             for nodes in groups
-        ]
-        self.only = self._short[0] if len(groups) == 1 and not self._long else None
+        ] + [self._sparse(node, shards[node]) for node in np.flatnonzero(sparse).tolist()]
+        self.only = self._short[0] if len(self._short) == 1 and not self._long else None
+        self.entries = sum(shard.rows.size for shard in shards) + int(counts.sum()) * problem.intercept
 
     def __iter__(self) -> Iterator[Stack]:
         yield from self._short
@@ -80,7 +121,13 @@ class Stacks:
             targets[own] = shard.targets
         rows[..., features:] = 1
         rows *= np.append(scaling.factor, np.ones(int(self._problem.intercept)))
-        weights = real.astype(float) * self._row_weight
-        if scaling.class_weights is not None:
-            weights = weights * scaling.class_weights[self._problem.loss.class_of(targets)]
-        return Stack(nodes, first, rows, targets, weights)
+        return Stack(nodes, first, rows, targets, real * self._weights(targets))
+
+    def _sparse(self, node: int, shard: Shard) -> Stack:
+        targets, intercept = shard.targets[None], self._problem.intercept
+        weights = self._weights(targets)
+        return SparseStack(slice(node, node + 1), 0, shard.rows, targets, weights, self._scaling, intercept)
+
+    def _weights(self, targets: Array) -> Array:
+        weights, of_classes = np.full(targets.shape, self._row_weight), self._scaling.class_weights
+        return weights if of_classes is None else weights * of_classes[self._problem.loss.class_of(targets)]

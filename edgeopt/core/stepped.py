@@ -64,7 +64,6 @@ class Stepped(Method):
 
 def curvature_range(nodes: Nodes) -> Steps[tuple[float, float]]:
     """Return L and μ: the most and the least curvature of any f_i. Like the papers, take μ ≥ l2."""
-    spectra = np.linalg.eigvalsh(nodes.cost.hessian_bound())
-    least = spectra[:, 0] * nodes.cost.loss.quadratic
-    smoothness, negated = yield Sum(np.column_stack([spectra[:, -1], -least]), add=np.maximum)
+    least, most = nodes.cost.curvature_range()
+    smoothness, negated = yield Sum(np.column_stack([most, -least]), add=np.maximum)
     return float(smoothness) or 1.0, max(-float(negated), nodes.plan.problem.l2)

@@ -60,11 +60,11 @@ def next_check(k: int, long_rounds: bool) -> int:
     return k + min(LONGEST_GAP, CHECK_EVERY * max(1, k // (20 * CHECK_EVERY)))
 
 
-def appoint_judge(nodes: Nodes) -> Steps["Judge"]:
+def appoint_judge(nodes: Nodes, kind: type["Judge"]) -> Steps["Judge"]:
     costs = np.column_stack(
         [nodes.cost.value(nodes.cost.origin()), nodes.cost.value(nodes.first_estimates())]
     )
-    return Judge(nodes, *(yield _sum(costs / nodes.fleet_size, lambda total: total)))
+    return kind(nodes, *(yield _sum(costs / nodes.fleet_size, lambda total: total)))
 
 
 class Judge:
@@ -202,7 +202,7 @@ class Judge:
         """Judge the weights apart from the intercept, whose size would hide their error."""
         features = self.nodes.cost.weight_count
         # Weights that move the scores by no more than rounding does are zero, and have no relative error.
-        reach = np.sqrt(np.diag(self.nodes.curvature.bound)[:features])
+        reach = np.sqrt(self.nodes.curvature.diagonal[:features])
         if np.linalg.norm(reach * (abs(x) + abs(offset))[:features]) <= 1e-14 * self.target_scale:
             size = max(np.linalg.norm(x), 1e-6 * self.target_scale)  # the intercept may be zero too
             return _ratio(np.linalg.norm(offset[features:]), size)

@@ -68,7 +68,7 @@ async def give_order(console: Console, job: Job, retain: bool = True) -> Order:
     board, number = console.board, max(console.board.highest_number() + 1, int(time.time() * 1000))
     order = Order(run=secrets.token_hex(4), number=number, job=job)
     message = order.to(board.topics.job, retain)
-    if (size := len(message.payload)) > MOST_BYTES // 2:  # the rest is for the verdict
+    if (size := len(order.model_dump_json().encode())) > MOST_BYTES // 2:  # the rest is for the verdict
         raise InputError(
             f"The job is {size:,} bytes, and a fleet takes {MOST_BYTES // 2:,}. Shorten its lists."
         )

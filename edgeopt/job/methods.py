@@ -48,6 +48,8 @@ def method_keys(kind: type[Method]) -> type[Section]:
 
 def _check_pairing(job: Job, kind: type[Method]) -> None:
     model = job.model
+    if model.loss == "hinge" and job.method.name == "admm" and not (model.l2 or model.l1):
+        raise InputError("Without a penalty, the hinge loss has no one best model. Set model.l2 above 0.")
     asked = {
         "subgradients": model.loss == "hinge" and 'model.loss = "hinge", which has a kink',
         "proximal": model.l1 and "model.l1",

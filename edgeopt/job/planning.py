@@ -7,7 +7,10 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.idling import Idling
 from edgeopt.core.method import Method
+from edgeopt.core.objective import WIDE, Problem
+from edgeopt.core.own import OwnLoss
 from edgeopt.core.plan import Plan
+from edgeopt.data import MAX_FEATURES
 from edgeopt.data.assemble import Label
 from edgeopt.errors import InputError
 from edgeopt.job.methods import build_method
@@ -22,6 +25,7 @@ IDLING_KEYS = {
     "sublinear": ("awake", "floor", "c", "zeta"),
 }
 MOST_LOSS_TO_RESEND = 0.99
+MOST_WEIGHTS = 1_000_000
 
 
 def build_plan(
@@ -33,6 +37,8 @@ def build_plan(
         check_weighted_labels(job.model, classes)
     graph = build_graph(job.network, names, job.seed)
     method, faults = build_method(job), build_faults(job, names, graph)
+    if features:
+        _check_width(job, problem, method, features)
     on_loss = job.method.on_loss or method.remedy
     if on_loss == "resend" and faults.message_loss.max() > MOST_LOSS_TO_RESEND:
         raise InputError(
@@ -52,6 +58,28 @@ def build_plan(
         rounds=job.stop.rounds,
         tolerance=job.stop.tolerance,
     )
+
+
+def _check_width(job: Job, problem: Problem, method: Method, features: int) -> None:
+    if isinstance(problem.loss, OwnLoss) and features > MAX_FEATURES:
+        raise InputError(
+            f"An own objective takes up to {MAX_FEATURES:,} columns, and the data has {features:,}. "
+            "Choose some with data.features."
+        )
+    if not problem.is_wide(features):
+        return
+    count = problem.loss.weight_count(features)
+    for wrong, way_out in (
+        (count > MOST_WEIGHTS, f"The limit is {MOST_WEIGHTS:,}. Use fewer features or classes."),
+        (not method.wide, f'{job.method.name} takes up to {WIDE:,}. Use method.name = "admm".'),
+        (job.model.ball, f"model.ball takes up to {WIDE:,}. Use model.l2 or model.box."),
+        (
+            not problem.l2,
+            f"Beyond {WIDE:,}, the fleet needs l2 to tell that it has converged. Set model.l2 above 0.",
+        ),
+    ):
+        if wrong:
+            raise InputError(f"The model has {count:,} weights. {way_out}")
 
 
 def _idling(job: Job, method: Method) -> Idling:

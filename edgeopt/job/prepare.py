@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeopt.core.objective import Shard
 from edgeopt.core.plan import Plan
-from edgeopt.data import Dataset, read_training
+from edgeopt.data import MAX_FEATURES, Dataset, read_training
 from edgeopt.data.categories import plain_features
 from edgeopt.errors import listed
 from edgeopt.job.devices import check_devices, with_profile_paths
@@ -107,7 +107,7 @@ def for_nodes(job: Job, plan: Plan) -> Job:
 def _with_data(job: Job, sharing: Sharing, paths: list[Path], dataset: Dataset) -> Job:
     table, files = job.model_dump(), [str(path.resolve()) for path in paths]
     table["data"] |= {"path": files[0] if files and sharing.split else files or None, "split": sharing.split}
-    if not job.data.exclude:
+    if not job.data.exclude and len(dataset.features) <= MAX_FEATURES:
         table["data"]["features"] = plain_features(dataset.features, dataset.categories) or None
     if not isinstance(job.network.nodes, list):
         table["network"]["nodes"] = len(sharing.shards) if sharing.split else list(sharing.shards)

@@ -4,15 +4,17 @@ import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from edgeopt.core.arrays import Index
+from edgeopt.core.arrays import Array, Index
 from edgeopt.core.chance import Purpose, shuffled
 from edgeopt.core.losses import LOSSES
 from edgeopt.core.objective import Shard
+from edgeopt.core.sparse import SparseRows, stack_rows
 from edgeopt.data import Columns, Dataset, read_training
 from edgeopt.data.unpack import stem
 from edgeopt.errors import InputError, listed
@@ -116,12 +118,13 @@ def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
         order = shuffled(job.seed, Purpose.SPLIT, count)
     elif job.data.split == "sorted":
         order = np.argsort(table.targets, kind="stable")
-    parts = (np.array_split(values[order], len(names)) for values in (table.rows, table.targets))
-    return {name: Shard(rows, targets) for name, rows, targets in zip(names, *parts, strict=True)}
+    rows, targets, (each, longer) = table.rows[order], table.targets[order], divmod(count, len(names))
+    spans = pairwise(node * each + min(node, longer) for node in range(len(names) + 1))
+    return {name: Shard(rows[a:b], targets[a:b]) for name, (a, b) in zip(names, spans, strict=True)}
 
 
 def _by_group(dataset: Dataset) -> list[tuple[str, Shard]]:
-    rows = np.vstack([table.rows for table in dataset.tables])
+    rows = stack_rows([table.rows for table in dataset.tables])
     targets = np.concatenate([table.targets for table in dataset.tables])
     members: dict[str, list[int]] = {}
     for row, group in enumerate(group for table in dataset.tables for group in table.groups or ()):
@@ -180,10 +183,7 @@ def _check_labels(job: Job, dataset: Dataset) -> None:
 
 def _check_sizes(dataset: Dataset) -> None:
     sizes = np.max(
-        [
-            np.append(np.maximum(t.rows.max(axis=0), -t.rows.min(axis=0)), np.abs(t.targets).max())
-            for t in dataset.tables
-        ],
+        [np.append(_largest(t.rows), np.abs(t.targets).max()) for t in dataset.tables],
         axis=0,
     )
     for column, size in zip([*dataset.features, dataset.target], sizes, strict=True):
@@ -192,6 +192,14 @@ def _check_sizes(dataset: Dataset) -> None:
                 f"{_where(dataset, column)}: values of size {size:.3g} cannot be squared. "
                 "Change their unit, or if one marks a missing value, add it to data.missing."
             )
+
+
+def _largest(rows: Array | SparseRows) -> Array:
+    if not isinstance(rows, SparseRows):
+        return np.maximum(rows.max(axis=0), -rows.min(axis=0))
+    largest = np.zeros(rows.width)
+    np.maximum.at(largest, rows.columns, np.abs(rows.values))
+    return largest
 
 
 def _where(dataset: Dataset, column: str | None) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.losses import Loss
 from edgeopt.core.objective import Shard
-from edgeopt.data import read_training
+from edgeopt.core.sparse import SparseRows
+from edgeopt.data import MAX_FEATURES, read_training
 from edgeopt.data.labels import class_places
 from edgeopt.data.names import fold
 from edgeopt.job.holdout import keep_out
@@ -33,11 +34,19 @@ class Holding:
         rows, targets = shard.rows, shard.targets
         columns = _columns(mine, fleet)
         if columns != list(range(len(fleet.features))):
-            rows = np.zeros((len(targets), len(fleet.features)))
-            rows[:, columns] = shard.rows
+            rows = _moved(rows, columns, len(fleet.features))
         if mine.classes and fleet.classes:
             targets = loss.target_of(class_places(mine.classes, fleet.classes))[targets.astype(int)]
         return Shard(rows, targets)
+
+
+def _moved(rows: Array | SparseRows, columns: list[int], width: int) -> Array | SparseRows:
+    if isinstance(rows, SparseRows) or width > MAX_FEATURES:
+        sparse = rows if isinstance(rows, SparseRows) else SparseRows.of(rows)
+        return SparseRows(sparse.starts, np.array(columns)[sparse.columns], sparse.values, width)
+    moved = np.zeros((len(rows), width))
+    moved[:, columns] = rows
+    return moved
 
 
 def _columns(mine: Schema, fleet: Schema) -> list[int]:

@@ -104,12 +104,17 @@ class Progress(Record):
 def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
     counts = {key: getattr(solver.counts, key) for key in COUNTED}
     table = counts | {
-        "x": solver.x,
+        "x": _unless_wide(solver, solver.x),
         "rows": solver.sizes,
         "messages_lost": solver.links.count(solver.counts.lost),
     }
     for row in zip(*(column.tolist() for column in table.values()), strict=True):
         yield dict(zip(table, row, strict=True))
+
+
+def _unless_wide(solver: Solver, x: Array) -> Array:
+    """A message has room for a wide model only once."""
+    return x[..., :0] if solver.wide else x
 
 
 def link_counts(solver: Solver) -> Iterator[dict[str, dict[str, int]]]:
@@ -158,7 +163,12 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
         return None
     weights, intercept = solver.scaling.in_data_units(last.model)
     parameters = _parameters(solver.plan.problem)
-    return Fit(columns=columns, x=last.model.tolist(), parameters=parameters, **_as_lists(weights, intercept))
+    return Fit(
+        columns=columns,
+        x=_unless_wide(solver, last.model).tolist(),
+        parameters=parameters,
+        **_as_lists(weights, intercept),
+    )
 
 
 def model_of(job: Job, verdict: Verdict) -> FittedModel | None:

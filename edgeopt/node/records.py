@@ -1,6 +1,7 @@
 """What nodes and the operator tell each other, and a node stores, as JSON. See docs/wire.md."""
 
 import math
+import zlib
 from itertools import islice
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -22,6 +23,7 @@ from edgeopt.model import Label
 from edgeopt.transport.port import MOST_BYTES, Message
 
 MOST_LEFT_OUT = 200  # a report must fit one message
+MOST_WEIGHTS = 100_000  # likewise
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{8}$")]
 NodeState = Literal["offline", "idle", "reading", "waiting", "running", "fault", "done"]
@@ -40,7 +42,8 @@ class Versioned(Record):
     format: Literal[1] = 1
 
     def to(self, topic: str, retain: bool = False) -> Message:
-        return Message(topic, self.model_dump_json().encode(), retain)
+        payload = self.model_dump_json().encode()
+        return Message(topic, zlib.compress(payload) if len(payload) > MOST_BYTES else payload, retain)
 
 
 V = TypeVar("V", bound=Versioned)
@@ -49,10 +52,15 @@ V = TypeVar("V", bound=Versioned)
 def parse(kind: type[V], payload: bytes) -> V | None:
     """Return None for anything malformed, oversized or of another format."""
     try:
-        record = kind.model_validate_json(payload) if len(payload) <= MOST_BYTES else None
-    except ValidationError:
+        record = kind.model_validate_json(_unpacked(payload)) if len(payload) <= MOST_BYTES else None
+    except (ValidationError, zlib.error):
         return None
     return record if record and "format" in record.model_fields_set else None
+
+
+def _unpacked(payload: bytes) -> bytes:
+    """A record of a wide model fits one message only when packed. No JSON starts with zlib's x."""
+    return zlib.decompressobj().decompress(payload, 3 * MOST_BYTES) if payload[:1] == b"x" else payload
 
 
 class Schema(Record):
@@ -112,7 +120,7 @@ class Fit(Record):
     """The fleet's model."""
 
     columns: Schema
-    x: list[Finite]  # in the solver's units
+    x: list[Finite]  # in the solver's units; empty for a wide model
     weights: list[Finite] | list[list[Finite]]  # in the data's; for softmax, by class
     intercept: Finite | list[Finite]
     parameters: list[str] | None = None  # what the weights are, of a user's own objective

@@ -7,6 +7,7 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.direct import DirectFit, fit_directly
 from edgeopt.core.objective import Shard
+from edgeopt.core.sparse import stack_rows
 from edgeopt.errors import InputError
 from edgeopt.job.prepare import Fleet
 
@@ -16,7 +17,7 @@ Pooled = DirectFit
 
 def pooled_fit(fleet: Fleet, known_x: Array | None = None) -> Pooled:
     whole = Shard(
-        np.vstack([s.rows for s in fleet.shards]), np.concatenate([s.targets for s in fleet.shards])
+        stack_rows([s.rows for s in fleet.shards]), np.concatenate([s.targets for s in fleet.shards])
     )
     if known_x is not None:
         return replace(fit_directly(fleet.plan.problem, whole, 0), x=known_x, settled=True)

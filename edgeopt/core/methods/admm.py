@@ -2,6 +2,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edgeopt.core import wide
 from edgeopt.core.arrays import Array, dots, fold, unfold
 from edgeopt.core.constraints import Ball
 from edgeopt.core.hinge import SLACK, duality_gap
@@ -19,6 +20,7 @@ RENEWALS = frozenset(8 * 3**power for power in range(20))
 SHARPEN_EVERY = 10
 SHARPEN_BY = 3.0
 SHARPEN_AT = 4.0
+WIDE_ACCURACY = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,18 +45,21 @@ class Admm(Method):
     def start(self, nodes: Nodes) -> Steps[State]:
         state = {} if nodes.cost.loss.smooth else {"rounding": np.array(1.0)}
         x, nodes = nodes.project(nodes.first_estimates()), _rounded(nodes, state)
-        hessians = nodes.cost.hessian_bound() if nodes.resumed is None else nodes.cost.typical_hessian(x)
-        penalty = yield from _agree_on_penalty(nodes, hessians)
+        penalty = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
         if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
             anchor[:, nodes.cost.weight_count :] = nodes.scaling.mean_target
         multipliers = 0 if nodes.keepsakes is None else nodes.keepsakes
-        return state | {"x": x, "z": (anchor @ penalty)[nodes.links.row] + multipliers, "penalty": penalty}
+        return state | {
+            "x": x,
+            "z": _times(anchor, penalty)[nodes.links.row] + multipliers,
+            "penalty": penalty,
+        }
 
     def keepsakes(self, state: State, links: Links) -> Array:
         """The links' multipliers, which do not depend on P."""
-        return state["z"] - (state["x"] @ state["penalty"])[links.row]
+        return state["z"] - _times(state["x"], state["penalty"])[links.row]
 
     def rounding(self, state: State) -> float | None:
         return float(state["rounding"]) if "rounding" in state else None
@@ -69,19 +74,20 @@ class Admm(Method):
                 changes = {"rounding": np.array(rounding / SHARPEN_BY)}
         elif rounding or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.kinks):
             return {}
-        nodes = _rounded(nodes, state)
-        hessians = nodes.cost.typical_hessian(x)
-        if isinstance(ball := nodes.plan.problem.constraint, Ball):
-            hessians = hessians + (yield from _bend_of_ball(nodes, x, ball))
-        penalty = yield from _agree_on_penalty(nodes, hessians)
-        shift = x @ (penalty - state["penalty"])
+        penalty = yield from _agree_on_penalty(_rounded(nodes, state), x)
+        shift = _times(x, penalty - state["penalty"])
         return changes | {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         z, penalty = state["z"], state["penalty"]
         x = _newton_step(_rounded(nodes, state), state["x"], penalty, nodes.links.total(z))
-        heard = yield PerLink(2 * (x @ penalty)[nodes.links.row] - z)
+        heard = yield PerLink(2 * _times(x, penalty)[nodes.links.row] - z)
         return {"x": x, "z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
+
+
+def _times(x: Array, penalty: Array) -> Array:
+    """Of a wide model, P is a diagonal."""
+    return x @ penalty if penalty.ndim == 2 else x * penalty
 
 
 def _rounded(nodes: Nodes, state: State) -> Nodes:
@@ -97,9 +103,18 @@ def _bend_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
     return np.diag(np.where(bounded, max(pressure, 0) / ball.radius**2, 0.0))
 
 
-def _agree_on_penalty(nodes: Nodes, hessians: Array) -> Steps[Array]:
+def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[Array]:
+    """Take the curvature around x, or its bound for None."""
+    cost, problem = nodes.cost, nodes.plan.problem
     spectrum = nodes.plan.graph.spectrum
     gain = GAIN / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
+    if cost.wide and isinstance(cost, LinearCost):
+        diagonal = yield Sum(cost.hessian_diagonal(x) / nodes.fleet_size)
+        # Most directions have no curvature but l2's, so P lies between that and the diagonal.
+        return 1.5 * gain * diagonal**0.75 * problem.l2**0.25
+    hessians = cost.hessian_bound() if x is None else cost.typical_hessian(x)
+    if x is not None and isinstance(problem.constraint, Ball):
+        hessians = hessians + (yield from _bend_of_ball(nodes, x, problem.constraint))
 
     def finish(mean: Array) -> Array:
         return fold(gain * nodes.curvature.definite(unfold(mean), nodes.cost.kinks))
@@ -112,12 +127,15 @@ def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
     cost, degree = nodes.cost, nodes.links.degree[:, None]
 
     def of_links(at: Array) -> Array:
-        return dots(at, degree / 2 * at @ penalty - pull)
+        return dots(at, degree / 2 * _times(at, penalty) - pull)
 
-    gradient = nodes.gradient(x) + degree * x @ penalty - pull
+    gradient = nodes.gradient(x) + degree * _times(x, penalty) - pull
     # A lone node has no penalty, but a trace of one keeps its system invertible.
-    hessians = cost.convex_hessian(x) + np.maximum(degree, 1e-3)[..., None] * penalty
-    point = cost.kinks.newton_point(hessians, gradient, x)
+    share = np.maximum(degree, 1e-3)
+    if cost.wide and isinstance(cost, LinearCost):
+        point = wide.newton_point(cost, x, gradient, share * penalty, WIDE_ACCURACY)
+    else:
+        point = cost.kinks.newton_point(cost.convex_hessian(x) + share[..., None] * penalty, gradient, x)
     if cost.loss.quadratic:
         return point
     # The slack keeps rounding from deciding, so that all engines take the same branch.

@@ -53,6 +53,7 @@ class Codgrad(Stepped):
 
     remedy = None
     exact = True
+    wide = False
     condition = "2 / (L Σ_l |B_jl|)"
 
     code: Literal["paper-3", "paper-5"] | None = None

@@ -14,6 +14,8 @@ from edgeopt.core.stepped import Stepped, key
 
 @dataclass(frozen=True)
 class PenaltyNewton(Stepped):
+    wide = False
+
     epsilon: float = key(1.0, gt=0)
 
     def check(self, plan: Plan) -> list[str]:

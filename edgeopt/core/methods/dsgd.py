@@ -18,6 +18,7 @@ class Stochastic(Method):
 
     subgradients = True
     projects = True
+    wide = False
 
     step: float | None = key(None, gt=0)
     offset: float | None = key(None, gt=0)  # 1 when the job gives the step

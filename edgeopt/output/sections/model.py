@@ -15,7 +15,7 @@ MOST_FEATURES = 200
 def model_section(job: Job, model: FittedModel, fit: Fit) -> str:
     weights = np.array(model.weights)
     # The solver's weights are those of standardised columns, so they can be compared with each other.
-    effects = np.array(fit.x[: len(weights)]) if job.model.standardize else None
+    effects = np.array(fit.x[: len(weights)]) if job.model.standardize and fit.x else None
     shown, cut = _shown(weights != 0, np.abs(weights if effects is None else effects))
     return page.section(
         "Model",
