@@ -6,6 +6,7 @@ from edgeopt.core.stopping import CHECK_EVERY
 from edgeopt.errors import InputError
 from edgeopt.job.devices import device_of
 from edgeopt.job.prepare import Fleet
+from edgeopt.node.tree import FAN_IN, Tree
 from edgeopt.transport.mqtt import ANSWER_S
 from firmware_sim.machine import Build
 from firmware_sim.profiles import Board, Radio, find_profile
@@ -81,9 +82,9 @@ def _check(fleet: Fleet, place: int, build: Build) -> None:
 
 
 def _memory_mb(fleet: Fleet, place: int) -> float:
-    """Rows are held as read, scaled, stacked and weighted. The first node also holds every node's part of a Hessian."""
+    """Rows are held as read, scaled, stacked and weighted. A node also holds its children's parts of a Hessian."""
     held = np.flatnonzero(fleet.plan.code.coding[place]).tolist() if fleet.plan.code else []
     rows = sum(len(fleet.shards[node].targets) for node in [place, *held])
     width = fleet.plan.problem.width(fleet.shards[place].rows.shape[1])
-    matrices = 8 + (len(fleet.shards) if place == 0 else 0)
+    matrices = 8 + len(Tree(len(fleet.shards), fleet.job.network.fan_in or FAN_IN).children(place))
     return SYSTEM_MB + 8 * (4 * rows * width + matrices * width**2) / 1e6

@@ -89,6 +89,7 @@ class Network(Section):
     positions: str | None = None
     range: float | None = Field(None, gt=0)
     directed: bool = False
+    fan_in: int | None = Field(None, ge=1)
     weights: Literal["lazy-metropolis", "metropolis", "optimized"] | list[list[float]] = Field(
         "lazy-metropolis", description='"lazy-metropolis", "metropolis", "optimized" or a matrix'
     )

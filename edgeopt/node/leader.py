@@ -13,6 +13,7 @@ from edgeopt.job.narrowing import Partitioned, plan_for
 from edgeopt.job.schema import Job
 from edgeopt.node.agreement import odd_ones, shared_columns
 from edgeopt.node.records import Beat, Lead, Offer, View
+from edgeopt.node.tree import FAN_IN, Tree
 
 # A node that answers but is still reading its data is waited for this many times as long as a silent one.
 READING_GRACE = 10
@@ -63,6 +64,25 @@ class Leader:
         peer.beat, peer.offer, peer.silence = beat, beat.offer or peer.offer, 0
         self._newest = max(self._newest, -1 if beat.view is None else beat.view)
         return known != (beat.life, beat.fault, peer.offer, False)
+
+    def hear_of_others(self, name: str, beat: Beat, view: View) -> None:
+        """Take a member's word for those below it, as if each had sent a routine beat."""
+        if beat.quiet is None or (beat.view, beat.life) != (view.id, view.members.get(name)):
+            return
+        names, quiet = list(view.members), set(beat.quiet)
+        without = {place for place, other in enumerate(names) if other in quiet}
+        for place in Tree(len(names), view.fan_in).below(names.index(name), without):
+            peer = self._peers[names[place]]
+            # A word that was passed on is old, so it never overrules news of another life or of a fault.
+            if (
+                peer.beat
+                and peer.offer
+                and peer.beat.life == view.members[names[place]]
+                and not peer.beat.fault
+            ):
+                peer.silence = 0
+                if peer.beat.view != view.id or peer.beat.silent:
+                    peer.beat = peer.beat.model_copy(update={"view": view.id, "silent": []})
 
     def back_from_rest(self) -> None:
         self._grace = self._patience
@@ -164,7 +184,16 @@ class Leader:
             columns=columns,
             rows_used=sum(offer.rows for offer in offers.values()),
             rows_skipped=sum(offer.skipped for offer in offers.values()),
+            fan_in=self._fan_in(members),
         )
+
+    def _fan_in(self, members: dict[str, str]) -> int | None:
+        """A fleet does without a tree if it is small, if a node is too old, or if a branch carries nothing."""
+        fan_in, places = self._job.network.fan_in or FAN_IN, {name: n for n, name in enumerate(members)}
+        cut = [sorted([places[a], places[b]]) for a, b in self._cut if a in places and b in places]
+        broken = any(Tree(len(members), fan_in).parent(child) == other for other, child in cut)
+        all_can = all((beat := self._peers[name].beat) and beat.knows_trees for name in members)
+        return fan_in if len(members) > fan_in + 1 and all_can and not broken else None
 
     def _absence(self, peer: Peer) -> str:
         """Why a node is out, if it is."""

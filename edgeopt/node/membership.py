@@ -14,6 +14,8 @@ The rules:
 6. A board may be off while it rests, and then hears nothing. So a node that is back from a rest counts
    silence anew before it takes over or forgets anyone. And no node rests for so long that one which
    stays on could forget it: before that, it listens until it hears the leader, or for a whole tick.
+7. In a view with a tree, a member with nothing to tell beats to its parent, which vouches for it. That can
+   only keep a node in: one that nobody vouches for is called by the leader, and answers it directly.
 """
 
 import math
@@ -22,10 +24,12 @@ from collections.abc import Callable
 from edgeopt.node.effects import Poll
 from edgeopt.node.leader import Impasse, Leader
 from edgeopt.node.records import Beat, End, Lead, Order, Verdict, View, parse
+from edgeopt.node.relay import Relay
 from edgeopt.node.topics import FleetTopics
 from edgeopt.transport.port import Message
 
 TAKEOVER_TICKS = 5
+MISSED_TICKS = 2  # after more than these without a word from the leader, something is amiss
 UNECHOED_S = 5.0
 RECORDS: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
 
@@ -52,6 +56,7 @@ class Membership:
         self.outnumbered = False  # it has finished, but more nodes than it was with are still at work
         self.rejected = 0
         self._leader: Leader | None = None
+        self._relay: Relay | None = None
         self._following: tuple[str, str | None] = order.job.names[0], None  # a name, and its life once heard
         self._leaderless = 0  # ticks
         self._listened = 0  # ticks since it was last back from a rest
@@ -74,6 +79,10 @@ class Membership:
             return self._hear_lead(sender, record)
         elif self._leader:
             self._news |= self._leader.hear(sender, record)
+            if self.view:
+                self._leader.hear_of_others(sender, record, self.view)
+        elif self._relay:
+            self._relay.hear(sender, record)
         return []
 
     def poll(self, now: float) -> Poll:
@@ -86,10 +95,13 @@ class Membership:
             self._listened += 1
             self._in_touch |= self._listened > 1
             # Later nodes wait a little longer, so that they seldom all step forward at once.
-            turn = TAKEOVER_TICKS + min(self._number, 4) if self._number else 0
+            turn = self._number and TAKEOVER_TICKS + min(self._number, 1 + self._number.bit_length())
             if not self._leader and min(self._leaderless, self._listened) > turn:
                 self._leader = Leader(self._order.job, self._name, self._life, self._patience, self.view)
-            send = self.speak_up(with_offer=False)
+            if self._relay:
+                self._relay.tick()
+        if ticked or (self._relay and self._relay.became_whole()):
+            send = self.speak_up(with_offer=False, routine=True)
         if self._leader and (ticked or self._news):
             send += self._lead(self._leader, ticked)
         if self._in_touch:
@@ -103,13 +115,18 @@ class Membership:
         else:  # another may have taken over meanwhile
             self._leaderless = max(self._leaderless, TAKEOVER_TICKS + 1)
 
-    def speak_up(self, with_offer: bool = True) -> list[Message]:
+    def speak_up(self, with_offer: bool = True, routine: bool = False) -> list[Message]:
         """Tell the leader now how this node is."""
         if self._leader:
             self._news |= self._leader.hear(self._name, self._beat(True))
             return []
         member = self.view is not None and self.view.members.get(self._name) == self._life
-        return [self._send(self._beat(with_offer or not member), "beat", self._following[0])]
+        beat, receiver = self._beat(with_offer or not member), self._following[0]
+        if self._relay and self.view:
+            beat = beat.model_copy(update={"quiet": self._relay.quiet()})
+            if routine and self._leaderless <= MISSED_TICKS and beat.is_routine_in(self.view, self._name):
+                receiver = self._relay.parent or receiver
+        return [self._send(beat, "beat", receiver)]
 
     def end(self, verdict: Verdict) -> list[Message]:
         """Take the verdict. The leader passes it on, to those who are not in the view too."""
@@ -126,7 +143,7 @@ class Membership:
     def waiting_for(self) -> list[str]:
         if self._leader:
             return self._leader.waiting_for()
-        return [self._following[0]] if min(self._leaderless, self._listened) > 2 else []
+        return [self._following[0]] if min(self._leaderless, self._listened) > MISSED_TICKS else []
 
     def _hear_lead(self, sender: str, lead: Lead) -> list[Message]:
         if sender == self._name:
@@ -142,7 +159,7 @@ class Membership:
         self._leader, self._following, self._leaderless = None, (sender, lead.life), 0
         self._in_touch = True
         if lead.view and (not self.view or lead.view.id > self.view.id):
-            self.view = lead.view
+            self._take(lead.view)
         if is_new or lead.wants_offers or self._name in lead.unheard:
             return self.speak_up(with_offer=is_new or lead.wants_offers)
         return []
@@ -152,8 +169,13 @@ class Membership:
         if isinstance(decision, Impasse):
             self.impasse = decision
             return []
-        self.view = decision or self.view
+        if decision:
+            self._take(decision)
         return [self._send(leader.lead(self.view, ticked), "lead")] if ticked or decision else []
+
+    def _take(self, view: View) -> None:
+        in_tree = view.fan_in and view.members.get(self._name) == self._life
+        self.view, self._relay = view, Relay(view, self._name) if in_tree else None
 
     def _gives_way(self, verdict: Verdict, members: int) -> bool:
         return len(self._numbers) - len(verdict.missing) < members

@@ -33,6 +33,10 @@ class Outbox:
         self._sent[slot, receiver] = values
         return self._encode(slot, values, receiver)
 
+    def keep(self, slot: Slot, values: Array) -> None:
+        """Hold another node's value, for those who missed it."""
+        self._sent[slot, None] = values
+
     def copy(self, slot: Slot, receiver: int) -> list[Message]:
         """Send a value again, to one node. One that is not computed yet goes out when it is."""
         values = self._sent.get((slot, receiver), self._sent.get((slot, None)))

@@ -6,8 +6,9 @@ The rules:
    rule out. It stops waiting for one that is heard in a later exchange, and for all at the deadline.
 2. A value that missed its round stands in for the next one that is missing, once. So a slow
    neighbour still counts.
-3. In a sum every node sends its part to the adder, which publishes the total. Nothing stands in for
-   those, or in an exchange that insists. Membership ends such a wait, by replacing the protocol.
+3. In a sum a node adds its children's parts to its own, and sends that to its parent. The root publishes
+   the total, and a node that misses it asks its parent. Nothing stands in for those, or in an exchange
+   that insists. Membership ends such a wait, by replacing the protocol.
 4. A waiting node asks again for what it lacks, ever more seldom. Any message may be lost or repeated.
 5. A total proves that every node is past all earlier slots, so nobody will ask for those again.
 6. The period holds back what a node sends, not what it computes. So one that sleeps through some
@@ -22,7 +23,6 @@ from typing import Any
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.counts import ADDER
 from edgeopt.core.requests import Arrivals, Exchange, Handover, NextRound, Request, Sum
 from edgeopt.core.solver import Solver
 from edgeopt.core.stopping import LONGEST_GAP
@@ -32,10 +32,13 @@ from edgeopt.node.inbox import Inbox
 from edgeopt.node.outbox import Outbox, Traffic
 from edgeopt.node.patience import Patience
 from edgeopt.node.topics import ViewTopics
+from edgeopt.node.tree import ROOT, Tree
 from edgeopt.node.wire import Kind, Slot
 from edgeopt.transport.port import Message
 
 ALIVE = Slot(Kind.ALIVE, 0, 0)
+# So that a node which was not told of the tree can never pass its own part off as that of its branch.
+FIRST_SUM_IN_A_TREE = 2**31
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,12 @@ class Wait:
 
 
 class RoundProtocol:
-    def __init__(self, solver: Solver, topics: ViewTopics, pace: Pace, traffic: Traffic) -> None:
+    def __init__(self, solver: Solver, topics: ViewTopics, tree: Tree, pace: Pace, traffic: Traffic) -> None:
         self.solver = solver
         self.done = False
         self._node = solver.block.start
         self._neighbours = solver.plan.graph.neighbours(self._node)
+        self._parent, self._children = tree.parent(self._node), tree.children(self._node)
         self.filters = topics.broadcasts(self._neighbours)
         self._neighbour_on = {
             topics.topic(node, "round", to): node for node in self._neighbours for to in (None, self._node)
@@ -72,7 +76,7 @@ class RoundProtocol:
         self._wait: Wait | None = None
         self.working = False
         self._patience = Patience(pace.deadline_s, solver.plan.graph.size)
-        self._sums = 0
+        self._sums = FIRST_SUM_IN_A_TREE if tree.fan_in else 0
         self._round_at = -math.inf
         self._held = False  # the request waits for its round to be due
         self._awaited: dict[int, Kind] = {}  # and not heard since
@@ -102,6 +106,8 @@ class RoundProtocol:
             return []
         if frame.ask:
             return self._outbox.answer(frame.slot, sender)
+        if sender == ROOT and frame.slot.kind is Kind.TOTAL and self._parent is not None:
+            sender = self._parent  # whose copy it would be, if it had to ask
         self._patience.note_arrival(sender, frame)
         if sender in self._awaited and frame.slot.kind in (Kind.ALIVE, self._awaited[sender]):
             del self._awaited[sender]
@@ -163,6 +169,8 @@ class RoundProtocol:
     def _work(self) -> Work:
         """Only the solver is touched in `compute`, which may run in a thread."""
         request, wait = self._request, self._wait
+        if wait and isinstance(request, Sum) and wait.slot.kind is Kind.PART and self._parent is not None:
+            return self._work_of_a_branch(request, wait.slot)
         answer = self._answer(request, wait.slot) if wait else lambda: None
         self._wait, self.working = None, True
 
@@ -179,6 +187,20 @@ class RoundProtocol:
             return total + ([] if self._held else self._begin())
 
         return Work(compute, finish, self._pace.heavy, self.solver.effort)
+
+    def _work_of_a_branch(self, request: Sum, slot: Slot) -> Work:
+        came, effort = self._inbox.close(slot), self.solver.effort
+        self._wait, self.working = None, True
+
+        def finish(part: Array) -> list[Message]:
+            self.working = False
+            return self._pass_up(slot, part)
+
+        return Work(lambda: self._added(request, came), finish, self._pace.heavy, effort)
+
+    def _added(self, request: Sum, came: dict[int, Array]) -> Array:
+        with np.errstate(all="ignore"):
+            return request.add.reduce([request.parts[0], *(came[child] for child in self._children)])
 
     def _begin(self) -> list[Message]:
         match self._request:
@@ -209,11 +231,15 @@ class RoundProtocol:
     def _begin_sum(self, part: Array) -> list[Message]:
         self._sums += 1
         slot = Slot(Kind.PART, self.solver.round, self._sums)
-        if self._node == ADDER:
-            self._expect(slot, set(range(self.solver.plan.graph.size)) - {ADDER}, len(part))
+        if self._children or self._parent is None:
+            self._expect(slot, set(self._children), len(part))
             return []
-        self._expect(slot._replace(kind=Kind.TOTAL), {ADDER}, len(part))
-        return self._outbox.send(slot, part, ADDER)
+        return self._pass_up(slot, part)
+
+    def _pass_up(self, slot: Slot, part: Array) -> list[Message]:
+        assert self._parent is not None
+        self._expect(slot._replace(kind=Kind.TOTAL), {self._parent}, len(part))
+        return self._outbox.send(slot, part, self._parent)
 
     def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> Slot:
         self._wait = Wait(slot, senders, self._patience.for_wait(size), optional)
@@ -227,11 +253,12 @@ class RoundProtocol:
         if not isinstance(request, Sum):
             return lambda: [came]
         self._outbox.clear()
-        if self._node != ADDER:
-            return lambda: came[ADDER]
-        return lambda: request.then(
-            request.add.reduce([request.parts[0], *(came[node] for node in sorted(came))])
-        )
+        if self._parent is None:
+            return lambda: request.then(self._added(request, came))
+        total = came[self._parent]
+        if self._children:
+            self._outbox.keep(slot, total.copy())  # the solver may change its own
+        return lambda: total
 
     def _arrivals(self, exchange: Exchange, slot: Slot, came: dict[int, Array]) -> Arrivals:
         width = exchange.values.shape[1]

@@ -106,6 +106,7 @@ class View(Record):
     columns: Schema
     rows_used: Count
     rows_skipped: Count
+    fan_in: Annotated[int, Field(ge=1)] | None = None  # of its tree. None: the first member hears all
 
 
 class Figures(Record):
@@ -253,6 +254,14 @@ class Beat(Versioned):
     offer: Offer | None = None
     fault: str = ""
     silent: list[str] = []  # members that it waits for, and that do not answer it
+    knows_trees: bool = False  # the first release does not
+    # In a tree: all below it are well, but for these and those below them. None vouches for nobody.
+    quiet: list[str] | None = None
+
+    def is_routine_in(self, view: View, name: str) -> bool:
+        """Whether it says no more than that this member is at work."""
+        in_view = (self.view, self.life) == (view.id, view.members.get(name))
+        return in_view and not (self.fault or self.silent or self.offer)
 
 
 class Lead(Versioned):

@@ -23,6 +23,7 @@ from edgeopt.node.progress import Progress
 from edgeopt.node.protocol import Pace, RoundProtocol
 from edgeopt.node.records import Beat, NodeResult, Order, Verdict, View
 from edgeopt.node.topics import FleetTopics, ViewTopics
+from edgeopt.node.tree import Tree
 from edgeopt.transport.port import Message
 
 # Multiplications in a Hessian and its solve. Past this, a step would starve the keep-alives of a slow board.
@@ -109,9 +110,10 @@ class Shift:
         """`levels` are those of the topic after the run."""
         if not levels[0].isdecimal():
             return self.membership.receive(sender, levels[0], message.payload)
+        send = self._follow_view()  # a child's first part may come right behind the view
         if self.protocol and self._view and levels[0] == str(self._view.id):
             return self.protocol.receive(message)
-        return []  # of another view: if it is a newer one, the value is asked for again
+        return send  # of another view: if it is a newer one, the value is asked for again
 
     def poll(self, now: float) -> Poll:
         if self.verdict:
@@ -119,16 +121,13 @@ class Shift:
         # A gap is time in which the node was off or cut off.
         self.seconds += min(now - (self._polled_at or now), 2 * self.membership.tick_s)
         self._polled_at = now
+        send = self._follow_view()  # before a beat, which names the view
         poll = self.membership.poll(now)
         if impasse := self.membership.impasse:
             return Poll(
                 self.end(self.conclude(impasse.status, trouble=impasse.trouble, missing=impasse.missing))
             )
-        if self.membership.view is not self._view and not self.membership.verdict and not self.reading:
-            try:
-                self._enter_view()
-            except Exception as error:
-                poll |= Poll(self._fail(error))
+        poll.send += send + self._follow_view()
         poll |= self._poll_work(now)
         self._resting = poll.rest_until is not None
         if poll.rest_until is not None and poll.rest_until > (listen_at := self.membership.listen_at):
@@ -207,6 +206,14 @@ class Shift:
             send += self.end(self.conclude(Status.PARTIAL if lacking else solver.status))
         return send
 
+    def _follow_view(self) -> list[Message]:
+        if self.membership.view is not self._view and not self.membership.verdict and not self.reading:
+            try:
+                self._enter_view()
+            except Exception as error:
+                return self._fail(error)
+        return []
+
     def _enter_view(self) -> None:
         self._leave_view()
         view = self._view = self.membership.view
@@ -231,7 +238,7 @@ class Shift:
         pace = Pace(
             job.timing.period_s, job.timing.deadline_s, (rows + features) * (features + 10) ** 2 > HEAVY_WORK
         )
-        self.protocol = RoundProtocol(solver, topics, pace, self._traffic)
+        self.protocol = RoundProtocol(solver, topics, Tree(len(names), view.fan_in), pace, self._traffic)
         if view.round or view.missing:
             self._who.log.info(
                 "carrying on",
@@ -265,4 +272,5 @@ class Shift:
             offer=self._holding.offer if self._holding and with_offer else None,
             fault=self.twin or self.fault,
             silent=silent,
+            knows_trees=True,
         )

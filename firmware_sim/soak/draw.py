@@ -53,6 +53,8 @@ def write_case(seed: int, folder: Path) -> Path:
     }
     if method == "admm" and chance.random() < 0.2:
         job["idling"] = {"schedule": "constant", "awake": 0.7}
+    if len(names) > 2 and chance.random() < 0.6:  # so that even these few nodes form a tree
+        network["fan_in"] = chance.randint(1, min(2, len(names) - 2))
     folder.mkdir(parents=True, exist_ok=True)
     _write_data(np.random.default_rng(seed), folder, names, loss)
     (folder / "soak.toml").write_text(tomli_w.dumps(job), encoding="utf-8")
