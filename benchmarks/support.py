@@ -1,0 +1,95 @@
+"""What the benchmarks of nodes and brokers share. They read /proc, so they need Linux."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from socket import create_connection
+from typing import Any
+
+import numpy as np
+
+from edgeopt.job.files import JobFile, build_job
+from edgeopt.job.prepare import Fleet, prepare
+from edgeopt.transport.address import Address
+from edgeopt.transport.broker import free_port
+
+FEATURES = 120
+
+
+def write_rows(path: Path, rows: int, features: int, seed: int = 0) -> None:
+    """Write normal features, and a label `y` from a noisy linear rule that is the same for every seed."""
+    truth = np.random.default_rng(0).standard_normal(features) / np.sqrt(features)
+    chance = np.random.default_rng([1, seed])
+    table = chance.standard_normal((rows, features))
+    labels = np.sign(table @ truth + 0.5 * chance.standard_normal(rows))
+    header = ",".join([*(f"c{column}" for column in range(features)), "y"])
+    np.savetxt(path, np.column_stack([table, labels]), "%.5f", ",", header=header, comments="")
+
+
+def made_up_fleet(nodes: int, rows_each: int, features: int, **sections: dict[str, Any]) -> Fleet:
+    job: dict[str, Any] = {"data": {"path": "rows.csv", "target": "y"}, **sections}
+    job["model"] = {"loss": "logistic", "l2": 0.01} | job.get("model", {})
+    job["network"] = {"nodes": nodes} | job.get("network", {})
+    with tempfile.TemporaryDirectory() as folder:
+        write_rows(Path(folder, "rows.csv"), nodes * rows_each, features)
+        return prepare(JobFile(build_job(job), Path(folder)))
+
+
+def dgd_fleet(nodes: int, rounds: int) -> Fleet:
+    """The peers' workload: DGD on a ring, with 32 rows of 120 features a node."""
+    return made_up_fleet(
+        nodes,
+        32,
+        FEATURES,
+        model={"intercept": False, "standardize": False},
+        network={"weights": "metropolis"},
+        method={"name": "dgd", "step": 0.1},
+        stop={"rounds": rounds, "tolerance": 0},
+    )
+
+
+@contextmanager
+def mosquitto() -> Iterator[tuple[Address, int]]:
+    """Yield a loopback Mosquitto's address and process id."""
+    program, address = shutil.which("mosquitto"), Address("127.0.0.1", free_port())
+    if not program:
+        sys.exit("This benchmark needs mosquitto on PATH.")
+    with tempfile.NamedTemporaryFile("w") as settings:
+        settings.write(f"listener {address.port} {address.host}\nallow_anonymous true\n")
+        settings.write("set_tcp_nodelay true\nlog_type error\n")
+        settings.flush()
+        with running([program, "-c", settings.name]) as broker:
+            while broker.poll() is None:
+                with suppress(OSError), create_connection((address.host, address.port)):
+                    break
+                time.sleep(0.01)
+            yield address, broker.pid
+
+
+@contextmanager
+def running(command: Sequence[str | Path], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+    with subprocess.Popen(command, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def cpu_s(pid: int) -> float:
+    """Return the processor time of a process's living threads."""
+    tasks = Path(f"/proc/{pid}/task").iterdir()
+    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+
+def memory_mb(pid: int, key: str = "VmRSS") -> float:
+    """With `VmHWM`, the peak."""
+    return int(Path(f"/proc/{pid}/status").read_text().split(f"{key}:")[1].split()[0]) * 1024 / 1e6
+
+
+def spread(values: Any, style: str) -> str:
+    return f"{np.median(values):{style}} ({np.min(values):{style}} to {np.max(values):{style}})"
