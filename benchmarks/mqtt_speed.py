@@ -2,14 +2,15 @@
 
 python benchmarks/mqtt_speed.py [PAIRS]
 
-The bare loop sends and awaits the rounds' messages, and computes nothing. The engine also takes its
-gradients, checks what it hears, and runs its membership and its stopping rule.
+The bare loop sends and awaits the messages of the rounds and of the stopping rule's sums, and computes
+nothing. The engine also takes its gradients, checks what it hears, and sends beats and statuses.
 """
 
 import asyncio
 import socket
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 
@@ -20,11 +21,13 @@ from support import FEATURES, dgd_fleet, mosquitto, spread
 
 from edgeopt.core.counts import HEADER_BYTES
 from edgeopt.core.solver import Solver
+from edgeopt.core.stopping import next_check
 from edgeopt.engines import mqtt
 from edgeopt.engines.engine import Controls
 from edgeopt.transport.address import Address
 
 NODES, WARM_UP, ROUNDS = 8, 20, 1000
+SUMS = [(FEATURES + 1, FEATURES + 1), (2 * FEATURES + 1, 5)]  # of a check: the values up, and down
 Mark = Callable[[int], None]
 
 
@@ -38,22 +41,40 @@ def engine(broker: Address, mark: Mark) -> None:
 
 
 async def bare(broker: Address, mark: Mark) -> None:
-    topics = [f"edgeopt/run-01234567/n{node}/01234567/0/round" for node in range(NODES)]
-    payload, no_delay = bytes(HEADER_BYTES + 8 * FEATURES), [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+    def topic(node: int, what: str) -> str:
+        return f"edgeopt/run-01234567/n{node}/01234567/0/{what}"
 
     async def play(node: int, client: aiomqtt.Client) -> None:
-        for k in range(WARM_UP + ROUNDS):
-            await client.publish(topics[node], payload)
-            await anext(client.messages)
-            await anext(client.messages)
-            if node == 0:
-                mark(k + 1)
+        waiting = Counter[str]()
 
+        async def send(what: str, values: int) -> None:
+            await client.publish(topic(node, what), bytes(HEADER_BYTES + 8 * values))
+
+        async def hear(last_level: str, count: int) -> None:
+            while waiting[last_level] < count:
+                waiting[(await anext(client.messages)).topic.value.rpartition("/")[2]] += 1
+            waiting[last_level] -= count
+
+        check_at = next_check(0, False)
+        for k in range(1, WARM_UP + ROUNDS + 1):
+            await send("round", FEATURES)
+            await hear("round", 2)
+            if node == 0:
+                mark(k)
+            if k == check_at:
+                check_at = next_check(k, False)
+                for part, total in SUMS:
+                    await (send("part/0", part) if node else hear("0", NODES - 1))
+                    await (hear("total", 1) if node else send("total", total))
+
+    no_delay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
     async with AsyncExitStack() as stack:
-        clients = [aiomqtt.Client(broker.host, broker.port, socket_options=no_delay) for _ in topics]
+        clients = [aiomqtt.Client(broker.host, broker.port, socket_options=no_delay) for _ in range(NODES)]
         for node, client in enumerate(clients):
             await stack.enter_async_context(client)
-            await client.subscribe([(topics[node - 1], 0), (topics[(node + 1) % NODES], 0)])
+            rounds = [topic((node + step) % NODES, "round") for step in (-1, 1)]
+            sums = [topic(0, "total")] if node else [topic(other, "part/0") for other in range(1, NODES)]
+            await client.subscribe([(name, 0) for name in rounds + sums])
         await asyncio.gather(*map(play, range(NODES), clients))
 
 

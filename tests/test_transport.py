@@ -20,7 +20,7 @@ from edgeopt.node.holding import read_holding
 from edgeopt.node.records import Presence
 from edgeopt.node.shift import Identity
 from edgeopt.node.store import Store
-from edgeopt.transport import mqtt
+from edgeopt.transport import mqtt, packets
 from edgeopt.transport.address import Address
 from edgeopt.transport.port import Message
 
@@ -48,13 +48,13 @@ async def test_small_messages_are_not_held_back(connect):
 
 
 async def test_a_reader_that_stalls_holds_a_bounded_amount(connect, monkeypatch):
-    monkeypatch.setattr(mqtt, "QUEUE_BYTES", 100_000)
+    monkeypatch.setattr(packets, "QUEUE_BYTES", 100_000)
     async with connect(None) as connection:
         await connection.subscribe(["t"])
         for payload in [bytes(2_500_000), *[bytes(10_000)] * 100]:
             await connection.publish(Message("t", payload))
         await connection.subscribe(["its answer comes after them all"])
-        assert len(connection._client.messages) <= 11
+        assert connection._packets._queue.qsize() <= 11
         assert (await anext(connection.messages())).payload == b"oversized"
 
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 import secrets
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import structlog
@@ -13,6 +13,7 @@ from edgeopt.actors import Restart, Supervisor
 from edgeopt.core.stopping import Status
 from edgeopt.engines.engine import Controls
 from edgeopt.engines.local import identity, salvage
+from edgeopt.errors import EdgeoptError
 from edgeopt.fleet import operations
 from edgeopt.fleet.console import Console, open_console
 from edgeopt.fleet.outcome import Outcome
@@ -28,14 +29,31 @@ from edgeopt.transport.port import TransportError
 
 # The operator tells of an outage, once for all nodes.
 RESTART = Restart(on=(TransportError,), longest_delay_s=2.0, give_up_after_s=math.inf, quiet=True)
+SPARE_FILES = 100
 
 log = structlog.get_logger()
 
 
 def run(fleet: Fleet, controls: Controls) -> Outcome:
+    _allow_files(len(fleet.shards) + SPARE_FILES)
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with _brokers(controls) as brokers, asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(_run(fleet, controls, brokers))
+
+
+def _allow_files(count: int) -> None:
+    """Each node has a socket, here and in the broker, which inherits the limit. The usual one is 256 or 1,024."""
+    with suppress(ImportError):  # on Windows
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= hard < count:
+            raise EdgeoptError(
+                f"So many nodes need {count:,} open files, and the limit is {hard:,}. "
+                "Raise it with `ulimit -n`, or use --engine array."
+            )
+        if 0 <= soft < count:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (count, hard))
 
 
 @contextmanager

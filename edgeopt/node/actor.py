@@ -9,6 +9,8 @@ from edgeopt.node.host import Host
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message
 
+MOST_UNBROKEN_STEPS = 2
+
 
 class NodeActor(LinkedActor):
     """The device outlives each connection, and asks again for what was lost between two."""
@@ -19,6 +21,7 @@ class NodeActor(LinkedActor):
         self._host = host or Host()
         self._filters: list[str] = []
         self._finished: list[tuple[Work, Any]] = []  # by the host
+        self._unbroken = 0  # steps since it last waited
 
     def will(self) -> Message:
         return self.device.will()
@@ -44,15 +47,16 @@ class NodeActor(LinkedActor):
         poll = self.device.poll(self._host.now())
         self._host.rest_until(poll.rest_until)
         if poll.work and self._host.is_quick(poll.work):
-            send = poll.send + poll.work.finish(poll.work.attempt())
-            await self._send(send, connection)
-            if not send:
+            await self._send(poll.send + poll.work.finish(poll.work.attempt()), connection)
+            self._unbroken += 1
+            if self._unbroken > MOST_UNBROKEN_STEPS:
                 await asyncio.sleep(0)  # a node with nobody to wait for must still let others run
             return
         if poll.work:
             self._hand_over(poll.work)
         if poll.send or self.device.filters is not self._filters:
             await self._send(poll.send, connection)
+        self._unbroken = 0
         message = await self.next_message(self._host.on_loop(poll.wake_at))
         if message and (answers := self.device.receive(message)):
             await self._send(answers, connection)

@@ -75,6 +75,8 @@ class Device:
 
     def receive(self, message: Message) -> list[Message]:
         topics, shift = self.who.topics, self.shift
+        if shift and shift.protocol and shift.protocol.take_value(message):
+            return []
         sender, what = topics.split(message.topic)
         run, *levels = what.split("/")
         if shift and levels and run == shift.order.run:
@@ -94,15 +96,17 @@ class Device:
 
     def poll(self, now: float) -> Poll:
         """Raises `TransportError` if the broker does not pass on what this node sends."""
-        poll, shift = Poll(), self.shift
+        shift = self.shift
         if shift and shift.membership.outnumbered and not self._closed:
             self.who.log.info("rejoining", run=shift.order.run)
             self._begin(shift.order, shift.progress(), shift.seconds)
-        if shift := self.shift:
-            if shift.twin != self._heartbeat.twin:
-                shift.twin = self._heartbeat.twin
-                poll = Poll([] if shift.verdict else shift.membership.speak_up())
-            poll |= shift.poll(now)
+        if not (shift := self.shift):
+            poll = Poll()
+        else:
+            twin_news, shift.twin = shift.twin != self._heartbeat.twin, self._heartbeat.twin
+            send = shift.membership.speak_up() if twin_news and not shift.verdict else []
+            poll = shift.poll(now)
+            poll.send[:0] = send
             if shift.verdict and not self._reported:
                 poll |= Poll(self._finish(shift))
             elif not shift.verdict and now >= self._save_at:

@@ -96,6 +96,12 @@ class RoundProtocol:
         self._receive(sender, message)
         return True
 
+    def take_value(self, message: Message) -> bool:
+        """Take the message if it is a neighbour's value, and say so. Its topic needs no parsing."""
+        if (sender := self._neighbour_on.get(message.topic)) is not None:
+            self._receive(sender, message)
+        return sender is not None
+
     def _receive(self, sender: int | None, message: Message) -> list[Message]:
         try:
             frame = wire.decode(message)
@@ -177,7 +183,12 @@ class RoundProtocol:
         def compute() -> tuple[Any, Request | None]:
             with np.errstate(all="ignore"):
                 answered = answer()
-                return answered, self.solver.resume(answered)
+                following = self.solver.resume(answered)
+                if (
+                    isinstance(following, NextRound) and not self._pace.period_s
+                ):  # which would hold nothing back
+                    following = self.solver.resume()
+                return answered, following
 
         def finish(result: tuple[Any, Request | None]) -> list[Message]:
             answered, self._request = result

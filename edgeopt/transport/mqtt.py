@@ -10,41 +10,22 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 import aiomqtt
 
 from edgeopt.transport.address import PASSWORD_VARIABLE, Address
-from edgeopt.transport.port import MOST_BYTES, Connection, Message, TransportError
+from edgeopt.transport.packets import Packets
+from edgeopt.transport.port import Connection, Message, TransportError
 
 ANSWER_S = 4.0
 KEEPALIVE_S = 8  # also paho's limit on a TLS handshake
 RETURN_EVERY_S = 2.0
-QUEUE_BYTES = 64_000_000
-MESSAGE_OVERHEAD_BYTES = 1000
 
 # paho logs every packet, and its failures reach us as exceptions anyway.
 _quiet = logging.Logger("mqtt", logging.CRITICAL)
-
-
-class BoundedQueue(asyncio.Queue[aiomqtt.Message]):
-    """aiomqtt's own queue has no bound in bytes. It drops a message that this one refuses."""
-
-    _bytes = 0
-
-    def put_nowait(self, item: aiomqtt.Message) -> None:
-        if len(item.payload) > MOST_BYTES:
-            item.payload = b"oversized"  # kept small, to be counted as malformed
-        if self._bytes > QUEUE_BYTES:
-            raise asyncio.QueueFull
-        self._bytes += len(item.payload) + MESSAGE_OVERHEAD_BYTES
-        super().put_nowait(item)
-
-    def get_nowait(self) -> aiomqtt.Message:
-        item = super().get_nowait()
-        self._bytes -= len(item.payload) + MESSAGE_OVERHEAD_BYTES
-        return item
 
 
 class MqttConnection:
     def __init__(self, client: aiomqtt.Client, address: Address) -> None:
         self._client = client
         self._address = address
+        self._packets = Packets(client)
 
     async def subscribe(self, filters: Sequence[str]) -> None:
         if filters:
@@ -57,23 +38,24 @@ class MqttConnection:
                 await self._client.unsubscribe(list(filters))
 
     async def publish(self, message: Message) -> None:
-        with self._in_use():
-            # On a slow link a write may take long. One that is dead fails the keep-alive.
-            await self._client.publish(
-                message.topic, message.payload, retain=message.retain, timeout=KEEPALIVE_S
-            )
+        # On a slow link a write may take long. One that is dead fails the keep-alive.
+        if not await self._packets.send(message, within_s=KEEPALIVE_S):
+            raise self._lost()
 
     async def messages(self) -> AsyncIterator[Message]:
-        with self._in_use():
-            async for message in self._client.messages:
-                yield Message(message.topic.value, message.payload, bool(message.retain))
+        while message := await self._packets.receive():
+            yield message
+        raise self._lost()
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
         try:
             yield
         except aiomqtt.MqttError as error:
-            raise TransportError(f"The connection to the broker at {self._address} was lost.") from error
+            raise self._lost() from error
+
+    def _lost(self) -> TransportError:
+        return TransportError(f"The connection to the broker at {self._address} was lost.")
 
 
 @asynccontextmanager
@@ -124,7 +106,7 @@ async def _open(address: Address, will: Message | None) -> aiomqtt.Client:
         logger=_quiet,
         timeout=ANSWER_S,
         keepalive=KEEPALIVE_S,
-        queue_type=BoundedQueue,
+        max_queued_incoming_messages=1,  # of those that come unasked, before `Packets` takes over
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     try:

@@ -1,0 +1,70 @@
+"""Messages in and out of a connected aiomqtt client, through the callbacks of the paho client inside it.
+
+aiomqtt's own `publish` and `messages` start a task for each message, and take several turns of the loop.
+That costs more than a small round does. Connecting, subscribing and keep-alives stay with aiomqtt.
+"""
+
+import asyncio
+import time
+from typing import Any
+
+import aiomqtt
+
+from edgeopt.transport.port import MOST_BYTES, Message
+
+QUEUE_BYTES = 64_000_000
+MESSAGE_OVERHEAD_BYTES = 1000
+DRAIN_POLL_S = 0.005
+
+
+class Packets:
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._paho, self._disconnected = client._client, client._disconnected
+        self._queue: asyncio.Queue[Message | None] = asyncio.Queue()
+        self._bytes = 0
+        self._write_later: Any = self._paho.on_socket_register_write
+        self._sending = False
+        self._paho.on_socket_register_write = self._write
+        self._paho.on_message = self._arrive
+        self._paho.on_publish = None
+        self._paho.disable_logger()
+        self._disconnected.add_done_callback(lambda _: self._queue.put_nowait(None))
+
+    async def send(self, message: Message, within_s: float) -> bool:
+        """Return whether the socket took all of it in time."""
+        self._sending = True
+        try:
+            sent = self._paho.publish(message.topic, message.payload, retain=message.retain)
+        finally:
+            self._sending = False
+        deadline = time.monotonic() + within_s
+        while not (sent.rc or self._disconnected.done()):
+            if not self._paho.want_write():
+                return True
+            if time.monotonic() > deadline:
+                break
+            await asyncio.sleep(DRAIN_POLL_S)
+        return False
+
+    async def receive(self) -> Message | None:
+        """Return None once the connection is gone."""
+        if self._queue.empty() and self._disconnected.done():
+            return None
+        if message := await self._queue.get():
+            self._bytes -= len(message.payload) + MESSAGE_OVERHEAD_BYTES
+        return message
+
+    def _write(self, paho: Any, userdata: Any, socket: Any) -> None:
+        """A socket nearly always has room, so the loop is only asked to watch one that has none."""
+        if self._sending:
+            paho.loop_write()
+        if paho.want_write() and paho.socket():
+            self._write_later(paho, userdata, socket)
+
+    def _arrive(self, paho: Any, userdata: Any, packet: Any) -> None:
+        if self._bytes > QUEUE_BYTES:
+            return
+        # One that is too large is kept small, to be counted as malformed.
+        payload = packet.payload if len(packet.payload) <= MOST_BYTES else b"oversized"
+        self._bytes += len(payload) + MESSAGE_OVERHEAD_BYTES
+        self._queue.put_nowait(Message(packet.topic, payload, bool(packet.retain)))
