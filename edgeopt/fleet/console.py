@@ -77,7 +77,7 @@ class Console(LinkedActor):
         """A broker acknowledges what its ACL denies, so only an echo proves that a message went out."""
         for _ in range(round(ECHO_S / ECHO_RETRY_S)):
             await self.send(message)
-            if await self.wait(echoed, ECHO_RETRY_S):
+            if await self.wait(echoed, ECHO_RETRY_S * self._slowness()):
                 return
         raise self.trouble or TransportError(
             f"The broker passed on nothing sent to {message.topic}. Check that its ACL lets this user write "
@@ -95,9 +95,13 @@ class Console(LinkedActor):
             return bool(names) and names - offline <= board.heard_at.keys()
 
         for _ in range(round(ROLL_CALL_S / LEAST_ROLL_CALL_S)):
-            if await self.wait(all_heard, LEAST_ROLL_CALL_S):
+            if await self.wait(all_heard, LEAST_ROLL_CALL_S * self._slowness(expected)):
                 return
             await self.send(call.to(board.topics.call))
+
+    def _slowness(self, expected: Sequence[str] = ()) -> float:
+        """Every node answers whatever is sent again, so in a large fleet haste only adds to the delay."""
+        return max(1, len(self.board.presences) / 100, len(expected) / 100)
 
 
 @asynccontextmanager

@@ -6,6 +6,7 @@ That costs more than a small round does. Connecting, subscribing and keep-alives
 
 import asyncio
 import time
+from ssl import SSLSocket
 from typing import Any
 
 import aiomqtt
@@ -15,13 +16,14 @@ from edgeopt.transport.port import MOST_BYTES, Message
 QUEUE_BYTES = 64_000_000
 MESSAGE_OVERHEAD_BYTES = 1000
 DRAIN_POLL_S = 0.005
+MOST_READ_AT_ONCE = 200
 
 
 class Packets:
     def __init__(self, client: aiomqtt.Client) -> None:
         self._paho, self._disconnected = client._client, client._disconnected
         self._queue: asyncio.Queue[Message | None] = asyncio.Queue()
-        self._bytes = 0
+        self._bytes = self._arrivals = 0
         self._write_later: Any = self._paho.on_socket_register_write
         self._sending = False
         self._paho.on_socket_register_write = self._write
@@ -29,6 +31,8 @@ class Packets:
         self._paho.on_publish = None
         self._paho.disable_logger()
         self._disconnected.add_done_callback(lambda _: self._queue.put_nowait(None))
+        if socket := self._paho.socket():
+            asyncio.get_running_loop().add_reader(socket.fileno(), self._read, socket)
 
     async def send(self, message: Message, within_s: float) -> bool:
         """Return whether the socket took all of it in time."""
@@ -61,7 +65,22 @@ class Packets:
         if paho.want_write() and paho.socket():
             self._write_later(paho, userdata, socket)
 
+    def _read(self, socket: Any) -> None:
+        """aiomqtt reads one packet in a turn of the loop. Among many busy actors, one that hears all would starve."""
+        try:
+            for _ in range(MOST_READ_AT_ONCE):
+                before = self._arrivals
+                if self._paho.loop_read() or self._arrivals == before:
+                    break
+            # What TLS has decrypted no longer makes the socket readable.
+            while isinstance(socket, SSLSocket) and self._paho.socket() and socket.pending():
+                self._paho.loop_read()
+        except Exception as error:
+            if not self._disconnected.done():
+                self._disconnected.set_exception(error)
+
     def _arrive(self, paho: Any, userdata: Any, packet: Any) -> None:
+        self._arrivals += 1
         if self._bytes > QUEUE_BYTES:
             return
         # One that is too large is kept small, to be counted as malformed.
