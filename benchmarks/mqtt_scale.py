@@ -61,8 +61,10 @@ def measure(nodes: int) -> str:
     meters: defaultdict[str, Meter] = defaultdict(Meter)
 
     @asynccontextmanager
-    async def metered(brokers: Sequence[Address], will: Message | None) -> AsyncIterator[Connection]:
-        async with connect(brokers, will) as connection:
+    async def metered(
+        brokers: Sequence[Address], will: Message | None, sharing: int
+    ) -> AsyncIterator[Connection]:
+        async with connect(brokers, will, sharing) as connection:
             yield Metered(connection, meters[will.topic]) if will else connection  # the operator has no will
 
     with mosquitto() as (broker, pid), patch.object(mqtt, "connect", metered):

@@ -68,7 +68,7 @@ def _brokers(controls: Controls) -> Iterator[Sequence[Address]]:
 
 async def _run(fleet: Fleet, controls: Controls, brokers: Sequence[Address]) -> Outcome:
     # A fleet of its own, with nothing retained, so that runs can share a broker and leave no trace.
-    name, connect = f"run-{secrets.token_hex(4)}", partial(mqtt.connect, brokers)
+    name, connect = f"run-{secrets.token_hex(4)}", partial(mqtt.connect, brokers, sharing=len(fleet.shards))
     topics = FleetTopics(name)
     lives = (secrets.token_hex(4) for _ in fleet.shards)
     devices = [

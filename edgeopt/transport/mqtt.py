@@ -16,6 +16,7 @@ from edgeopt.transport.port import Connection, Message, TransportError
 ANSWER_S = 4.0
 KEEPALIVE_S = 8  # also paho's limit on a TLS handshake
 RETURN_EVERY_S = 2.0
+SHARING_WITHOUT_DELAY = 50
 
 # paho logs every packet, and its failures reach us as exceptions anyway.
 _quiet = logging.Logger("mqtt", logging.CRITICAL)
@@ -26,6 +27,7 @@ class MqttConnection:
         self._client = client
         self._address = address
         self._packets = Packets(client)
+        self._keepalive_s = client._client.keepalive
 
     async def subscribe(self, filters: Sequence[str]) -> None:
         if filters:
@@ -39,7 +41,7 @@ class MqttConnection:
 
     async def publish(self, message: Message) -> None:
         # On a slow link a write may take long. One that is dead fails the keep-alive.
-        if not await self._packets.send(message, within_s=KEEPALIVE_S):
+        if not await self._packets.send(message, within_s=self._keepalive_s):
             raise self._lost()
 
     async def messages(self) -> AsyncIterator[Message]:
@@ -59,15 +61,18 @@ class MqttConnection:
 
 
 @asynccontextmanager
-async def connect(addresses: Sequence[Address], will: Message | None = None) -> AsyncIterator[Connection]:
+async def connect(
+    addresses: Sequence[Address], will: Message | None = None, sharing: int = 1
+) -> AsyncIterator[Connection]:
     """Connect to the first broker that answers, and hang up as soon as an earlier one does.
 
-    Otherwise nodes that started at different times could stay on different brokers for good.
+    Otherwise nodes that started at different times could stay on different brokers for good. `sharing` is the
+    number of connections on this event loop: the more there are, the longer each may wait for its turn.
     """
     failures = []
     for place, address in enumerate(addresses):
         try:
-            client = await _open(address, will)
+            client = await _open(address, will, max(1, sharing // SHARING_WITHOUT_DELAY))
         except TransportError as error:
             failures.append(str(error))
             continue
@@ -93,7 +98,7 @@ async def _hang_up_for(better: Sequence[Address], client: aiomqtt.Client) -> Non
                 return
 
 
-async def _open(address: Address, will: Message | None) -> aiomqtt.Client:
+async def _open(address: Address, will: Message | None, slowness: int = 1) -> aiomqtt.Client:
     # A new client each time: a reused one believes it is connected to a broker that refused it.
     client = aiomqtt.Client(
         address.host,
@@ -104,8 +109,8 @@ async def _open(address: Address, will: Message | None) -> aiomqtt.Client:
         identifier=f"edgeopt-{secrets.token_hex(7)}",  # two clients with one id evict each other for ever
         will=will and aiomqtt.Will(will.topic, will.payload, retain=will.retain),
         logger=_quiet,
-        timeout=ANSWER_S,
-        keepalive=KEEPALIVE_S,
+        timeout=ANSWER_S * slowness,
+        keepalive=min(KEEPALIVE_S * slowness, 0xFFFF),
         max_queued_incoming_messages=1,  # of those that come unasked, before `Packets` takes over
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )

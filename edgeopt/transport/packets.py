@@ -6,6 +6,7 @@ That costs more than a small round does. Connecting, subscribing and keep-alives
 
 import asyncio
 import time
+from collections.abc import Callable
 from ssl import SSLSocket
 from typing import Any
 
@@ -24,7 +25,7 @@ class Packets:
         self._paho, self._disconnected = client._client, client._disconnected
         self._queue: asyncio.Queue[Message | None] = asyncio.Queue()
         self._bytes = self._arrivals = 0
-        self._write_later: Any = self._paho.on_socket_register_write
+        self._loop = asyncio.get_running_loop()
         self._sending = False
         self._paho.on_socket_register_write = self._write
         self._paho.on_message = self._arrive
@@ -32,7 +33,7 @@ class Packets:
         self._paho.disable_logger()
         self._disconnected.add_done_callback(lambda _: self._queue.put_nowait(None))
         if socket := self._paho.socket():
-            asyncio.get_running_loop().add_reader(socket.fileno(), self._read, socket)
+            self._loop.add_reader(socket.fileno(), self._attempt, self._read)
 
     async def send(self, message: Message, within_s: float) -> bool:
         """Return whether the socket took all of it in time."""
@@ -63,21 +64,24 @@ class Packets:
         if self._sending:
             paho.loop_write()
         if paho.want_write() and paho.socket():
-            self._write_later(paho, userdata, socket)
+            self._loop.add_writer(socket.fileno(), self._attempt, paho.loop_write)
 
-    def _read(self, socket: Any) -> None:
-        """aiomqtt reads one packet in a turn of the loop. Among many busy actors, one that hears all would starve."""
+    def _attempt(self, action: Callable[[], object]) -> None:
         try:
-            for _ in range(MOST_READ_AT_ONCE):
-                before = self._arrivals
-                if self._paho.loop_read() or self._arrivals == before:
-                    break
-            # What TLS has decrypted no longer makes the socket readable.
-            while isinstance(socket, SSLSocket) and self._paho.socket() and socket.pending():
-                self._paho.loop_read()
+            action()
         except Exception as error:
             if not self._disconnected.done():
                 self._disconnected.set_exception(error)
+
+    def _read(self) -> None:
+        """aiomqtt reads one packet in a turn of the loop. Among many busy actors, one that hears all would starve."""
+        for _ in range(MOST_READ_AT_ONCE):
+            before = self._arrivals
+            if self._paho.loop_read() or self._arrivals == before:
+                break
+        # What TLS has decrypted no longer makes the socket readable.
+        while isinstance(socket := self._paho.socket(), SSLSocket) and socket.pending():
+            self._paho.loop_read()
 
     def _arrive(self, paho: Any, userdata: Any, packet: Any) -> None:
         self._arrivals += 1
