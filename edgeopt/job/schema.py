@@ -11,6 +11,7 @@ FORMAT = 1
 LATER_KEYS = {
     "data": ("categorical", "holdout", "encoding", "sheet", "row_names"),
     "model": ("class_weight",),
+    "network": ("fan_in",),
 }
 MOST_NODES = 1_000_000
 

@@ -183,12 +183,7 @@ class RoundProtocol:
         def compute() -> tuple[Any, Request | None]:
             with np.errstate(all="ignore"):
                 answered = answer()
-                following = self.solver.resume(answered)
-                if (
-                    isinstance(following, NextRound) and not self._pace.period_s
-                ):  # which would hold nothing back
-                    following = self.solver.resume()
-                return answered, following
+                return answered, self.solver.resume(answered)
 
         def finish(result: tuple[Any, Request | None]) -> list[Message]:
             answered, self._request = result
