@@ -23,11 +23,13 @@ JOB = {
 
 def main(folder: Path) -> None:
     fleet = prepare(JobFile(build_job(JOB), folder))
-    began = time.perf_counter()
+    began = time.process_time()
     outcome = engine.run(fleet, Controls())
-    wall_s, simulated_s = time.perf_counter() - began, outcome.simulation.seconds
+    cpu_s, simulated_s = time.process_time() - began, outcome.simulation.seconds
     print(f"{len(outcome.nodes)} nodes, {fleet.plan.graph.link_count} links, {outcome.status}")
-    print(f"{simulated_s:,.0f} simulated seconds in {wall_s:.1f}: {simulated_s / wall_s:.0f} times real time")
+    print(
+        f"{simulated_s:,.0f} simulated seconds in {cpu_s:.1f} of CPU: {simulated_s / cpu_s:.0f} times real time"
+    )
 
 
 if __name__ == "__main__":
