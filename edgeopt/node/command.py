@@ -3,7 +3,8 @@
 import argparse
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from edgeopt import __version__
@@ -35,7 +36,8 @@ def main() -> None:
 def _serve(path: Path) -> None:
     import asyncio
 
-    import structlog
+    with _hidden("rich"):  # structlog would load it where it is installed, for colours that a node never uses
+        import structlog
 
     from edgeopt.node.service import serve
     from edgeopt.node.settings import load_settings
@@ -54,6 +56,17 @@ def _serve(path: Path) -> None:
         logger_factory=lambda *_: _Stderr(),
     )
     asyncio.run(serve(settings))
+
+
+@contextmanager
+def _hidden(module: str) -> Iterator[None]:
+    """Make its import fail meanwhile."""
+    sys.modules.setdefault(module, None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if sys.modules[module] is None:
+            del sys.modules[module]
 
 
 class _Stderr:
