@@ -1,16 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+IMAGES := .devices_cache
+OLD_NUMPY := $(IMAGES)/numpy-1.24
+NODE_TESTS := $(addprefix tests/test_,$(addsuffix .py,actors codes data_categories data_libsvm data_tables \
+	data_text fleet formats formulas membership methods protocol stopping store transport wire))
 
-.PHONY: demo test test-slow lint clean
+.PHONY: demo test test-slow test-devices test-old-numpy lint clean
 
 demo: .venv/.installed
 	$(BIN)/edgeopt demo
 
 test: .venv/.dev-installed
-	$(BIN)/pytest -n 4 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 4 --dist worksteal -m "not slow and not images"
 
 test-slow: .venv/.dev-installed
 	$(BIN)/pytest -n 3 --dist worksteal -m slow
+
+# As root on Debian, with the packages that .ci/run installs, and debootstrap and qemu-user-static.
+test-devices: .venv/.dev-installed test-old-numpy
+	tests/support/images.sh $(IMAGES)
+	CI=true EDGEOPT_IMAGES=$(abspath $(IMAGES)) $(BIN)/pytest tests/test_deploy_booted.py tests/test_deploy_arm.py
+
+test-old-numpy: $(OLD_NUMPY)/.installed
+	$(OLD_NUMPY)/bin/python -c 'import numpy; assert numpy.__version__.startswith("1.24.")'
+	$(OLD_NUMPY)/bin/pytest -m "not slow" $(NODE_TESTS)
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .
@@ -19,7 +32,7 @@ lint: .venv/.dev-installed
 	$(BIN)/lint-imports
 
 clean:
-	rm -rf .venv out dist
+	rm -rf .venv out dist $(IMAGES)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "edgeopt needs Python 3.11 or later: make PYTHON=python3.11")'
@@ -32,3 +45,9 @@ $(BIN)/pip:
 .venv/.dev-installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
+
+# numpy 1.24 has wheels up to Python 3.11.
+$(OLD_NUMPY)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLD_NUMPY)
+	$(OLD_NUMPY)/bin/pip install --quiet --only-binary=numpy,scipy 'numpy==1.24.*' --editable '.[dev]'
+	touch $@

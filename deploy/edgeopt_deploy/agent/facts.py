@@ -66,13 +66,17 @@ def logs(home: Home, lines: int) -> str:
 
 
 def _data_state(path: Path, user: str) -> str:
-    if not path.is_file():
-        return "not a file" if path.exists() else "missing"
+    if path.exists() and not path.is_file():
+        return "not a file"
     own = account(user)  # the service's own may not be made yet, and will have no more rights than nobody
     uid, gid = (own.pw_uid, own.pw_gid) if own else (NOBODY, NOBODY)
     groups = os.getgrouplist(user, gid) if own else []
-    tried = subprocess.run(["test", "-r", path], user=uid, group=gid, extra_groups=groups, timeout=30)
-    return "unreadable" if tried.returncode else "readable"
+    # A file that is still to come must not lie behind a closed folder.
+    nearest = next(place for place in (path, *path.parents) if place.exists())
+    test = ["test", "-r" if nearest == path else "-x", str(nearest)]
+    if subprocess.run(test, user=uid, group=gid, extra_groups=groups, timeout=30).returncode:
+        return "unreadable"
+    return "readable" if nearest == path else "missing"
 
 
 def _is_taken(port: int) -> bool:

@@ -41,7 +41,7 @@ def digest(path: Path) -> str | None:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write(path: Path, content: str | Path, mode: int = 0o644, owner: str = "root") -> None:
+def write(path: Path, content: str | Path, mode: int = 0o644, owner: str | None = None) -> None:
     """Write a text, or a copy of a file: whole or not at all, even through a power cut."""
     handle, draft = tempfile.mkstemp(prefix=".edgeopt-", dir=path.parent)
     try:
@@ -52,8 +52,9 @@ def write(path: Path, content: str | Path, mode: int = 0o644, owner: str = "root
             else:
                 file.write(content.encode())
             file.flush()
-            account = pwd.getpwnam(owner)
-            os.fchown(handle, account.pw_uid, account.pw_gid)
+            if owner:
+                account = pwd.getpwnam(owner)
+                os.fchown(handle, account.pw_uid, account.pw_gid)
             os.fchmod(handle, mode)
             os.fsync(handle)
         Path(draft).replace(path)
@@ -96,6 +97,7 @@ def drop_service_user() -> None:
     needed = any(f"\nUser={SERVICE_USER}\n" in unit.read_text() for unit in units if unit.is_file())
     if own and own.pw_gecos == OUR_USER and not needed:
         must("The service's user cannot be deleted", "userdel", SERVICE_USER)
+        run("groupdel", SERVICE_USER)  # userdel takes the group along only where login.defs says so
 
 
 def apt_install(package: str) -> list[str]:
