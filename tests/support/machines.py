@@ -156,7 +156,7 @@ class Lab(ExitStack):
             "link set switch up",
         )
         self.disk.mkdir()
-        self.mount(self.disk, "-t", "tmpfs", "-o", "mode=755", "tmpfs")
+        self.mount(self.disk, "-t", "tmpfs", "-o", "mode=755,size=2g", "tmpfs")
         self.public_key = new_key(self.folder / "key")
         config = ""
         for number, name in enumerate(names, 2):
