@@ -80,7 +80,8 @@ def test_time_and_energy_for_each_further_round(tmp_path):
     # Each of the two nodes sends a value and gets one.
     message_j = (45 + len("edgeopt/sim/n1/00000000/0/round") + 16 + 5 * 8) * 1e-3
     round_j = 2 * ((5 - 2) * busy_s + 2 * round_s + 2 * message_j)
-    two_rounds_j = more.curve["joules"][2:] - more.curve["joules"][:-2]
+    joules = more.curve["joules"][:-1]  # a check begins with the last round
+    two_rounds_j = joules[2:] - joules[:-2]
     assert two_rounds_j.min() == pytest.approx(2 * round_j)  # heartbeats fall in the others
 
 

@@ -38,14 +38,17 @@ def solve(matrices: Array, vectors: Array) -> Array:
 
 def fold(symmetric: Array) -> Array:
     """Keep the upper triangle of each matrix, which halves it on the wire."""
-    rows, columns = np.triu_indices(symmetric.shape[-1])
-    return symmetric[..., rows, columns]
+    flat = symmetric.reshape(*symmetric.shape[:-2], -1)
+    return flat.compress(_upper(symmetric.shape[-1]).ravel(), axis=-1)
 
 
 def unfold(triangle: Array) -> Array:
     """Rebuild one symmetric matrix from its upper triangle."""
     size = int(np.sqrt(2 * len(triangle)))
-    matrix = np.empty((size, size))
-    rows, columns = np.triu_indices(size)
-    matrix[rows, columns] = matrix[columns, rows] = triangle
+    matrix, upper = np.empty((size, size)), _upper(size)
+    matrix[upper] = matrix.T[upper] = triangle
     return matrix
+
+
+def _upper(size: int) -> Mask:
+    return np.arange(size)[:, None] <= np.arange(size)

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -25,12 +27,24 @@ class Cost(ABC):
         self.kinks = Kinks(problem.l1, problem.constraint, self.weight_count)
         self.sizes = np.array([len(shard.targets) for shard in shards])
 
+    def pooled(self) -> Self:
+        """Return the mean of the block's f_i as the cost of one node, which is cheaper where all share a point."""
+        other = copy(self)
+        other.count, other.sizes = 1, self.sizes.sum(keepdims=True)
+        return other
+
     def origin(self) -> Array:
         """Where the nodes start, unless the job says otherwise."""
         return np.zeros((self.count, self.width))
 
     def value(self, x: Array) -> Array:
-        return self._losses(x) + dots(self.ridge * x, x) / 2 + self.kinks.value(x)
+        return self._losses(x) + self._penalty(x)
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        return self.value(x), self.gradient(x)
+
+    def _penalty(self, x: Array) -> Array:
+        return dots(self.ridge * x, x) / 2 + self.kinks.value(x)
 
     @abstractmethod
     def _losses(self, x: Array) -> Array: ...

@@ -28,9 +28,10 @@ class Counts:
         self._contributes = (nodes != ADDER).astype(np.intp)
         self.activations: Index = np.zeros(len(block), np.intp)
         self.gradients: Index = np.zeros(len(block), np.intp)
-        self.messages_sent: Index = np.zeros(len(block), np.intp)
-        self.bytes_sent: Index = np.zeros(len(block), np.intp)
-        self.method_bytes: Index = np.zeros(len(block), np.intp)  # all but those of the stopping rule
+        self._sent: Index = np.zeros((3, len(block)), np.intp)
+        # The method's bytes are all but those of the stopping rule.
+        self.messages_sent, self.bytes_sent, self.method_bytes = self._sent
+        self._last: tuple[Exchange, Index] | None = None
         # By link end, of the values that its peer had for it:
         self.heard: Index = np.zeros(len(links), np.intp)
         self.lost: Index = np.zeros(len(links), np.intp)  # sent, and not heard
@@ -38,10 +39,10 @@ class Counts:
 
     def count_request(self, request: Request) -> None:
         match request:
-            case Exchange(values=values, per_link=per_link):
-                ends = self._links.count(request.sending)
-                first = ends if per_link else np.minimum(ends, 1)
-                self._send(first + self._links.count(request.repeats), values.shape[1])
+            case Exchange():
+                if not (self._last and _alike(request, self._last[0])):
+                    self._last = request, _cost(self._copies(request), request.values.shape[1])
+                self._sent += self._last[1]
             case Sum(parts=parts):
                 self._send(self._contributes, parts.shape[1], request.for_stopping)
             case Handover(values=values, receivers=receivers):
@@ -51,9 +52,19 @@ class Counts:
     def count_total(self, request: Sum, size: int) -> None:
         self._send(self._adds, size, request.for_stopping)
 
+    def _copies(self, exchange: Exchange) -> Index:
+        ends = self._links.count(exchange.sending)
+        return (ends if exchange.per_link else np.minimum(ends, 1)) + self._links.count(exchange.repeats)
+
     def _send(self, times: Index, size: int, for_stopping: bool = False) -> None:
-        sent = times * (pieces(size) * HEADER_BYTES + 8 * size)
-        self.messages_sent += times * pieces(size)
-        self.bytes_sent += sent
-        if not for_stopping:
-            self.method_bytes += sent
+        self._sent += _cost(times, size, for_stopping)
+
+
+def _cost(times: Index, size: int, for_stopping: bool = False) -> Index:
+    each = pieces(size) * HEADER_BYTES + 8 * size
+    return np.array([[pieces(size)], [each], [0 if for_stopping else each]]) * times
+
+
+def _alike(one: Exchange, other: Exchange) -> bool:
+    same_ends = one.sending is other.sending and one.repeats is other.repeats
+    return same_ends and one.per_link == other.per_link and one.values.shape == other.values.shape

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edgeopt.core.arrays import Array
+from edgeopt.core.arrays import Array, solve
 from edgeopt.core.kinks import Kinks
 
 # An eigenvalue this far below the largest cannot be told from rounding.
@@ -39,11 +39,12 @@ class Curvature:
     def newton_step(self, hessian: Array, gradient: Array) -> Array:
         """Return H⁻¹g outside the flat directions, or NaN if the curvature has vanished."""
         whitening = self._directions[0]
-        values, vectors = np.linalg.eigh(whitening.T @ hessian @ whitening)
-        if (values < NEGLIGIBLE).any():
+        whitened = whitening.T @ hessian @ whitening
+        try:
+            np.linalg.cholesky(whitened - NEGLIGIBLE * np.eye(len(whitened)))
+        except np.linalg.LinAlgError:
             return np.full_like(gradient, np.nan)
-        basis = whitening @ vectors
-        return basis @ (basis.T @ gradient / values)
+        return whitening @ solve(whitened, whitening.T @ gradient)
 
     def shortest_step(self, gradient: Array) -> Array:
         """Return the Newton step under the bound: no Hessian gives a shorter one, in the bound's norm."""

@@ -17,6 +17,11 @@ class Faults:
     gradient_failure: Array  # by node
     stragglers: int = 0  # so many nodes in each round are heard by nobody
 
+    @property
+    def absent(self) -> bool:
+        chances = self.link_failure, self.message_loss, self.gradient_failure
+        return not (self.stragglers or any(chance.any() for chance in chances))
+
     def links_up(self, links: Links, k: int, step: int = 0) -> Mask:
         """Scheduled absence: both ends get the same answer."""
         chance = self.link_failure[links.ends]

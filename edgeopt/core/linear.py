@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -30,11 +31,31 @@ class LinearCost(Cost):
         other.loss = loss
         return other
 
+    def pooled(self) -> Self:
+        other = super().pooled()
+        if self.count > 1:
+            other._stacks = self._stacks.pooled(self.count)
+            vars(other).pop("_constant_hessian", None)
+        return other
+
     def _losses(self, x: Array) -> Array:
         return self.total(lambda stack: dots(stack.weights, self.loss.value(*self.scored(stack, x))))
 
     def gradient(self, x: Array) -> Array:
-        return self.total(lambda stack: self._slope(stack, x)) + self._penalty_slope(x)
+        slopes = self._penalty_slope(x)
+        slopes += self.total(lambda stack: self._slope(stack, x))
+        return slopes
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        def of_rows(stack: Stack) -> Array:
+            scored = self.scored(stack, x)
+            value = dots(stack.weights, self.loss.value(*scored))
+            return np.concatenate(
+                [value[:, None], self._back(stack, self.loss.slope(*scored), stack.back)], 1
+            )
+
+        both = self.total(of_rows)
+        return both[:, 0] + self._penalty(x), both[:, 1:] + self._penalty_slope(x)
 
     def batch_gradient(self, x: Array, picks: Index) -> Array:
         self.effort.flops += 4 * picks.size * self.width
@@ -90,7 +111,7 @@ class LinearCost(Cost):
 
     def curvature_range(self) -> tuple[Array, Array]:
         if not self.wide:
-            return super().curvature_range()
+            return self._range_of_few_rows() or super().curvature_range()
         times = self.hessian_times(None)
         vector, length = np.tile(np.cos(np.arange(self.width) ** 2.0), (self.count, 1)), np.ones(self.count)
         for _ in range(POWER_STEPS):
@@ -111,6 +132,18 @@ class LinearCost(Cost):
     def _constant_hessian(self) -> Array:
         return self._bound()
 
+    def _range_of_few_rows(self) -> tuple[Array, Array] | None:
+        """AAᵀ has the eigenvalues of AᵀA, and is the smaller of the two where rows are fewer than columns."""
+        stack = self._stacks.only
+        if not stack or self.loss.outputs > 1 or stack.rows.shape[1] >= self.weight_count:
+            return None
+        if self.ridge.min() < self.ridge.max():  # an intercept, which l2 spares
+            return None
+        scaled = stack.rows * np.sqrt(stack.weights * self.loss.curvature_bound)[..., None]
+        self.effort.flops += scaled.size * scaled.shape[1]
+        most = np.linalg.eigvalsh(scaled @ scaled.swapaxes(1, 2))[:, -1] + self.ridge[0]
+        return np.full(self.count, self.ridge[0] * self.loss.quadratic), most
+
     def _bound(self) -> Array:
         return self._matrix(lambda stack: stack.gram(self.loss.curvature_bound))
 
@@ -118,7 +151,7 @@ class LinearCost(Cost):
         return self._back(stack, self.loss.slope(*self.scored(stack, x)), stack.back)
 
     def _penalty_slope(self, x: Array) -> Array:
-        return self.ridge * x
+        return (self.ridge if self.width > self.weight_count else self.ridge[0]) * x
 
     def _typical(self, stack: Stack, x: Array) -> Array:
         scored = self.scored(stack, x)

@@ -5,6 +5,9 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.graph import Graph
 
+# A product with a matrix of nodes by nodes beats a sum over the links while it has at most so many entries an end.
+DENSE = 64
+
 
 class Links:
     """End e belongs to row `row[e]` of the block. That is node `owner[e]`, and it faces node `peer[e]`."""
@@ -19,6 +22,9 @@ class Links:
         self.inward: Mask = graph.outward[graph.opposite[ends]]
         self.degree: Index = graph.degree[nodes.start : nodes.stop]
         self._first = np.cumsum(self.degree) - self.degree
+        self._even = self.degree.min() == self.degree.max()
+        self.dense = len(nodes) ** 2 <= min(DENSE * len(self), 10**6)
+        self._last_pulling: tuple[Mask, float | None, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -27,7 +33,22 @@ class Links:
         """Add up a value for each end into one for each node."""
         if not len(self):  # the graph is connected, so only a fleet of one has a node without links
             return np.zeros((len(self.degree), *values.shape[1:]))
+        if values.ndim == 2 and self._even:
+            return np.einsum("nec->nc", values.reshape(len(self.degree), -1, values.shape[1]))
         return np.add.reduceat(values, self._first, axis=0)
+
+    def weights(self, counts: Mask, weight: float | None) -> Array:
+        return np.where(counts, self.weight if weight is None else weight, 0.0)
+
+    def pulling(self, counts: Mask, weight: float | None) -> Array:
+        """Return W − I over the ends that count, for a block that is the whole fleet."""
+        last = self._last_pulling
+        if not (last and last[0] is counts and last[1] == weight):
+            weights = self.weights(counts, weight)
+            matrix = np.diag(-self.total(weights).astype(float))
+            matrix[self.row, self.peer] = weights
+            last = self._last_pulling = counts, weight, matrix
+        return last[2]
 
     def count(self, times: Index | Mask) -> Index:
         return np.bincount(self.row, times, minlength=len(self.degree)).astype(np.intp)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from edgeopt.core.arrays import Array, Index, Mask
@@ -34,16 +35,22 @@ class PerLink:
     values: Array
 
 
-@dataclass(frozen=True)
 class Heard:
     """The neighbours' values, a row for each link end. Only rows where `counts` is true mean anything."""
 
-    links: Links
-    values: Array
-    counts: Mask
+    def __init__(self, links: Links, values: Array, counts: Mask, by_node: bool = False) -> None:
+        """With `by_node`, `values` has a row for each node of the fleet."""
+        self.links, self.counts, self._given, self._by_node = links, counts, values, by_node
+
+    @cached_property
+    def values(self) -> Array:
+        return self._given[self.links.peer] if self._by_node else self._given
 
     def pull(self, own: Array, weight: float | None = None) -> Array:
         """Return Σ_j w_ij (v_j − v_i) over the links that count, so that W v = v + pull(v)."""
+        if own is self._given and self._by_node and self.links.dense:
+            # Less one row, so that rounding gives no pull where all agree.
+            return self.links.pulling(self.counts, weight).dot(own - own[0])
         return self._weighted(self.values - own[self.links.row], weight)
 
     def total(self, weight: float | None = None) -> Array:
@@ -51,8 +58,7 @@ class Heard:
         return self._weighted(self.values, weight)
 
     def _weighted(self, values: Array, weight: float | None) -> Array:
-        weights = (self.links.weight if weight is None else weight) * self.counts
-        return self.links.total(weights[:, None] * values)
+        return self.links.total(self.links.weights(self.counts, weight)[:, None] * values)
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class Nodes:
     # Of the current round:
     working: Mask  # awake, and able to compute a gradient
     sending: Mask  # by link end
+    all_working: bool = True
     awake_chance: float = 1.0
     # Of a run that carries on after its members changed:
     resumed: Array | None = None
@@ -77,6 +78,6 @@ class Nodes:
     def project(self, x: Array) -> Array:
         return self.cost.kinks.project(x)
 
-    def _evaluated(self, gradient: Array, evaluations: Index | int = 1) -> Array:
-        self.counts.gradients += self.working * evaluations
-        return gradient if self.working.all() else np.where(self.working[:, None], gradient, 0.0)
+    def _evaluated(self, gradient: Array, evaluations: Index | None = None) -> Array:
+        self.counts.gradients += self.working if evaluations is None else self.working * evaluations
+        return gradient if self.all_working else np.where(self.working[:, None], gradient, 0.0)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -61,6 +61,13 @@ class OwnCost(Cost):
         self._own, self._row_weight = loss.objective, row_weight
         self._rows = [loss.rows_of(shard) for shard in shards]
         self._check()
+
+    def pooled(self) -> Self:
+        other = super().pooled()
+        if self.count > 1:
+            other._rows, other._row_weight = [np.vstack(self._rows)], self._row_weight / self.count
+            other._rows[0].flags.writeable = False
+        return other
 
     def origin(self) -> Array:
         return np.tile(np.array(list(self._own.start.values()), float), (self.count, 1))

@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
+from edgeopt.core.links import Links
 
 T = TypeVar("T")
 Steps = Generator[Any, Any, T]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # not frozen, which would cost more than a small round's arithmetic
 class Exchange:
     """Swap values with the neighbours. The answer is `Arrivals`. Masks have an entry for each link end."""
 
@@ -25,10 +26,14 @@ class Exchange:
     insist: bool  # nothing may stand in for an expected value
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Arrivals:
     values: Array  # a row for each link end, finite but meaningless where nothing arrived
     arrived: Mask
+    by_node: bool = False  # `values` has a row for each node of the fleet instead, which spares a copy
+
+    def at_ends(self, links: Links) -> Array:
+        return self.values[links.peer] if self.by_node else self.values
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Sum:
     """Add one row of `parts` from every node of the fleet. The answer is `then(total)`.
 
     One node calls `then` and publishes what it returns, so a decision made there is the same on
-    all nodes, even if their processors round differently.
+    all nodes, even if their processors round differently. A block may add its own nodes' rows first.
     """
 
     parts: Array

@@ -1,6 +1,7 @@
 """One round of any method: who is awake, which links count, and what stands in for a lost message."""
 
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,25 +12,63 @@ from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Arrivals, Exchange, Steps
 
 
+class Attendance(NamedTuple):
+    """What the seed says of a round."""
+
+    awake: Mask
+    working: Mask
+    both_awake: Mask  # by link end
+    some: bool
+    everyone: bool
+    all_working: bool
+
+
+class Passage(NamedTuple):
+    """What the seed says of an exchange, by link end."""
+
+    sending: Mask
+    repeats: Index
+    due: Mask
+    expected: Mask
+    losses: Index
+    down: Mask
+
+
 class Rounds:
     def __init__(self, nodes: Nodes) -> None:
         self.nodes = nodes
         self.plan = nodes.plan
         self.links = nodes.links
         # For each step of a round: the last value heard at each link end, and whether there is one.
-        self.held: dict[int, tuple[Array, Mask]] = {}
+        self.held: dict[int, Arrivals] = {}
+        # Where nothing is left to chance, every round is like the first.
+        self._usual: tuple[Attendance, Passage] | None = None
+        called = self.plan.method.called_on(self.plan, nodes.ids, 0)
+        if self.plan.faults.absent and self.plan.idling.schedule == "none" and called is None:
+            attendance = self._attendance(0)
+            self._usual = attendance, self._passage(attendance, 0, 0)
 
     def run(self, state: State, k: int) -> Steps[State]:
         nodes, method = self.nodes, self.plan.method
-        nodes.awake_chance = self.plan.idling.chance(k, method.idling_ratio(state))
-        both = self._awake(np.concatenate([nodes.ids, self.links.peer]), k)
-        awake, peers_awake = both[: len(nodes.ids)], both[len(nodes.ids) :]
-        if awake.any():
-            nodes.counts.activations += awake
-            nodes.working = awake & self.plan.faults.gradients_work(nodes.ids, k)
-            changes = yield from self._advance(state, awake[self.links.row] & peers_awake, k)
-            state = state | (changes if awake.all() else self._of_the_awake(changes, state, awake))
+        if not self._usual:
+            nodes.awake_chance = self.plan.idling.chance(k, method.idling_ratio(state))
+        attendance = self._usual[0] if self._usual else self._attendance(k)
+        if attendance.some:
+            nodes.counts.activations += attendance.awake
+            nodes.working, nodes.all_working = attendance.working, attendance.all_working
+            changes = yield from self._advance(state, attendance, k)
+            state = state | (
+                changes if attendance.everyone else self._of_the_awake(changes, state, attendance.awake)
+            )
         return state | (yield from method.renew(state, nodes, k))
+
+    def _attendance(self, k: int) -> Attendance:
+        ids = self.nodes.ids
+        both = self._awake(np.concatenate([ids, self.links.peer]), k)
+        awake, peers_awake = both[: len(ids)], both[len(ids) :]
+        working = awake & self.plan.faults.gradients_work(ids, k)
+        flags = bool(awake.any()), bool(awake.all()), bool(working.all())
+        return Attendance(awake, working, awake[self.links.row] & peers_awake, *flags)
 
     def _awake(self, ids: Index, k: int) -> Mask:
         plan, awake = self.plan, np.ones(len(ids), bool)
@@ -40,43 +79,61 @@ class Rounds:
         called = plan.method.called_on(plan, ids, k)
         return awake if called is None else awake & called
 
-    def _advance(self, state: State, both_awake: Mask, k: int) -> Steps[State]:
-        up = both_awake & self.plan.faults.links_up(self.links, k)
-        self.nodes.sending = up & self.links.outward
+    def _passage(self, attendance: Attendance, k: int, step: int) -> Passage:
+        if self._usual:
+            return self._usual[1]
+        links, faults, insist = self.links, self.plan.faults, self.plan.on_loss == "resend"
+        up = attendance.both_awake & faults.links_up(links, k, step if self.plan.method.long_rounds else 0)
+        sending, due = up & links.outward, up & links.inward
+        losses = due * faults.losses(links.peer, links.owner, k, step)
+        return Passage(
+            sending=sending,
+            repeats=sending * (faults.losses(links.owner, links.peer, k, step) if insist else 0),
+            due=due,
+            expected=due if insist else due & (losses == 0),
+            losses=losses,
+            down=attendance.both_awake & ~up & links.inward,
+        )
+
+    def _advance(self, state: State, attendance: Attendance, k: int) -> Steps[State]:
+        passage = self._passage(attendance, k, 0)
+        self.nodes.sending = passage.sending
         advance, heard = self.plan.method.advance(state, self.nodes, k), None
         for step in count():
             try:
                 message = advance.send(heard)
             except StopIteration as done:
                 return done.value
-            if step and self.plan.method.long_rounds:
-                up = both_awake & self.plan.faults.links_up(self.links, k, step)
-            self.nodes.counts.down += both_awake & ~up & self.links.inward
-            heard = yield from self._exchange(message, up, k, step)
+            heard = yield from self._exchange(
+                message, self._passage(attendance, k, step) if step else passage, step
+            )
         raise AssertionError("unreachable")
 
-    def _exchange(self, message: Broadcast | PerLink, up: Mask, k: int, step: int) -> Steps[Heard]:
-        links, faults, insist = self.links, self.plan.faults, self.plan.on_loss == "resend"
-        sending, due = up & links.outward, up & links.inward
-        losses = due * faults.losses(links.peer, links.owner, k, step)
+    def _exchange(self, message: Broadcast | PerLink, passage: Passage, step: int) -> Steps[Heard]:
+        links, counts, insist = self.links, self.nodes.counts, self.plan.on_loss == "resend"
         arrivals: Arrivals = yield Exchange(
             step=step,
             values=message.values,
             per_link=isinstance(message, PerLink),
-            sending=sending,
-            repeats=sending * (faults.losses(links.owner, links.peer, k, step) if insist else 0),
-            expected=due if insist else due & (losses == 0),
+            sending=passage.sending,
+            repeats=passage.repeats,
+            expected=passage.expected,
             insist=insist,
         )
-        values, known = arrivals.values, arrivals.arrived
-        self.nodes.counts.lost += losses if insist else due & ~known
-        self.nodes.counts.heard += due & known
+        if self._usual and arrivals.arrived is passage.expected:  # all came
+            if self.plan.on_loss == "hold":
+                self.held[step] = arrivals
+            counts.heard += passage.due
+            return Heard(links, arrivals.values, passage.due, arrivals.by_node)
+        counts.down += passage.down
+        counts.lost += passage.losses if insist else passage.due & ~arrivals.arrived
+        counts.heard += passage.due & arrivals.arrived
         if self.plan.on_loss == "hold":
-            if step in self.held and not known.all():
-                last, ever = self.held[step]
-                values, known = np.where(known[:, None], values, last), known | ever
-            self.held[step] = values, known
-        return Heard(links, values, due & known)
+            if (last := self.held.get(step)) and not arrivals.arrived.all():
+                values = np.where(arrivals.arrived[:, None], arrivals.at_ends(links), last.at_ends(links))
+                arrivals = Arrivals(values, arrivals.arrived | last.arrived)
+            self.held[step] = arrivals
+        return Heard(links, arrivals.values, passage.due & arrivals.arrived, arrivals.by_node)
 
     def _of_the_awake(self, changes: State, state: State, awake: Mask) -> State:
         """A block computes for all its nodes, so what it computed for the sleeping ones is thrown away."""

@@ -23,8 +23,8 @@ class SoftmaxCost(LinearCost):
         self._order = np.argsort(self._places.ravel())
         self._pin = (places >= self.weight_count) / classes
 
-    def _losses(self, x: Array) -> Array:
-        return super()._losses(x) + (x @ self._pin) ** 2 / 2
+    def _penalty(self, x: Array) -> Array:
+        return super()._penalty(x) + (x @ self._pin) ** 2 / 2
 
     def hessian(self, x: Array) -> Array:
         def of_rows(stack: Stack) -> Array:

@@ -137,7 +137,9 @@ class Solver:
 def _agree_on_curvature(cost: Cost, size: int) -> Steps[Curvature]:
     if cost.wide and isinstance(cost, LinearCost):
         return WideCurvature((yield Sum(cost.hessian_diagonal(None) / size, for_stopping=True)))
-    return Curvature(unfold((yield Sum(fold(cost.hessian_bound()) / size, for_stopping=True))))
+    return Curvature(
+        unfold((yield Sum(fold(cost.pooled().hessian_bound()) * cost.count / size, for_stopping=True)))
+    )
 
 
 def _take_up(nodes: Nodes, resume: Resume) -> Steps[None]:

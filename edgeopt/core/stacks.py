@@ -1,7 +1,8 @@
 """The rows of a block of nodes, scaled and laid out for arithmetic on many nodes at once."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,14 @@ class Stack:
     def gram(self, curvature: Array | float) -> Array:
         scaled = self.rows * np.sqrt(self.weights * curvature)[..., None]
         return scaled.swapaxes(1, 2) @ scaled
+
+    def pooled(self, count: int) -> "Stack":
+        """Return the same rows as one node's, each with a `count`-th of its weight."""
+        rows = (
+            self.rows.reshape(1, -1, self.rows.shape[2]) if isinstance(self.rows, np.ndarray) else self.rows
+        )
+        targets, weights = self.targets.reshape(1, -1), self.weights.reshape(1, -1) / count
+        return replace(self, nodes=slice(None), rows=rows, targets=targets, weights=weights)
 
     def picked(self, picks: Index, factors: Array) -> "Stack":
         """Return the rows with these numbers. Those that lie in another stack get weight 0."""
@@ -101,6 +110,7 @@ class Stacks:
             for nodes in groups
         ] + [self._sparse(node, shards[node]) for node in np.flatnonzero(sparse).tolist()]
         self.only = self._short[0] if len(self._short) == 1 and not self._long else None
+        self._pool = 0  # how many nodes' rows count as one's, if any
         self.entries = sum(shard.rows.size for shard in shards) + int(counts.sum()) * problem.intercept
 
     def __iter__(self) -> Iterator[Stack]:
@@ -108,7 +118,14 @@ class Stacks:
         for node, shard in self._long.items():
             for piece in slices(len(shard.targets), shard.rows.shape[1] * self._problem.loss.outputs):
                 rows = Shard(shard.rows[piece], shard.targets[piece])
-                yield self._stack(slice(node, node + 1), [rows], piece.start)
+                stack = self._stack(slice(node, node + 1), [rows], piece.start)
+                yield stack.pooled(self._pool) if self._pool else stack
+
+    def pooled(self, count: int) -> "Stacks":
+        other = copy(self)
+        other._short, other._pool = [stack.pooled(count) for stack in self._short], count
+        other.only = self.only and other._short[0]
+        return other
 
     def _stack(self, nodes: Index | slice, shards: Sequence[Shard], first: int = 0) -> Stack:
         scaling, features = self._scaling, shards[0].rows.shape[1]

@@ -70,6 +70,7 @@ def appoint_judge(nodes: Nodes, kind: type["Judge"]) -> Steps["Judge"]:
 class Judge:
     def __init__(self, nodes: Nodes, cost_at_zero: float, cost_at_start: float) -> None:
         self.nodes = nodes
+        self.pool = nodes.cost.pooled()
         self.kinks = nodes.cost.kinks
         self.first_objective = max(abs(cost_at_zero), abs(cost_at_start)) or 1.0
         # The size of a target, and so of the rounding in a gradient.
@@ -109,16 +110,22 @@ class Judge:
             sane = (np.abs(mean) < 1e250).all() and mean[0] <= BLOW_UP * self.first_objective
             return np.append(mean[1:], not sane)
 
-        answer = yield _sum(np.column_stack([self.nodes.cost.value(x), x]), finish)
+        answer = yield _sum(np.column_stack([self._cost_if_large(x), x]), finish)
         return answer[:-1], bool(answer[-1])
+
+    def _cost_if_large(self, x: Array) -> Array:
+        """The cost grows no faster than its bound allows, so a modest x needs no pass over the rows."""
+        nodes = self.nodes
+        rise = nodes.fleet_size * nodes.curvature.diagonal.sum() * np.vdot(x, x)
+        modest = nodes.cost.loss.bounded and rise < 1e-3 * BLOW_UP * self.first_objective
+        return np.zeros(len(x)) if modest else nodes.cost.value(x)
 
     def _survey(self, x: Array, model: Array, k: int) -> Steps[tuple[Check, bool]]:
         """Take the cheap measurements, which say whether a Hessian is worth sending."""
-        cost, at = self.nodes.cost, self.nodes.everywhere(model)
 
         def finish(total: Array) -> Array:
             mean = total / self.nodes.fleet_size
-            gradient, variance = np.split(mean[1:], 2)
+            gradient, variance = mean[1:].reshape(2, -1)
             disagreement = self._relative(np.sqrt(variance), model)
             least_error = self._relative(self.nodes.curvature.shortest_step(gradient), model)
             if self.kinks:  # the gradient need not vanish, but what a proximal step leaves of it must
@@ -129,7 +136,8 @@ class Judge:
                 [mean[0], np.linalg.norm(gradient), disagreement, least_error + disagreement, promising]
             )
 
-        parts = np.column_stack([cost.value(at), cost.gradient(at), (x - at) ** 2])
+        variance = ((x - model) ** 2).sum(axis=0) / len(x)
+        parts = self._of_block(*self.pool.value_and_gradient(model[None]), variance)
         *figures, promising = (yield _sum(parts, finish)).tolist()
         return Check(k, model, *figures), bool(promising)
 
@@ -147,7 +155,7 @@ class Judge:
         return None, model
 
     def _newton_step(self, model: Array, point: Array) -> Sum:
-        nodes, at = self.nodes, self.nodes.everywhere(point)
+        nodes, at = self.nodes, point[None]
 
         def finish(total: Array) -> Array:
             gradient, triangle = np.split(total / nodes.fleet_size, [len(point)])
@@ -165,13 +173,16 @@ class Judge:
             error = self._relative(model - point + step, point - step)
             return np.append(step, [error, curved and self._trusted(step, point, error)])
 
-        parts = [nodes.cost.gradient(at), fold(nodes.cost.hessian(at))]
-        return _sum(np.column_stack(parts), finish)
+        return _sum(self._of_block(self.pool.gradient(at), fold(self.pool.hessian(at))), finish)
+
+    def _of_block(self, *means: Array) -> Array:
+        """From means over the block's nodes to its part of a sum."""
+        return self.nodes.cost.count * np.concatenate([mean.ravel() for mean in means])[None]
 
     def _descend(self, point: Array, step: Array) -> Steps[Array]:
         lengths = 0.25 ** np.arange(-5, 12)
         points = self.nodes.project(point - lengths[:, None] * step)
-        values = np.column_stack([self.nodes.cost.value(self.nodes.everywhere(at)) for at in points])
+        values = self._of_block(*(self.pool.value(at[None]) for at in points))
         # Where only rounding tells the lengths apart, the full step wins.
         favour = 1e-13 * (lengths == 1)
         values = np.where(np.isfinite(values), values, 1e300)

@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeopt.core.graph import Graph
 from edgeopt.core.objective import Effort
-from edgeopt.core.requests import Arrivals, Exchange, Handover, Request, Sum
+from edgeopt.core.requests import Arrivals, Exchange, Handover, NextRound, Request, Sum
 from edgeopt.core.solver import Solver
 from edgeopt.core.stopping import Status
 from edgeopt.engines.engine import Controls
@@ -37,7 +37,7 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
     with np.errstate(all="ignore"):
         while not attention.interrupt.is_set() and (request := solver.resume(answer)):
             answer = _answer(request, graph)
-            if solver.history and time.monotonic() >= watch_at:
+            if isinstance(request, NextRound) and time.monotonic() >= watch_at:
                 attention.watch(_glance(solver))
                 watch_at = time.monotonic() + attention.every_s + GLANCE_GAP_S * graph.size
     verdict = (
@@ -70,10 +70,10 @@ def _holdout(fleet: Fleet, fit: Fit | None) -> dict[str, list[Tally]]:
 
 def _answer(request: Request, graph: Graph) -> Any:
     match request:
+        case Exchange() if request.per_link:
+            return Arrivals(request.values[graph.opposite], request.expected)
         case Exchange():
-            return Arrivals(
-                request.values[graph.opposite if request.per_link else graph.peer], request.expected
-            )
+            return Arrivals(request.values, request.expected, by_node=True)
         case Sum():
             return request.then(request.add.reduce(request.parts))
         case Handover():
