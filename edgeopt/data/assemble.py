@@ -70,6 +70,7 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: C
         ),
         *hints.missing_codes(features, None if classes else target or "label", tables),
         *hints.odd_classes(classes or ()),
+        *hints.odd_levels(categories),
         *(doubts[:1] or hints.garbled(words if not columns.encoding else ())),
     ]
     return Dataset(features, target, classes, tables, choice.left_out, warnings, categories=categories)

@@ -13,7 +13,7 @@ from edgeopt.data.sheet import Sheet
 from edgeopt.errors import InputError, listed
 
 # Such as "21.5 °C", "$3", "(4.5)" or "4.5-", but not a date, a time or "n7".
-_DRESSED_NUMBER = re.compile(r"[$€£(<>~']?\s*[-+]?[\d.,]*\d(\s*[^\d\s.,][^\d\s]{0,5}\d?)?")
+_DRESSED_NUMBER = re.compile(r"""([$€£(<>~']|=")?\s*[-+]?[\d.,]*\d(D[-+]\d+|\s*[^\d\s.,][^\d\s]{0,5}\d?)?""")
 _DATE = re.compile(r"\d+\.\d+\.\d+|\d+[-/:]\d")
 
 

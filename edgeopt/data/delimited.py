@@ -1,34 +1,23 @@
 """Cut delimited text into columns, passing over the lines that are not rows."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 
 from edgeopt.data.dataset import Columns
+from edgeopt.data.foot import is_unfinished, without_totals
 from edgeopt.data.layout import find_layout
 from edgeopt.data.lines import Lines
 from edgeopt.data.numbers import Missing
 from edgeopt.data.records import Record, filled, records, well_quoted
+from edgeopt.data.restarts import Restarts
 from edgeopt.data.rownames import check_row_names, check_trailing_field
 from edgeopt.data.sheet import Sheet, check_width, chunk_rows
 from edgeopt.errors import InputError
 
-_TOTALS = {
-    spelled + end
-    for word in (
-        "total",
-        "totals",
-        "grand total",
-        "grand totals",
-        "sum",
-        "summe",
-        "gesamt",
-        "mean",
-        "average",
-    )
-    for spelled in (word, word.upper(), word.title(), word.capitalize())
-    for end in ("", ":")
-}
+_RECENT_ROWS = 200
+_NULS_IN_NUMBER = re.compile(r"[-+\d.,]+\0\0[-+\d.,eE]+")
 
 
 def read_delimited(lines: Lines, asked: Columns, separator: str | None = None) -> Sheet:
@@ -43,18 +32,18 @@ def read_delimited(lines: Lines, asked: Columns, separator: str | None = None) -
 class _Cutter:
     def __init__(self, lines: Lines, asked: Columns, separator: str | None) -> None:
         self.lines, self.source, self.asked = lines, lines.source, asked
-        self.layout = layout = find_layout(
-            lines.head, asked.named, Missing(asked.missing), separator, asked.row_names
-        )
+        self.missing = Missing(asked.missing)
+        self.layout = layout = find_layout(lines.head, asked.named, self.missing, separator, asked.row_names)
         numbers = [str(column + 1) for column in range(layout.width)]
         self.names = numbers if layout.header is None else [""] * layout.row_names + layout.header
         self.first_text = ""
+        self.last_cells: deque[str] = deque(maxlen=_RECENT_ROWS)
         self.hashed = self.first_hashed = self.broken = 0
 
     def read(self) -> Sheet:
         sheet = Sheet(self.source, self.asked, self.names, self.layout.separator)
         sheet.header.numbered, sheet.row_names = self.layout.header is None, self.layout.row_names
-        rows = self._without_totals(self._rows())
+        rows = without_totals(self.source, self._rows())
         while chunk := list(islice(rows, chunk_rows(len(self.names)))):
             sheet.add_rows([line for line, _ in chunk], zip(*(fields for _, fields in chunk), strict=True))
         if sheet.size:
@@ -64,31 +53,37 @@ class _Cutter:
 
     def _rows(self) -> Iterator[Record]:
         layout, width = self.layout, len(self.names)
-        # A logger that restarts writes its title and header again.
-        heading = set(self.lines.head[: layout.start])
+        restarts = Restarts(self.lines.head, layout)
+        blank = 0
         misfit: Record | None = None  # an error, unless a restart follows
         for line, fields, text in records(self.source, self.lines, layout.start, layout.separator):
-            if not "".join(fields).strip():
+            # pandas writes "" for a gap in a table of one column.
+            if not "".join(fields).strip() and not (width == 1 and text == '""'):
+                if self.first_text and (width == 1 or len(fields) == width):
+                    blank = blank or line
                 continue
-            if text in heading or fields == layout.header:
+            if restarts.is_heading(text, fields):
                 if misfit:
                     yield self._broken(misfit[0])
                 misfit = None
                 continue
-            if text.startswith(("#", "```")):
-                if text.startswith("# ") or len(fields) != layout.width:
+            if text.startswith(("#", "```", "// ")) and fields[0] not in self.missing:
+                if text.startswith(("# ", "// ")) or len(fields) != layout.width:
                     continue
                 self.hashed, self.first_hashed = self.hashed + 1, self.first_hashed or line
             if misfit:
                 raise self._misfit(*misfit)
-            self.first_text = self.first_text or text
+            self.first_text, self.source.blank_row = self.first_text or text, blank
             if line == self.lines.last and self._is_cut_short(text, fields):
                 self.lines.skip_last()
+            elif "\0" in text and _NULS_IN_NUMBER.fullmatch(fields[0]):
+                yield self._broken(line)
             elif len(fields) == width:
-                yield line, fields
+                self.last_cells.append(fields[-1])
+                yield line, restarts.in_order(fields)
             elif filled(fields) <= filled(self.names) <= len(fields):  # only separators at the end differ
-                yield line, (fields + [""] * width)[:width]
-            elif "\0\0" in text or self._ends_in_header(text):
+                yield line, restarts.in_order((fields + [""] * width)[:width])
+            elif restarts.ends_in_header(text) or "\0\0" in text:
                 yield self._broken(line)
             elif len(fields) < width:
                 misfit = line, fields
@@ -96,9 +91,6 @@ class _Cutter:
                 raise self._misfit(line, fields)
         if misfit:
             raise self._misfit(*misfit)
-
-    def _ends_in_header(self, text: str) -> bool:
-        return bool(self.layout.header) and text.endswith(self.lines.head[self.layout.header_line - 1])
 
     def _broken(self, line: int) -> Record:
         """A row that a restart cut short lacks every value, and so keeps its place for `predict`."""
@@ -109,7 +101,10 @@ class _Cutter:
 
     def _is_cut_short(self, text: str, fields: list[str]) -> bool:
         open_quote = text.count('"') % 2 and not well_quoted([text], self.layout.separator)
-        return bool(open_quote) or len(fields) < min(filled(self.names), self.layout.width)
+        if open_quote or len(fields) < min(filled(self.names), self.layout.width):
+            return True
+        doubtful = self.lines.unended and len(fields) == len(self.names) and not text.endswith('"')
+        return doubtful and is_unfinished(fields[-1], self.last_cells, self.missing)
 
     def _misfit(self, line: int, fields: list[str]) -> InputError:
         usual = "the header has" if self.layout.header and not self.layout.row_names else "other rows have"
@@ -120,20 +115,6 @@ class _Cutter:
             f"{self.source.at(line)}: {len(fields)} field{'s' * (len(fields) != 1)}, "
             f"where {usual} {len(self.names)}. {advice}"
         )
-
-    def _without_totals(self, rows: Iterator[Record]) -> Iterator[Record]:
-        """Drop the row of totals that a spreadsheet has at its foot, unless "total" is a value above too."""
-        last, above = next(rows, None), set()
-        if last is None:
-            return
-        for row in rows:
-            above |= _TOTALS.intersection(last[1])
-            yield last
-            last = row
-        if next(filter(None, map(str.strip, last[1])), "") in _TOTALS - above:
-            self.source.warn(last[0], "taken for a row of totals, and passed over.")
-        else:
-            yield last
 
     def _check_row_names(self, sheet: Sheet) -> None:
         layout = self.layout

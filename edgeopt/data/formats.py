@@ -16,6 +16,7 @@ from edgeopt.errors import InputError
 
 _OTHER_FORMATS = {
     "JSON": re.compile(r'\s*(\{\s*["}]|\[\s*[\[{]|\[[-\d.,\s]+\]\s*\n)'),
+    "Python's notation for a dict": re.compile(r"\s*\{'[^']*': "),
     "XML or HTML": re.compile(r"\s*<(\?xml|!doctype|html|table)", re.IGNORECASE),
 }
 

@@ -1,7 +1,8 @@
 """Warnings about data that reads well but is probably not what the user meant."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -90,7 +91,16 @@ def odd_classes(classes: Sequence[Label]) -> Iterator[str]:
             f'The target holds numbers and also "{words[0]}", which counts as a class. '
             "If it marks a missing value, add it to data.missing."
         )
+    yield from _alike(words, "classes")
+
+
+def odd_levels(categories: Mapping[str, Sequence[str]]) -> Iterator[str]:
+    for name, levels in categories.items():
+        yield from islice(_alike(levels, f'levels of "{name}"'), 3)
+
+
+def _alike(words: Sequence[str], what: str) -> Iterator[str]:
     seen: dict[str, str] = {}
     for word in words:
         if (other := seen.setdefault(fold(word).rstrip("."), word)) != word:
-            yield f'"{other}" and "{word}" count as two classes. If they are one, spell them alike.'
+            yield f'"{other}" and "{word}" count as two {what}. If they are one, spell them alike.'

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import filterfalse, islice
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from edgeopt.data.sheet import Sheet, chunk_rows
 from edgeopt.data.typed import as_cell
 from edgeopt.errors import InputError
 
-# `mosquitto_sub -v` puts the topic in front.
-_START = re.compile(r'(?:([^\s{\[,;"]+)[ \t]+)?(?=\{\s*["}])')
+# A logger puts the time in front, and `mosquitto_sub -v` the topic, which may hold spaces.
+_TIME = r"(?:\[?(?:[-\d/.]{6,10}[T ])?\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+][\d:]+)?\]?:?\s+|\d{10}[\d.]*\s+)?"
+_START = re.compile(_TIME + r'(?:([^\s{\[,;"]++(?: [^\s{\[,;"]++)*+)[ \t]+)?(?=\{\s*["}])')
+_PLAIN_MESSAGE = re.compile(_TIME + r"((?:[$A-Za-z][^\s{/]*+)?/[^\s{]++) [^{]*")  # such as "a/status online"
 # Outside strings, firmware that uses printf writes a bare nan, and a comma before a closing bracket.
 _SLIPS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|(-?\bnan\b)|,(?=\s*[}\]])')
 _ENVELOPE = ("qos", "retain", "payloadlen", "mid")  # as bridges write them beside "payload"
@@ -27,7 +29,8 @@ _Row = tuple[int, dict[str, str]]
 
 
 def is_json_lines(head: Sequence[str]) -> bool:
-    texts = [text for text in map(str.strip, head) if text and not _is_comment(text)][:5]
+    said = (text for text in map(str.strip, head) if text and not _is_comment(text))
+    texts = list(islice(filterfalse(_PLAIN_MESSAGE.fullmatch, said), 5))
     return (
         bool(texts) and texts[0] != "[" and sum(_parse(text) is not None for text in texts) >= len(texts) / 2
     )
@@ -64,18 +67,24 @@ def _too_many(lines: Lines, line: int) -> InputError:
 
 
 def _rows(lines: Lines, mark: Mark | None) -> Iterator[_Row]:
-    broken = 0
+    broken, started = 0, False
     for line, text in enumerate(map(str.strip, lines), 1):
         if not text or _is_comment(text):
             continue
         row: dict[str, str] = {}
         if (found := _parse(text)) is not None:
+            started = True
             try:
                 _flatten(found, "", row, mark)
             except (RecursionError, KeyError):
                 raise InputError(
                     f"{lines.source.at(line)}: its keys repeat, or are nested too deep. Mend or remove the line."
                 ) from None
+        elif message := _PLAIN_MESSAGE.fullmatch(text):
+            row["topic"] = message[1]
+        elif not started and "{" not in text:
+            lines.source.warn(line, "is above the first JSON object, and was passed over.")
+            continue
         elif line == lines.last:
             lines.skip_last()
             continue

@@ -17,7 +17,10 @@ from edgeopt.data.sample import first_lines
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES, GAPS)  # the first wins a tie
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[°%µμ²³].*|deg ?[CF]?|pp[mb]|[hk]?Pa|lu?x|m/s|[mk]?[CFKVAWgms]")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%µμ²³Ω].*|deg ?[CF]?|pp[mb]|hPa|lu?x|rpm|psi|cm|dB[mA]?|[mk]?[CFKgms]"
+    r"|[mkM]?([VAW]|[AW]h|Pa|Hz|bar|Nm|Ohm)|[umk]?[mglLW]/(s2?|h|min|m[23]|[lL]|kg)"
+)
 _FROM_R = re.compile(r'"\d+".*[,;\s](-?[\d.]+|NA)([,;\s]|$)')  # a quoted row name, and a bare number
 _QUOTED_TEXT = re.compile(r'(?<=[,;\s])"[^"]*"')
 
@@ -98,7 +101,7 @@ class _Trial:
         below = [record for record in self.plain if record[0] > line]
         units = None
         for number, fields in below[:2]:  # some loggers give units on one line and statistics on the next
-            if not self._is_units(fields):
+            if not self._is_units(fields) or sorted(map(fold, fields)) == sorted(map(fold, names)):
                 break
             units = number
         if self.width != len(names) + 1:

@@ -29,6 +29,7 @@ _TYPICAL = re.compile(
     r"[-+−]?[\d.,]+(e[-+]?\d+)?(\s+(qid|\d+):[^\s:;]+)++|([^\s:,;]+\s+)?(\d+:[^\s:,;]+(\s+|$))++",
     re.IGNORECASE,
 )
+_UNFINISHED = re.compile(r"(^|:)[-+]$|\d[eE][-+]?$")
 _CHUNK_SIZE = 300_000  # in characters
 
 _Row = tuple[int, str, str]  # line, label, pairs
@@ -143,6 +144,9 @@ class Sparse:
 
     def _rows(self, lines: Lines) -> Iterator[_Row]:
         for line, text in _content(lines):
+            if line == lines.last and lines.unended and _UNFINISHED.search(text):
+                lines.skip_last()
+                continue
             start = _LABEL.match(text)
             assert start  # each of its parts is optional
             pairs = text[start.end() :]

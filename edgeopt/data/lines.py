@@ -11,6 +11,7 @@ from edgeopt.errors import InputError
 _HEAD_LINES = 1000  # not counting blank lines and comments, which may run to pages
 _HEAD_SIZE = 2_000_000
 _COLOUR = re.compile("\x1b\\[[0-9;]*m")  # in what was captured from a terminal
+_STAMP = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} -> ")  # from Arduino's serial monitor
 _PADDING = re.compile("\0{3,}")
 
 
@@ -20,6 +21,7 @@ class Lines:
     def __init__(self, source: Source, blocks: Iterable[str]) -> None:
         self.source = source
         self.last = 0  # the number of the last line that is not blank, from when that line is reached
+        self.unended = False  # that line has no line break
         self._rest = self._lines(blocks)
         self.head: list[str] = []
         count = size = 0
@@ -64,6 +66,8 @@ class Lines:
                 lines = [_PADDING.sub("\0\0", line.lstrip("\0")) for line in lines]
             if "\x1b" in rest or "\x1b" in block:
                 lines = [_COLOUR.sub("", line) for line in lines]
+            if " -> " in lines[0] or " -> " in block:
+                lines = [_STAMP.sub("", line) for line in lines]
             if len(lines[0]) > MAX_LINE:
                 raise InputError(
                     f"{self.source.at(count + 1)} is longer than the limit of {MAX_LINE:,} characters. "
@@ -72,4 +76,5 @@ class Lines:
             rest = lines.pop()
             count += len(lines)
             yield lines
+        self.unended = bool(rest.strip()) and not rest.endswith("\x1a")
         yield [rest.removesuffix("\x1a")]  # DOS programs end a file with Ctrl-Z

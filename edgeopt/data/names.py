@@ -4,12 +4,16 @@ import re
 import unicodedata
 from collections import defaultdict
 
+from edgeopt.data.numbers import INVISIBLE
 from edgeopt.data.source import Source
 from edgeopt.errors import InputError, suggest
 
+# "ï»¿" is a byte-order mark that some program took for letters, and saved.
+_NO_PART = re.compile(rf"[\s_{INVISIBLE}]+|^#|^ï»¿")
+
 
 def fold(name: str) -> str:
-    return re.sub(r"[\s_]+|^#", "", unicodedata.normalize("NFKC", name)).casefold() or name.strip()
+    return _NO_PART.sub("", unicodedata.normalize("NFKC", name)).casefold() or name.strip()
 
 
 def clean(text: str) -> str:
@@ -67,4 +71,6 @@ class Header:
     def advice(self, name: str) -> str:
         if self.numbered:
             return f'It has no header, so its columns are named "1" to "{len(self.names)}".'
+        if len(self.names) == 1 and fold(name) in map(fold, re.split("[,;]", self.names[0])):
+            return "Each whole line is one cell. Split it into columns, or remove the quotes around it."
         return " ".join([suggest(name, filter(None, self.names)), *self.source.doubts(self.names)])

@@ -10,9 +10,11 @@ from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Mark
 
 _ALWAYS_MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "?")
+INVISIBLE = "\u200b\u200e\u200f\u202a\u202c\u202d\u2060"  # these come along with pasted text
 _TO_ASCII = str.maketrans(
     "−–－＋．，’\u00a0\u2009\u202f０１２３４５６７８９",
     "---+.,'   0123456789",
+    INVISIBLE,
 )
 
 

@@ -89,6 +89,10 @@ def read_features(
             raise InputError(f"{path} is in LIBSVM format, and the model needs named columns. Give a table.")
         else:
             rows = file.take(features, np.ones(file.size, bool))
+        if file.source.blank_row:
+            file.source.warn(
+                file.source.blank_row, "a blank row counts as no row, and gets none in the output."
+            )
         for warning in file.source.warnings + file.source.doubts(level_names(categories or {})):
             warn(warning)
         if not file.source.cut_short:

@@ -16,6 +16,7 @@ class Source:
     unit: str = "line"  # what the numbers in messages count
     warnings: list[str] = field(default_factory=list)
     cut_short: int = 0  # the number of rows lost at the end of the file
+    blank_row: int = 0  # the first line between two rows that could be a row with every value missing
     guessed_encoding: bool = False
 
     def at(self, line: int) -> str:
