@@ -60,6 +60,7 @@ SAME = {
     "npz with names": npz(X=np.asfortranarray(MATRIX[:, :2]), y=MATRIX[:, 2:], feature_names=["a", "b"]),
     "npz of records": npz(table=np.rec.fromarrays(MATRIX.T, names="a,b,y")),
     "xlsx": xlsx(notes=[["y is the target"]], log=[["a", "b", "y"], *ROWS]),
+    "xlsx with a far note": xlsx(log=[["a", "b", "y", *[None] * 900, "note"], *ROWS]),
     "xlsx with trimmings": xlsx(
         log=[["Kitchen"], [], [None, "when", "a", "b", "y"], [None, None, "°C", "ppm"]]
         + [[None, datetime(2024, 1, 2), *row] for row in ROWS]

@@ -92,6 +92,7 @@ def test_past_a_limit_the_refusal_fits_in_a_gigabyte(tmp_path):
         "bzip2": (bz2.compress(b"\n" * 10**7) * 500, "unpacks to more than 100 MB"),
         "line": (b"a,y\n" + b"1" * 5_000_000, "line 2 is longer than the limit"),
         "columns": (b"a," * 1_000_000 + b"y\n", "limit of 50,000"),
+        "spaces": (b"a " * 60_000 + b"y\n", "line 1: 60,001 columns"),
         "keys": (json.dumps(dict.fromkeys(map(str, range(6000)), 1)).encode(), "limit of 5,000"),
         "classes": (b"a,y\n" + b"".join(b"1,%d\n" % n for n in range(1001)), "limit of 1,000"),
         "dense": (b"1 2000:1\n0 1:1\n" + b"0\n" * 70_000, "do not fit in memory"),

@@ -8,9 +8,10 @@ from itertools import islice
 from edgeopt.data.dataset import Columns
 from edgeopt.data.foot import is_unfinished, without_totals
 from edgeopt.data.layout import find_layout
+from edgeopt.data.limits import MAX_COLUMNS
 from edgeopt.data.lines import Lines
 from edgeopt.data.numbers import Missing
-from edgeopt.data.records import Record, filled, records, well_quoted
+from edgeopt.data.records import Record, filled, records, split, well_quoted
 from edgeopt.data.restarts import Restarts
 from edgeopt.data.rownames import check_row_names, check_trailing_field
 from edgeopt.data.sheet import Sheet, check_width, chunk_rows
@@ -26,6 +27,9 @@ def read_delimited(lines: Lines, asked: Columns, separator: str | None = None) -
             check_width(
                 lines.source.at(number), (max(map(line.count, ",;\t|")) + 1) if line.strip(",;\t") else 0
             )
+        if not line.startswith("#") and len(line) > 2 * MAX_COLUMNS:
+            widths = {len(split(line, separator)) for separator in ",;\t| "} - {1}
+            check_width(lines.source.at(number), min(widths, default=1))
     return _Cutter(lines, asked, separator).read()
 
 

@@ -14,6 +14,7 @@ from edgeopt.data.workbook import Workbook
 from edgeopt.errors import InputError, listed, suggest
 
 _HEAD_ROWS = 200
+_NEAR_COLUMNS = 256
 
 
 def read_xlsx(source: Source, archive: ZipFile, asked: Columns) -> Sheet:
@@ -55,9 +56,11 @@ def _as_text(rows: Iterator[list[str]]) -> Iterator[str]:
         head.append(row)
         count += bool(row)
     width = max(map(len, head), default=0)
+    # A note far off to the right must not cost a cell in every row for each column between.
+    columns = [n for n in range(width) if n < _NEAR_COLUMNS or any(n < len(row) and row[n] for row in head)]
     for row in chain(head, rows):
         # Whatever a later row has beyond this width is under no name.
-        yield ("\t".join(map(_quoted, (row + [""] * width)[:width])) if row else "") + "\n"
+        yield "\t".join(_quoted(row[n]) if n < len(row) else "" for n in columns if row) + "\n"
 
 
 def _quoted(cell: str) -> str:
