@@ -110,6 +110,21 @@ def test_fit_reads_once_and_takes_flags_for_a_softmax_of_categories():
     )
 
 
+def test_a_fit_tells_of_its_penalty_and_of_the_rows_kept_out():
+    Path("a.csv").write_text(text_of())
+    done = edgeopt("fit a.csv --target y --nodes 2 --holdout 0.25 --l1 0.01")
+    assert "30 used, 10 kept out" in done.stderr
+    assert "l1 = 0.01" in done.stderr
+    assert "On the 10 rows kept out, the RMSE" in done.stdout
+
+
+def test_predictions_are_utf8_in_any_locale():
+    Path("a.csv").write_text(text_of(rows=[[a, b, "да" if y > 0 else "нет"] for a, b, y in TABLE]), "utf-8")
+    edgeopt("fit a.csv --target y --nodes 2")
+    printed = CliRunner(charset="ascii").invoke(app, "predict out/model.json a.csv").stdout_bytes
+    assert {row["prediction"] for row in csv.DictReader(io.StringIO(printed.decode()))} == {"да", "нет"}
+
+
 def test_softmax_of_categories_predicts_a_row_for_each_row():
     model = {
         "format": 1,

@@ -1,5 +1,6 @@
 """The predict command."""
 
+import io
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,6 +29,8 @@ def predict(model_path: Path, data_path: Path, settings: Sequence[str] = ()) -> 
     if empty := columns["prediction"].count(None):
         unseen = ", or have a level that it never saw" if model.categories else ""
         _warn(f"{empty:,} rows lack a value that the model needs{unseen}, and get no prediction.")
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a file must hold each label as it is, in any locale
     say(as_csv(columns).removesuffix("\n"))
 
 

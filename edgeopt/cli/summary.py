@@ -14,17 +14,21 @@ from edgeopt.job.prepare import Fleet
 from edgeopt.job.schema import Job
 from edgeopt.model import MODEL, FittedModel
 from edgeopt.output.folder import Finished
+from edgeopt.output.spreadsheet import aligned
 
 MOST_WEIGHTS = 20
+MOST_CLASSES = 6
 
 
 def describe_fleet(fleet: Fleet) -> str:
     data, sizes = fleet.dataset, sorted({len(shard.targets) for shard in fleet.shards})
     each = f"{sizes[0]:,}" + (f" to {sizes[-1]:,}" if len(sizes) > 1 else "")
     labels = f" (labels {listed(map(str, data.classes))})" if data.classes else ""
+    kept_out = sum(len(shard.targets) for shard in fleet.kept_out if shard)
+    tested = f"{kept_out:,} kept out, " * bool(kept_out)
     lines = {
         "data": listed(path.name for path in fleet.files),
-        "rows": f"{fleet.rows_used:,} used, {fleet.rows_skipped:,} skipped; {each} on a node",
+        "rows": f"{fleet.rows_used:,} used, {tested}{fleet.rows_skipped:,} skipped; {each} on a node",
         "target": f"{data.target or 'the first field'}{labels}",
         "features": listed(data.features, most=MOST_WEIGHTS),
         "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MOST_WEIGHTS),
@@ -37,7 +41,7 @@ def describe_job(job: Job, warnings: list[str]) -> str:
     faults = job.faults.model_dump(exclude_defaults=True)
     links = build_graph(job.network, job.names, job.seed).link_count
     lines = {
-        "model": f"{job.model.loss}, l2 = {job.model.l2:g}",
+        "model": f"{job.model.loss}, l2 = {job.model.l2:g}" + f", l1 = {job.model.l1:g}" * bool(job.model.l1),
         "nodes": f"{len(job.names):,} ({listed(job.names)})",
         "network": f"{job.network.topology or 'edges'}, {links:,} links",
         "faults": ", ".join(f"{key} = {value}" for key, value in faults.items()),
@@ -77,6 +81,8 @@ def _labelled(lines: dict[str, str]) -> list[str]:
 def describe_run(finished: Finished, out: Path) -> str:
     result, model = finished.result, finished.model
     lines = [wrapped(result.message), "", *([*_weights(model), ""] if model else [])]
+    if result.holdout:
+        lines += [wrapped(result.holdout.in_words()), ""]
     if result.model_file:
         lines.append(f"model     {out / result.model_file}")
     if result.model_file != MODEL and (out / MODEL).exists():
@@ -87,6 +93,8 @@ def describe_run(finished: Finished, out: Path) -> str:
 
 
 def _weights(model: FittedModel) -> list[str]:
+    if model.loss == "softmax":
+        return _weights_by_class(model)
     shown = [
         *zip(model.features[:MOST_WEIGHTS], model.weights, strict=False),
         *[("(intercept)", model.intercept)] * bool(model.intercept),
@@ -95,4 +103,21 @@ def _weights(model: FittedModel) -> list[str]:
     lines = [f"  {name:{width}}  {weight: .6g}" for name, weight in shown]
     if len(model.features) > MOST_WEIGHTS:
         lines.insert(MOST_WEIGHTS, f"  and {len(model.features) - MOST_WEIGHTS:,} more")
+    return lines
+
+
+def _weights_by_class(model: FittedModel) -> list[str]:
+    features, classes = model.features[:MOST_WEIGHTS], model.classes or []
+    columns = [
+        [str(label), *(f"{weight:.4g}" for weight in [*weights[:MOST_WEIGHTS], intercept])]
+        for label, weights, intercept in zip(
+            classes[:MOST_CLASSES], model.weights, model.intercept, strict=False
+        )
+    ]
+    table = aligned(list(zip(["", *features, "(intercept)"], *columns, strict=True)), left=1)
+    lines = [f"  {line}" for line in table.split("\n")]
+    if len(model.features) > MOST_WEIGHTS or len(classes) > MOST_CLASSES:
+        lines.append(
+            f"  The model's file has all {len(model.features):,} features and {len(classes):,} labels."
+        )
     return lines
