@@ -1,9 +1,9 @@
 """Time the readers, and measure a process's peak memory, at two sizes of each format.
 
-    python benchmarks/reading.py [--rows 1000000] [--formats csv,jsonl]
+    python benchmarks/reading.py [--rows 500000] [--features 20] [--formats csv,jsonl]
 
-Each file has 20 features and a target. It is read as a node reads it, in a process of its own, and the
-columns are then put in another order, as a fleet may ask.
+Each file is read as a node reads it, in a process of its own, and the columns are then put in another order,
+as a fleet may ask. A peak is the growth of resident memory, over the size of the final rows and targets.
 """
 
 import argparse
@@ -13,37 +13,46 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-WIDTH = 20
-NAMES = [*(f"x{column}" for column in range(WIDTH)), "y"]
-# The header, and the pattern of a row.
-TEXTS = {
-    "csv": (",".join(NAMES), ",".join(["%.6f"] * len(NAMES))),
-    "gz": (",".join(NAMES), ",".join(["%.6f"] * len(NAMES))),
-    "logger": (";".join(["time", *NAMES]), ";".join(["%s", *["%.2f"] * len(NAMES)])),
-    "jsonl": ("", "{" + ", ".join(f'"{name}": %.6f' for name in NAMES) + "}"),
-    "libsvm": ("", " ".join(["%.6f", *(f"{index + 1}:%.6f" for index in range(WIDTH))])),
-}
+FORMATS = ("csv", "gz", "logger", "jsonl", "libsvm", "npz", "xlsx")
 
 
-def write(path: Path, kind: str, count: int) -> None:
-    random = np.random.default_rng(0)
+def layout(kind: str, names: list[str]) -> tuple[str, str]:
+    """Return the header, and the pattern of a row."""
+    if kind == "logger":
+        return ";".join(["time", *names]), ";".join(["%s", *["%.2f"] * len(names)])
+    if kind == "jsonl":
+        return "", "{" + ", ".join(f'"{name}": %.6f' for name in names) + "}"
+    if kind == "libsvm":
+        return "", " ".join(["%.6f", *(f"{index}:%.6f" for index in range(1, len(names)))])
+    return ",".join(names), ",".join(["%.6f"] * len(names))
+
+
+def write(path: Path, kind: str, count: int, width: int) -> None:
+    names = [*(f"x{column}" for column in range(width)), "y"]
+    table = np.random.default_rng(0).normal(size=(count, len(names)))
+    rows = (row.tolist() for row in table)
     if kind == "npz":
-        with path.open("wb") as file:
-            np.savez(file, X=random.normal(size=(count, WIDTH)), y=random.normal(size=count))
-        return
-    header, pattern = TEXTS[kind]
-    with gzip.open(path, "wt", compresslevel=1) if kind == "gz" else path.open("w") as text:
-        print(header, file=text)
-        for start in range(0, count, 10_000):
-            for number, row in enumerate(
-                random.normal(size=(min(10_000, count - start), len(NAMES))).tolist(), start
-            ):
+        np.savez(path, X=table[:, :-1], y=table[:, -1])
+    elif kind == "xlsx":
+        import openpyxl  # not in the process that is measured
+
+        book = openpyxl.Workbook(write_only=True)
+        sheet = book.create_sheet()
+        for row in chain([names], rows):
+            sheet.append(row)
+        book.save(path)
+    else:
+        header, pattern = layout(kind, names)
+        with gzip.open(path, "wt", compresslevel=1) if kind == "gz" else path.open("w") as text:
+            print(header, file=text)
+            for number, row in enumerate(rows):
                 if kind == "logger":  # times, decimal commas, and a gap in one row of a hundred
-                    row[number % WIDTH] = row[number % WIDTH] if number % 101 else np.nan
+                    row[number % width] = row[number % width] if number % 101 else np.nan
                     print((pattern % (np.datetime64(number, "s"), *row)).replace(".", ","), file=text)
                 else:
                     print(pattern % tuple(row), file=text)
@@ -66,30 +75,39 @@ def measure(path: Path) -> None:
     )
     before_mb, started = resident_mb("VmRSS"), time.process_time()
     holding = read_holding(path, job)
+    seconds, read_mb = time.process_time() - started, resident_mb("VmHWM") - before_mb
     own = holding.offer.columns
-    rows = holding.in_terms_of(
-        own.model_copy(update={"features": own.features[::-1]}), LOSSES["squared"](1.0, 1)
-    ).rows
-    print(json.dumps([time.process_time() - started, rows.nbytes / 1e6, before_mb, resident_mb("VmHWM")]))
+    holding.in_terms_of(own.model_copy(update={"features": own.features[::-1]}), LOSSES["squared"](1.0, 1))
+    size_mb = (holding.own.rows.nbytes + holding.own.targets.nbytes) / 1e6
+    print(json.dumps([seconds, size_mb, read_mb, resident_mb("VmHWM") - before_mb]))
+
+
+def measured(kind: str, count: int, width: int) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        write(path := Path(folder, f"rows.{kind}"), kind, count, width)
+        return json.loads(subprocess.check_output([sys.executable, __file__, "--measure", path]))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--formats", default=",".join([*TEXTS, "npz"]))
+    parser.add_argument("--rows", type=int, default=500_000)
+    parser.add_argument("--features", type=int, default=20)
+    parser.add_argument("--formats", default=",".join(FORMATS))
     parser.add_argument("--measure", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         return measure(options.measure)
-    print("| format | rows | CPU s | array MB | before MB | peak MB |\n|---|---|---|---|---|---|")
+    print("| format | rows | CPU s | against a tenth | arrays, MB | peak, reading | peak, reordering |")
+    print("|---" * 7 + "|")
     for kind in options.formats.split(","):
-        for count in (options.rows // 10, options.rows):
-            with tempfile.TemporaryDirectory() as folder:
-                write(path := Path(folder, f"rows.{kind}"), kind, count)
-                seconds, *sizes = json.loads(
-                    subprocess.check_output([sys.executable, __file__, "--measure", path])
-                )
-            print(f"| {kind} | {count:,} | {seconds:.1f} |", *(f"{size:.0f} |" for size in sizes), flush=True)
+        count = options.rows // 5 if kind == "xlsx" else options.rows
+        tenth_s, *_ = measured(kind, count // 10, options.features)
+        seconds, size_mb, *peaks_mb = measured(kind, count, options.features)
+        peaks = " | ".join(f"{peak_mb / size_mb:.1f}×" for peak_mb in peaks_mb)
+        print(
+            f"| {kind} | {count:,} | {seconds:.1f} | {seconds / tenth_s:.1f}× | {size_mb:.0f} | {peaks} |",
+            flush=True,
+        )
     return None
 
 
