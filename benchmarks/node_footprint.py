@@ -13,25 +13,18 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
-from support import FEATURES, cpu_s, memory_mb, mosquitto, running, spread, write_rows
+from support import EDGEOPT, FEATURES, cpu_s, memory_mb, mosquitto, node, spread, submit, write_rows
+
+from edgeopt.transport.address import Address
 
 ROWS, IDLE_S, SETTLE_S = 10_000, 30, 2
 NAMES = ["n0", "n1", "n2"]
-EDGEOPT, NODE = (Path(sys.executable).with_name(name) for name in ("edgeopt", "edgeopt-node"))
 IMPORTS = [sys.executable, "-c", "import numpy, aiomqtt, pydantic, structlog"]
-JOB = f'[data]\ntarget = "y"\n[model]\nloss = "logistic"\n[network]\nnodes = {NAMES}\n'
+JOB = {"data": {"target": "y"}, "model": {"loss": "logistic"}, "network": {"nodes": NAMES}}
 
 
-@contextmanager
-def node(folder: Path, name: str) -> Iterator[int]:
-    """Yield the process id of a node that says it has started."""
-    with running([NODE, folder / f"{name}.toml"], stderr=subprocess.PIPE) as process:
-        assert process.stderr and any(b'"started"' in line for line in process.stderr)
-        yield process.pid
-
-
-def node_start_s(folder: Path) -> float:
-    with node(folder, NAMES[0]) as pid:
+def node_start_s(data: Path, broker: Address) -> float:
+    with node(data, broker) as pid:
         return cpu_s(pid)
 
 
@@ -54,14 +47,12 @@ def main(starts: int) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as both commands have it, so that the bare imports do too
     with tempfile.TemporaryDirectory() as scratch, mosquitto() as (broker, _), ExitStack() as nodes:
         folder = Path(scratch)
-        (folder / "job.toml").write_text(JOB)
-        for seed, name in enumerate(NAMES):
-            write_rows(folder / f"{name}.csv", ROWS, FEATURES, seed)
-            keys = {"name": name, "fleet": "f", "broker": broker, "data": f"{name}.csv", "state_dir": name}
-            (folder / f"{name}.toml").write_text("".join(f'{key} = "{own}"\n' for key, own in keys.items()))
+        files = [folder / f"{name}.csv" for name in NAMES]
+        for seed, path in enumerate(files):
+            write_rows(path, ROWS, FEATURES, seed)
         imports, started, helped = np.transpose(
             [
-                [command_s(IMPORTS), node_start_s(folder), command_s([EDGEOPT, "--help"])]
+                [command_s(IMPORTS), node_start_s(files[0], broker), command_s([EDGEOPT, "--help"])]
                 for _ in range(starts)
             ]
         )
@@ -70,10 +61,9 @@ def main(starts: int) -> None:
         )
         print(f"| a node's start, times that | {spread(started / imports, '.2f')} |")
         print(f"| `edgeopt --help`, times that | {spread(helped / imports, '.2f')} |", flush=True)
-        pids = [nodes.enter_context(node(folder, name)) for name in NAMES]
+        pids = [nodes.enter_context(node(path, broker)) for path in files]
         idle("before a job", pids)
-        submit = [EDGEOPT, "submit", "job.toml", "--broker", str(broker), "--fleet", "f"]
-        subprocess.run(submit, cwd=folder, check=True, capture_output=True)
+        submit(folder, broker, JOB)
         peaks = [memory_mb(pid, "VmHWM") for pid in pids]
         print(f"| peak with {ROWS:,} rows of {FEATURES} features, MB resident | {spread(peaks, '.1f')} |")
         idle("after it", pids)

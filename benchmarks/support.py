@@ -1,5 +1,6 @@
 """What the benchmarks of nodes and brokers share. They read /proc, so they need Linux."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from socket import create_connection
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from edgeopt.job.files import JobFile, build_job
 from edgeopt.job.prepare import Fleet, prepare
@@ -19,6 +21,7 @@ from edgeopt.transport.address import Address
 from edgeopt.transport.broker import free_port
 
 FEATURES = 120
+EDGEOPT, NODE = (Path(sys.executable).with_name(name) for name in ("edgeopt", "edgeopt-node"))
 
 
 def write_rows(path: Path, rows: int, features: int, seed: int = 0) -> None:
@@ -78,6 +81,25 @@ def running(command: Sequence[str | Path], **options: Any) -> Iterator[subproces
             yield process
         finally:
             process.kill()
+
+
+@contextmanager
+def node(data: Path, broker: Address) -> Iterator[int]:
+    """Yield the process id of a started node of the fleet `f`, named after its data file."""
+    keys = {"name": data.stem, "fleet": "f", "broker": broker, "data": data.name, "state_dir": data.stem}
+    (settings := data.with_suffix(".toml")).write_text("".join(f'{k} = "{v}"\n' for k, v in keys.items()))
+    with running([NODE, settings], stderr=subprocess.PIPE) as process:
+        assert process.stderr and any(b'"started"' in line for line in process.stderr)
+        yield process.pid
+
+
+def submit(folder: Path, broker: Address, job: dict[str, Any]) -> dict[str, Any]:
+    """Run a job on the fleet `f`, and return its result.json."""
+    (folder / "job.toml").write_text(tomli_w.dumps(job))
+    command = [EDGEOPT, "submit", "job.toml", "--broker", str(broker), "--fleet", "f", "--out", "out"]
+    if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
+        sys.exit(done.stdout + done.stderr)
+    return dict(json.loads((folder / "out/result.json").read_text()))
 
 
 def cpu_s(pid: int) -> float:
