@@ -118,6 +118,18 @@ def test_a_fit_tells_of_its_penalty_and_of_the_rows_kept_out():
     assert "On the 10 rows kept out, the RMSE" in done.stdout
 
 
+def test_a_softmax_fit_prints_a_column_for_each_label():
+    Path("a.csv").write_text(text_of(rows=[[a, b, "xyz"[(y > 0) + (a > 1)]] for a, b, y in TABLE]))
+    with patch("edgeopt.output.folder.report", return_value=""):
+        printed = edgeopt("fit a.csv --target y --nodes 2").stdout
+    header, *rows = (line.split() for line in printed.splitlines() if line.startswith("  "))
+    model = json.loads(Path("out/model.json").read_text())
+    assert (header, [row[0] for row in rows]) == (["x", "y", "z"], ["a", "b", "(intercept)"])
+    expected = np.vstack([np.transpose(model["weights"]), model["intercept"]])
+    assert np.array([row[1:] for row in rows], float) == pytest.approx(expected, rel=1e-3)
+    assert len(predicted("a.csv")) == len(TABLE)
+
+
 def test_predictions_are_utf8_in_any_locale():
     Path("a.csv").write_text(text_of(rows=[[a, b, "да" if y > 0 else "нет"] for a, b, y in TABLE]), "utf-8")
     edgeopt("fit a.csv --target y --nodes 2")

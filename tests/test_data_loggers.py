@@ -48,6 +48,7 @@ SAME = {
     "a serial monitor": f"10:00:00.100 -> a,b,y\n10:00:01.100 -> {ONE}10:00:02.100 -> {TWO}",
     "pasted text": f"a,b,y\u200b\n{ONE}\u200e{TWO}",
     "a mark saved as letters": "ï»¿y,a,b\n1,1.5,1200\n0,-2,30\n",
+    "json in a last column": 'a b y more\n1.5 1200 1 {"k":1}\n-2 30 0 {"k":2}\n',
     "json after a time": f"2024-01-01 10:00:00,123 {FIRST}[10:00:01] {SECOND}",
     "json after a time and a topic": f"2024-01-01T10:00:00+0100 a/b {FIRST}1700000000.5 a/b {SECOND}",
     "json after a topic with a space": f"home/Living room {FIRST}home/Living room {SECOND}",
@@ -147,3 +148,9 @@ def test_prediction_tells_of_a_blank_row_that_may_be_a_gap(tmp_path, text, count
     warnings = []
     assert len(read_features(tmp_path / "a", ["a"], warn=warnings.append)) == count
     assert ["line 3: a blank row" in warning for warning in warnings] == [True] * warned
+
+
+def test_labels_may_start_with_a_sign_but_not_with_a_price(read):
+    assert read("a,y\n1,<low>\n5,(mid)\n2,top\n", labels=None).classes == ["(mid)", "<low>", "top"]
+    with pytest.raises(InputError, match="is not a number"):
+        read("a,y\n1,$1\n5,$2\n2,$3\n", labels=None)

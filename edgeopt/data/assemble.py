@@ -1,5 +1,6 @@
 """From each file's used columns to a Dataset: drop incomplete rows, and agree on classes and levels."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from edgeopt.data.source import Source
 from edgeopt.errors import InputError
 
 __all__ = ["Label", "Raw", "assemble", "set_levels", "sort_labels"]
+
+_NUMERAL = re.compile(r"\W*\d")  # "21 °C" and "$3" are more likely quantities than classes
 
 
 @dataclass
@@ -111,7 +114,7 @@ def _classes(
         for raw, keep in zip(raws, keeps, strict=True)
         for value in raw.targets.distinct(keep)[: MAX_CLASSES + 1].tolist()
     )
-    if labels is None and len(classes) > 2 and not all(str(label)[:1].isalpha() for label in classes):
+    if labels is None and len(classes) > 2 and any(_NUMERAL.match(str(label)) for label in classes):
         for raw in raws:
             if raw.targets.fault:
                 raise raw.targets.fault

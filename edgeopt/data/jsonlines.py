@@ -19,7 +19,8 @@ from edgeopt.errors import InputError
 
 # A logger puts the time in front, and `mosquitto_sub -v` the topic, which may hold spaces.
 _TIME = r"(?:\[?(?:[-\d/.]{6,10}[T ])?\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+][\d:]+)?\]?:?\s+|\d{10}[\d.]*\s+)?"
-_START = re.compile(_TIME + r'(?:([^\s{\[,;"]++(?: [^\s{\[,;"]++)*+)[ \t]+)?(?=\{\s*["}])')
+_WORD = r'[^\s{\[,;"]++'
+_START = re.compile(_TIME + rf'(?:((?=[^\s/]*+/){_WORD}(?: {_WORD})++|{_WORD})[ \t]+)?(?=\{{\s*["}}])')
 _PLAIN_MESSAGE = re.compile(_TIME + r"((?:[$A-Za-z][^\s{/]*+)?/[^\s{]++) [^{]*")  # such as "a/status online"
 # Outside strings, firmware that uses printf writes a bare nan, and a comma before a closing bracket.
 _SLIPS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|(-?\bnan\b)|,(?=\s*[}\]])')
