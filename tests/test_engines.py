@@ -70,7 +70,7 @@ def test_a_sleeping_node_computes_and_sends_nothing(tmp_path, monkeypatch, name)
         rounds.append((int(solver.counts.activations[0]), solver.x.copy(), events.copy()))
         events.clear()
 
-    for evaluation in ("value", "gradient", "batch_gradient", "hessian"):
+    for evaluation in ("value", "gradient", "value_and_gradient", "batch_gradient", "hessian"):
         monkeypatch.setattr(LinearCost, evaluation, spied(getattr(LinearCost, evaluation)))
     solver, answer = Solver(fleet.plan, range(3, 4), fleet.shards[3:4], observe), None
     while request := solver.resume(answer):

@@ -36,6 +36,14 @@ def solve(matrices: Array, vectors: Array) -> Array:
         return np.full_like(vectors, np.nan)
 
 
+def invert(matrices: Array) -> Array:
+    """As with `solve`, a singular matrix gives NaN."""
+    try:
+        return np.linalg.inv(matrices).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan)
+
+
 def fold(symmetric: Array) -> Array:
     """Keep the upper triangle of each matrix, which halves it on the wire."""
     flat = symmetric.reshape(*symmetric.shape[:-2], -1)

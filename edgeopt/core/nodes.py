@@ -58,7 +58,7 @@ class Nodes:
 
     def gradient(self, x: Array) -> Array:
         """Return ∇f_i(x_i), or 0 where the evaluation fails."""
-        return self._evaluated(self.cost.gradient(x))
+        return self.counted(self.cost.gradient(x))
 
     def batch_gradient(self, x: Array, k: int, size: int, in_order: bool) -> Array:
         """Estimate the gradient from `size` rows: drawn with replacement, or the next ones in the file."""
@@ -69,15 +69,15 @@ class Nodes:
         else:
             draws = uniform(self.plan.seed, Purpose.BATCH, pair(self.ids[:, None], places), k)
             picks = (draws * sizes).astype(np.intp)
-        return self._evaluated(self.cost.batch_gradient(x, picks))
+        return self.counted(self.cost.batch_gradient(x, picks))
 
     def coded_gradient(self, x: Array) -> Array:
         assert self.coded_cost is not None
-        return self._evaluated(self.coded_cost.gradient(x), self.coded_cost.shards_held)
+        return self.counted(self.coded_cost.gradient(x), self.coded_cost.shards_held)
 
     def project(self, x: Array) -> Array:
         return self.cost.kinks.project(x)
 
-    def _evaluated(self, gradient: Array, evaluations: Index | None = None) -> Array:
+    def counted(self, gradient: Array, evaluations: Index | None = None) -> Array:
         self.counts.gradients += self.working if evaluations is None else self.working * evaluations
         return gradient if self.all_working else np.where(self.working[:, None], gradient, 0.0)

@@ -2,7 +2,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeopt.core import wide
 from edgeopt.core.arrays import Array, dots, fold, unfold
 from edgeopt.core.constraints import Ball
 from edgeopt.core.hinge import SLACK, duality_gap
@@ -10,6 +9,7 @@ from edgeopt.core.linear import LinearCost
 from edgeopt.core.links import Links
 from edgeopt.core.losses import SoftHinge
 from edgeopt.core.method import Method, PerLink, State
+from edgeopt.core.methods.local_step import LocalStep, memory, penalised
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 
@@ -20,7 +20,6 @@ RENEWALS = frozenset(8 * 3**power for power in range(20))
 SHARPEN_EVERY = 10
 SHARPEN_BY = 3.0
 SHARPEN_AT = 4.0
-WIDE_ACCURACY = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,8 @@ class Admm(Method):
 
     def start(self, nodes: Nodes) -> Steps[State]:
         state = {} if nodes.cost.loss.smooth else {"rounding": np.array(1.0)}
-        x, nodes = nodes.project(nodes.first_estimates()), _rounded(nodes, state)
+        x = nodes.project(nodes.first_estimates())
+        state, nodes = state | memory(nodes.cost, x), _rounded(nodes, state)
         penalty = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
@@ -53,13 +53,13 @@ class Admm(Method):
         multipliers = 0 if nodes.keepsakes is None else nodes.keepsakes
         return state | {
             "x": x,
-            "z": _times(anchor, penalty)[nodes.links.row] + multipliers,
+            "z": penalised(anchor, penalty)[nodes.links.row] + multipliers,
             "penalty": penalty,
         }
 
     def keepsakes(self, state: State, links: Links) -> Array:
         """The links' multipliers, which do not depend on P."""
-        return state["z"] - _times(state["x"], state["penalty"])[links.row]
+        return state["z"] - penalised(state["x"], state["penalty"])[links.row]
 
     def rounding(self, state: State) -> float | None:
         return float(state["rounding"]) if "rounding" in state else None
@@ -75,19 +75,17 @@ class Admm(Method):
         elif rounding or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.kinks):
             return {}
         penalty = yield from _agree_on_penalty(_rounded(nodes, state), x)
-        shift = _times(x, penalty - state["penalty"])
+        shift = penalised(x, penalty - state["penalty"])
+        if "stale" in state:
+            changes["stale"] = np.ones(len(x))
         return changes | {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         z, penalty = state["z"], state["penalty"]
-        x = _newton_step(_rounded(nodes, state), state["x"], penalty, nodes.links.total(z))
-        heard = yield PerLink(2 * _times(x, penalty)[nodes.links.row] - z)
-        return {"x": x, "z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
-
-
-def _times(x: Array, penalty: Array) -> Array:
-    """Of a wide model, P is a diagonal."""
-    return x @ penalty if penalty.ndim == 2 else x * penalty
+        step = LocalStep(_rounded(nodes, state), state["x"], penalty, nodes.links.total(z))
+        changes = step.from_memory(state) if "inverse" in state else step.afresh()
+        heard = yield PerLink(2 * penalised(changes["x"], penalty)[nodes.links.row] - z)
+        return changes | {"z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
 
 
 def _rounded(nodes: Nodes, state: State) -> Nodes:
@@ -120,31 +118,3 @@ def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[Array]:
         return fold(gain * nodes.curvature.definite(unfold(mean), nodes.cost.kinks))
 
     return unfold((yield Sum(fold(hessians) / nodes.fleet_size, finish)))
-
-
-def _newton_step(nodes: Nodes, x: Array, penalty: Array, pull: Array) -> Array:
-    """One damped Newton step from the last x stands in for the argmin."""
-    cost, degree = nodes.cost, nodes.links.degree[:, None]
-
-    def of_links(at: Array) -> Array:
-        return dots(at, degree / 2 * _times(at, penalty) - pull)
-
-    gradient = nodes.gradient(x) + degree * _times(x, penalty) - pull
-    # A lone node has no penalty, but a trace of one keeps its system invertible.
-    share = np.maximum(degree, 1e-3)
-    if cost.wide and isinstance(cost, LinearCost):
-        point = wide.newton_point(cost, x, gradient, share * penalty, WIDE_ACCURACY)
-    else:
-        point = cost.kinks.newton_point(cost.convex_hessian(x) + share[..., None] * penalty, gradient, x)
-    if cost.loss.quadratic:
-        return point
-    # The slack keeps rounding from deciding, so that all engines take the same branch.
-    value = cost.value(x)
-    ceiling = value + of_links(x) + 1e-10 * (np.abs(value) + np.abs(dots(x, pull)))
-    gain = dots(gradient, point - x) + cost.kinks.value(point) - cost.kinks.value(x)
-    for _ in range(30):
-        too_far = ~(cost.value(point) + of_links(point) <= ceiling + gain / 4)
-        if not too_far.any():
-            break
-        point, gain = np.where(too_far[:, None], (x + point) / 2, point), np.where(too_far, gain / 2, gain)
-    return point
