@@ -4,7 +4,7 @@
           setups/ID/     the unit, its files, setup.json, and `venv`, a link to a release
           releases/ID/   a venv, whose files are hard links into
           packages/ID/   an unpacked wheel
-          deploy.json    what deploy put elsewhere: pushed data, packages from apt
+          deploy.json    what deploy put elsewhere: pushed data, packages from apt and their users
 """
 
 import json
@@ -37,6 +37,11 @@ class Home:
     def note(self, **facts: Any) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         write_record(self.folder / "deploy.json", self.notes() | facts)
+
+    def take_on(self, installed: list[str], users: list[str]) -> None:
+        """Note packages and users that are to go when this service does."""
+        notes = self.notes()
+        self.note(installed=notes.get("installed", []) + installed, users=notes.get("users", []) + users)
 
     def tidy(self) -> None:
         """Keep the current setup, its release and the one before, and their packages."""

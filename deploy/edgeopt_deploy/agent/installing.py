@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 
 from .home import Home, write_record
-from .system import SERVICE_USER, Refusal, apt_install, delete, digest, flush, must, run, write
+from .system import SERVICE_USER, Refusal, account, apt_install, delete, digest, flush, must, run, write
 
 LAUNCHER = "#!{python} -I\nfrom edgeopt.node.command import main\n\nmain()\n"
 # The solve loads BLAS, which is what a wheel for the wrong processor fails on.
@@ -54,8 +54,9 @@ def prove(home: Home, release: str) -> None:
 
 
 def install_package(home: Home, package: str) -> None:
-    added = apt_install(package)
-    home.note(installed=[*home.notes().get("installed", []), *added])
+    had_user, added = account(package), apt_install(package)
+    # Mosquitto's package makes a user of its name, which Debian 12's leaves behind when it is purged.
+    home.take_on(installed=added, users=[package] if account(package) and not had_user else [])
     if "mosquitto" in added:  # Debian starts a broker of its own, which nobody asked for
         run("systemctl", "disable", "--now", "mosquitto.service")
 

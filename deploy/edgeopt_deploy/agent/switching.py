@@ -12,6 +12,7 @@ from .system import (
     add_service_user,
     delete,
     drop_service_user,
+    drop_user,
     flush,
     must,
     run,
@@ -77,7 +78,7 @@ def settle(home: Home) -> None:
 
 
 def remove(home: Home) -> None:
-    installed = home.notes().get("installed", [])
+    installed, users = (home.notes().get(key, []) for key in ("installed", "users"))
     stopped = run("systemctl", "stop", home.unit, timeout_s=RESTART_S)
     if run("systemctl", "is-active", home.unit).returncode == 0:
         raise Refusal(f"The service does not stop ({stopped.stderr.strip()}).")
@@ -90,19 +91,20 @@ def remove(home: Home) -> None:
     # Last, so that a removal that is cut off is still found, and can be finished.
     others = [folder for folder in home.folder.parent.glob("edgeopt-*.*") if folder != home.folder]
     if installed and others:
-        heir = Home(others[0].name)
-        heir.note(installed=[*heir.notes().get("installed", []), *installed])
-    elif installed:
-        _purge(installed)
+        Home(others[0].name).take_on(installed, users)
+    elif installed and _purge(installed):
+        for user in users:
+            drop_user(user)
     delete(home.folder)
 
 
-def _purge(packages: list[str]) -> None:
+def _purge(packages: list[str]) -> bool:
     """Only if the user has not come to use them. dpkg itself keeps those that another package needs."""
     if "mosquitto" in packages and run("systemctl", "is-enabled", "mosquitto.service").returncode == 0:
-        return
-    if run("dpkg", "--dry-run", "--purge", *packages).returncode == 0:
-        run("dpkg", "--purge", *packages, timeout_s=120)
+        return False
+    if run("dpkg", "--dry-run", "--purge", *packages).returncode:
+        return False
+    return run("dpkg", "--purge", *packages, timeout_s=120).returncode == 0
 
 
 def last_words(home: Home) -> str:

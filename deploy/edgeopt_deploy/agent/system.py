@@ -96,8 +96,13 @@ def drop_service_user() -> None:
     own, units = account(SERVICE_USER), Path("/etc/systemd/system").glob("edgeopt-*.service")
     needed = any(f"\nUser={SERVICE_USER}\n" in unit.read_text() for unit in units if unit.is_file())
     if own and own.pw_gecos == OUR_USER and not needed:
-        must("The service's user cannot be deleted", "userdel", SERVICE_USER)
-        run("groupdel", SERVICE_USER)  # userdel takes the group along only where login.defs says so
+        drop_user(SERVICE_USER)
+
+
+def drop_user(user: str) -> None:
+    if account(user):
+        must(f'The user "{user}" cannot be deleted', "userdel", user)
+    run("groupdel", user)  # userdel takes the group along only where login.defs says so
 
 
 def apt_install(package: str) -> list[str]:
