@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 IMAGES := .devices_cache
+ON_IMAGES := CI=true EDGEOPT_IMAGES=$(abspath $(IMAGES))
 OLD_NUMPY := $(IMAGES)/numpy-1.24
-NODE_TESTS := $(addprefix tests/test_,$(addsuffix .py,actors codes data_categories data_libsvm data_tables \
-	data_text fleet formats formulas membership methods protocol stopping store transport wire))
+NODE_TESTS := $(addprefix tests/test_,$(addsuffix .py,actors codes data_categories data_formats data_libsvm \
+	data_sparse data_streaming data_tables data_text fleet formats formulas membership methods models protocol \
+	stopping store transport wide wire))
 
 .PHONY: demo test test-slow test-devices test-old-numpy lint clean
 
@@ -19,7 +21,8 @@ test-slow: .venv/.dev-installed
 # As root on Debian, with the packages that .ci/run installs, and debootstrap and qemu-user-static.
 test-devices: .venv/.dev-installed test-old-numpy
 	tests/support/images.sh $(IMAGES)
-	CI=true EDGEOPT_IMAGES=$(abspath $(IMAGES)) $(BIN)/pytest tests/test_deploy_booted.py tests/test_deploy_arm.py
+	$(ON_IMAGES) $(BIN)/pytest tests/test_deploy_booted.py tests/test_deploy_arm.py
+	$(ON_IMAGES) EDGEOPT_SUITE=trixie $(BIN)/pytest -m slow tests/test_deploy_booted.py
 
 test-old-numpy: $(OLD_NUMPY)/.installed
 	$(OLD_NUMPY)/bin/python -c 'import numpy; assert numpy.__version__.startswith("1.24.")'

@@ -190,7 +190,8 @@ def test_from_blank_devices_to_a_model_and_back(blank):
 
     for machine in (hub, kitchen):  # the broker's device too
         machine.power_off()
-    for machine in (kitchen, hub):
+    attic.shut_down()
+    for machine in (attic, kitchen, hub):
         machine.power_on()
         machine.wait_until_up()
     wait_until_on_broker(lab, *NAMES)
@@ -254,11 +255,13 @@ def kill_an_apply(lab, step, release):
 
 @pytest.mark.images
 @pytest.mark.parametrize(
-    "step", ["lock", "look", "receive", "unpack", "build", "prove", "start_trial", "commit"]
+    "step", ["lock", "look", "receive", "unpack", "build", "prove", "place_data", "start_trial", "commit"]
 )
 def test_a_killed_apply_leaves_a_release_running_and_the_next_finishes(lab, step):
     kitchen, release = lab.machines["kitchen"], lab.other_release(step)
     old, lab.deployed = running_release(kitchen), False
+    if step == "place_data":
+        write_inventory(lab, kitchen={"data": "/srv/pushed.csv", "push": "hub.csv"})
     kill_an_apply(lab, step, release)
     wait_for(lambda: "edgeopt-deploy" not in kitchen.sh("cat /proc/net/unix"), "the device to settle")
     # Once `commit` has been asked for, the new one has been seen on the broker.

@@ -22,6 +22,7 @@ from edgeopt_deploy.wheelhouse import Platform, Wheelhouse
 from support.processes import EDGEOPT, program, running, wait_for
 
 IMAGES = os.environ.get("EDGEOPT_IMAGES")
+SUITE = os.environ.get("EDGEOPT_SUITE", "bookworm")
 SUDO_PASSWORD = "rasp berry'$x"
 ETC = {
     "passwd": "root:x:0:0::/root:/bin/sh\nsshd:x:100:65534::/run/sshd:/bin/false\n"
@@ -68,7 +69,7 @@ class Machine:
         if IMAGES:
             upper, work = (Path(f"{self.root}.{part}") for part in ("upper", "work"))
             upper.mkdir(), work.mkdir()
-            layers = f"lowerdir={IMAGES}/device,upperdir={upper},workdir={work}"
+            layers = f"lowerdir={IMAGES}/{SUITE},upperdir={upper},workdir={work}"
             self.lab.mount(self.root, "-t", "overlay", "-o", layers, "overlay")
         else:
             for folder in ("usr", "opt", "mnt", "home", "var/lib", "var/tmp"):
@@ -123,6 +124,12 @@ class Machine:
             for init in psutil.Process(self.process.pid).children():
                 init.send_signal(signal.SIGKILL)
             self.process.wait(30)
+
+    def shut_down(self):
+        """In good order. The signal is systemd's for poweroff, and can reach only this device's."""
+        (init,) = psutil.Process(self.process.pid).children()
+        init.send_signal(signal.SIGRTMIN + 4)
+        self.process.wait(120)
 
     def sh(self, script):
         """As root, from the inside."""
