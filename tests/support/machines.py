@@ -2,6 +2,7 @@
 
 The workstation is a namespace too, so nothing here can reach this machine's network. A device's root is an overlay
 in memory: on the Debian image in EDGEOPT_IMAGES (see images.sh), or else an /etc made here, with this machine's /usr.
+A device may not call reboot(2), and nothing is sent to its init before that is known to have namespaces of its own.
 """
 
 import os
@@ -24,6 +25,7 @@ from support.processes import EDGEOPT, program, running, wait_for
 IMAGES = os.environ.get("EDGEOPT_IMAGES")
 SUITE = os.environ.get("EDGEOPT_SUITE", "bookworm")
 SUDO_PASSWORD = "rasp berry'$x"
+CAP_SYS_BOOT = 22
 ETC = {
     "passwd": "root:x:0:0::/root:/bin/sh\nsshd:x:100:65534::/run/sshd:/bin/false\n"
     "mosquitto:x:101:65534::/:/bin/false\nnobody:x:65534:65534::/:/bin/false\n",
@@ -67,16 +69,13 @@ class Machine:
     def _install(self, sudo_password):
         self.root.mkdir()
         if IMAGES:
-            upper, work = (Path(f"{self.root}.{part}") for part in ("upper", "work"))
-            upper.mkdir(), work.mkdir()
-            layers = f"lowerdir={IMAGES}/{SUITE},upperdir={upper},workdir={work}"
-            self.lab.mount(self.root, "-t", "overlay", "-o", layers, "overlay")
+            self._overlay(self.root, f"{IMAGES}/{SUITE}")
         else:
             for folder in ("usr", "opt", "mnt", "home", "var/lib", "var/tmp"):
                 (self.root / folder).mkdir(parents=True)
             for folder in ("bin", "sbin", "lib", "lib64"):
                 (self.root / folder).symlink_to(f"usr/{folder}")
-            self.lab.mount(self.root / "usr", "--bind", "-o", "ro", "/usr")
+            self._overlay(self.root / "usr", "/usr")
             for name, text in ETC.items():
                 self.write(f"/etc/{name}", text)
         self.write("/etc/machine-id", secrets.token_hex(16) + "\n")
@@ -91,6 +90,13 @@ class Machine:
         with (self.lab.folder / "known_hosts").open("a") as known:
             known.write(f"{self.address} {new_key(self.root / 'etc/host_key')}")
 
+    def _overlay(self, where, lower):
+        """Through a bind mount, even a read-only one, a remount would reach this machine's own disk."""
+        upper, work = (Path(f"{self.root}.{part}") for part in ("upper", "work"))
+        upper.mkdir(), work.mkdir()
+        layers = f"lowerdir={lower},upperdir={upper},workdir={work}"
+        self.lab.mount(where, "-t", "overlay", "-o", layers, "overlay")
+
     def path(self, inside):
         return self.root / inside.lstrip("/")
 
@@ -103,6 +109,7 @@ class Machine:
         options += [
             "--timezone=off",
             "--console=passive",
+            "--drop-capability=CAP_SYS_BOOT",
             f"--network-namespace-path=/run/netns/{self.space}",
         ]
         joins = "".join(f"echo $$ > {group}/cgroup.procs; " for group in self.lab.cgroups(self.name))
@@ -117,6 +124,20 @@ class Machine:
             return self.lab.run("ssh", "-F", "ssh_config", self.name, "true").returncode == 0
 
         wait_for(answers, f"{self.name} to boot")
+        self.init()
+
+    def init(self):
+        """Return the device's process 1, once it is certain that it cannot act on this machine."""
+        (init,) = psutil.Process(self.process.pid).children()
+        own = Path(f"/proc/{init.pid}")
+        for kind in ("pid", "mnt", "net", "ipc", "uts"):
+            assert (own / "ns" / kind).readlink() != Path("/proc/self/ns", kind).readlink(), kind
+        status = dict(line.split(":", 1) for line in (own / "status").read_text().splitlines())
+        assert status["NSpid"].split()[-1] == "1" and not int(status["CapBnd"], 16) >> CAP_SYS_BOOT & 1
+        # Without this file, its shutdown would unmount and detach all the disks that it can see.
+        assert (own / "root/run/systemd/container").exists()
+        assert all(os.statvfs(own / "root" / name).f_flag & os.ST_RDONLY for name in ("proc/sys", "sys"))
+        return init
 
     def power_off(self):
         """As when the plug is pulled."""
@@ -126,17 +147,14 @@ class Machine:
             self.process.wait(30)
 
     def shut_down(self):
-        """In good order. The signal is systemd's for poweroff, and can reach only this device's."""
-        (init,) = psutil.Process(self.process.pid).children()
-        init.send_signal(signal.SIGRTMIN + 4)
+        """In good order. The signal is systemd's for poweroff."""
+        self.init().send_signal(signal.SIGRTMIN + 4)
         self.process.wait(120)
 
     def sh(self, script):
         """As root, from the inside."""
-        (init,) = psutil.Process(self.process.pid).children()
-        return call(
-            "nsenter", "--all", f"--target={init.pid}", "sh", "-c", script, env={"PATH": "/usr/sbin:/usr/bin"}
-        ).strip()
+        enter = ["nsenter", "--all", f"--target={self.init().pid}"]
+        return call(*enter, "sh", "-c", script, env={"PATH": "/usr/sbin:/usr/bin"}).strip()
 
     def service(self, key, name=None):
         return self.sh(f"systemctl show --value -p {key} edgeopt-house.{name or self.name}.service")
