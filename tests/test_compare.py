@@ -1,15 +1,17 @@
 """edgeopt compare."""
 
 import csv
+import sys
 
 import pytest
 from support.fleets import distance, fleet_of, made_up, pooled_fit, run, write_job
 from support.processes import edgeopt
 
-from edgeopt.errors import InputError
+from edgeopt.errors import EdgeoptError, InputError
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
 from edgeopt.output.folder import job_as_toml
+from edgeopt.studies import cluster
 from edgeopt.studies.trace import trace
 from edgeopt.studies.variants import variants
 
@@ -88,3 +90,36 @@ def test_each_swept_schedule_gets_its_own_keys(tmp_path):
 def test_bad_input(tmp_path, methods, sweeps, words):
     with pytest.raises(InputError, match=words):
         jobs_of(write_job(tmp_path, *made_up(), method={"name": "dgd"}), methods.split(), *sweeps.split())
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_numbers(tmp_path):
+    from distributed import Client
+
+    write_job(tmp_path, *made_up(), faults={"link_failure": 0.2}, stop={"rounds": 40})
+    (job,) = tmp_path.glob("*.toml")
+
+    def curves(out, *options):
+        done = edgeopt("compare", job.name, "--methods", "admm,dgd", "--out", out, *options, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.splitlines()[:3], (tmp_path / out / "curves.csv").read_text()
+
+    with Client(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as client:
+        assert curves("cluster", "--dask", client.scheduler.address) == curves("here", "--workers", 1)
+        assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_that_cannot_work_is_named(monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(cluster, "PATIENCE_S", 3)
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as empty:
+        address = empty.scheduler_address
+        with pytest.raises(EdgeoptError, match="it has no worker"), cluster.on_dask(address):
+            pass
+    with pytest.raises(EdgeoptError, match="no scheduler answers"), cluster.on_dask(address):
+        pass
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"edgeopt\[dask\]"), cluster.on_dask(address):
+        pass

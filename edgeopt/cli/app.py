@@ -122,6 +122,9 @@ def compare(
     workers: Annotated[
         int, typer.Option(metavar="N", min=0, help="How many runs at once. 0: one on each core.")
     ] = 0,
+    dask: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster of this scheduler.")
+    ] = None,
     out: Out = OUT / "compare",
     debug: Debug = False,
 ) -> None:
@@ -129,7 +132,7 @@ def compare(
     with guarded():
         from edgeopt.cli import comparing
 
-        comparing.compare(job, methods, runs, sweep or [], settings or [], engine, workers or -1, out)
+        comparing.compare(job, methods, runs, sweep or [], settings or [], engine, workers or -1, dask, out)
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """The compare command."""
 
 import sys
+from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
 from edgeopt.output.folder import check_folder, write_files
 from edgeopt.studies import comparison, tables
+from edgeopt.studies.cluster import on_dask
 from edgeopt.studies.trace import Trace
 from edgeopt.studies.variants import variants
 
@@ -22,6 +24,7 @@ def compare(
     settings: list[str],
     engine: str,
     workers: int,
+    dask: str | None,
     out: Path,
 ) -> None:
     file = load_job(path, settings)
@@ -44,7 +47,8 @@ def compare(
         fleet = prepare(first)
         check_folder(out, fleet.files)
         warn(fleet.warnings + check_for_engine(engine, fleet))
-    results = comparison.compare(jobs, engine, workers=workers, on_run=report)
+    with on_dask(dask) if dask else nullcontext():
+        results = comparison.compare(jobs, engine, workers=workers, on_run=report)
     write_files(out, tables.comparison_files(results, file.job.name))
     say(tables.summary_table(results))
     seeds = f"Medians over {runs} seeds" if runs > 1 else "One seed"

@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import structlog
 from joblib import Parallel, delayed
@@ -21,7 +22,12 @@ def compare(
     on_run: Callable[[str, Trace], None] = lambda label, run: None,
 ) -> Comparison:
     """Run each label's jobs, usually one for each seed."""
-    runs = [(label, file) for label, files in jobs.items() for file in files]
+    # A worker on a cluster has a working folder of its own.
+    runs = [
+        (label, replace(file, folder=file.folder.absolute()))
+        for label, files in jobs.items()
+        for file in files
+    ]
     traces = Parallel(workers, return_as="generator")(
         delayed(_work)(file, engine, objective) for _, file in runs
     )
