@@ -1,0 +1,236 @@
+"""Every command and snippet in the README and docs/*.md. A new block or page is covered by default.
+
+A page's blocks run in order, in a folder of its own that `workplace` fills with data, a job.toml and
+examples/. If a block needs another file, add it there.
+
+    sh, bash   runs under `bash -e`, as does an indented block that starts with edgeopt, make, pip or python.
+               If it has --broker URL, that leads to a real Mosquitto, with the fleet "house" of the nodes
+               kitchen, hall and attic. pip installs into the page's folder, from no index.
+    python     runs in one namespace for the page, and may `await`.
+    toml       goes through the loader of a job (or part of one), a node's file, an inventory or entry points.
+    json       is parsed.
+    text, csv  is not code. Neither is any other indented block.
+
+A first line such as `# job.toml` or `# locate.py` also saves the block under that name, for later blocks.
+One with no language and the first line `# /etc/mosquitto/...` configures the broker.
+
+A block that cannot run here (it needs ssh, make, root or many minutes) opts out by naming what runs it, on
+the line above:
+
+    <!-- run by tests/test_soak.py::test_the_invariants_hold, make test-slow -->
+
+Those must exist, Python must still compile, and the real command line still parses its edgeopt commands.
+Commands between backticks are checked for their names and flags.
+"""
+
+import argparse
+import ast
+import asyncio
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+from unittest import mock
+
+import numpy as np
+import pytest
+import tomli_w
+import typer
+from support.manual import PAGES, ROOT, blocks_of, commands_in, inline_commands
+
+from edgeopt.cli.app import app
+from edgeopt.job.files import load_job
+from edgeopt.job.prepare import prepare
+from edgeopt.node.settings import load_settings
+from edgeopt_deploy.inventory import load_inventory
+
+ROOMS = ["kitchen", "hall", "attic"]
+JOB = {"data": {"path": "rooms/*.csv", "target": "Occupancy"}, "model": {"loss": "logistic"}}
+INVENTORY = {
+    "fleet": "house",
+    "broker": {"host": "hub.local"},
+    "nodes": {"a": {"ssh": "a", "data": "/a.csv"}},
+}
+BROKER_URL = re.compile(r"(?<=--broker )mqtt://\S+")
+# What would reach beyond the page's folder and its broker.
+OUTSIDE = re.compile(
+    r"^(ssh|scp|rsync|curl|wget|git|make|apt|systemctl|mosquitto)\b|\bsudo | [/~]|://|--dask"
+    r"|^edgeopt deploy (?!render)|^edgeopt (submit|status|watch|stop|collect)(?!.* --broker)",
+    re.MULTILINE,
+)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pytest.fixture
+def workplace(site, monkeypatch):
+    folder, random = site.folder, np.random.default_rng(0)
+    header, lines = "Temperature,Humidity,Light,CO2,Occupancy", []
+    for z in random.normal(size=(240, 5)):
+        values = z[:4] * [2, 8, 200, 300] + [21, 40, 400, 700]
+        lines.append(",".join(f"{value:.2f}" for value in values) + f",{z[2:].sum() > 0:d}")
+    (folder / "rooms").mkdir()
+    files = {"rooms": lines, "today": lines[:5]} | {f"rooms/{r}": lines[n::3] for n, r in enumerate(ROOMS)}
+    for name, own in files.items():
+        (folder / f"{name}.csv").write_text("\n".join([header, *own, ""]))
+    (folder / "job.toml").write_text(tomli_w.dumps(JOB))
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    (folder / ".venv/bin").mkdir(parents=True)
+    (folder / ".venv/bin/activate").touch()  # the tests' own environment is active already
+    (folder / "installed").mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    for key in ("PIP_NO_INDEX", "PIP_NO_DEPS"):
+        monkeypatch.setenv(key, "1")
+    monkeypatch.setenv("PIP_NO_BUILD_ISOLATION", "0")  # pip reads this one the wrong way round
+    for key in ("PIP_TARGET", "PYTHONPATH"):
+        monkeypatch.setenv(key, str(folder / "installed"))
+    for own in (folder, folder / "installed"):
+        monkeypatch.syspath_prepend(own)
+    monkeypatch.setitem(sys.modules, "snippets", ModuleType("snippets"))
+    return site
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
+def test_the_blocks_run(page, workplace):
+    settings = "allow_anonymous true"
+    for block in blocks_of(page):
+        print(block.place)  # pytest shows this if the block fails
+        if block.file:
+            Path(block.file).write_text(block.text)
+        if block.language == "toml":
+            load(block.text)
+        elif block.run_by or block.language in ("text", "csv"):
+            continue
+        elif block.language == "sh":
+            run_shell(block.text, workplace, settings)
+        elif block.language == "python":
+            if waiting := eval(compiled(block), vars(sys.modules["snippets"])):
+                asyncio.run(waiting)
+        elif block.language == "json":
+            json.loads(block.text)
+        else:
+            assert block.text.startswith("# /etc/mosquitto/"), (
+                "Give the block a language: see this file's top."
+            )
+            settings = re.sub(r"listener .*", "", block.text)
+
+
+@each_page
+def test_what_is_not_run_here_exists_and_parses(page):
+    for block in blocks_of(page):
+        print(block.place)
+        for runner in block.run_by:
+            file, _, test = runner.partition("::")
+            if runner.startswith("make "):
+                assert_exists(runner.split())
+            else:
+                assert f"def {test}(" in (ROOT / file).read_text(), f"there is no {runner}"
+        if block.language == "python":
+            compiled(block)
+        for words in commands_in(block.text) if block.language == "sh" and block.run_by else ():
+            assert_exists(words)
+            assert_parses(words)
+    for text in inline_commands(page):
+        print(text)
+        assert_exists(re.sub(r"[][]", "", text).split())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "edgeopt run job.toml --engines sim",
+        "cd a && X=1 .venv/bin/edgeopt predict a.csv | head",
+        "edgeopt deploy aply fleet.toml",
+        "edgeopt-node",
+        "edgeopt-soak 1 --sabotage nothing",
+        "make tests",
+        "python benchmarks/none.py",
+    ],
+)
+def test_a_wrong_command_is_caught(line):
+    with pytest.raises((Exception, SystemExit)):
+        for words in commands_in(line):
+            assert_exists(words)
+            assert_parses(words)
+
+
+def compiled(block):
+    return compile(block.text, block.place, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+
+
+def run_shell(script, site, settings):
+    commands = "\n".join(map(" ".join, commands_in(BROKER_URL.sub("URL", script))))
+    assert not OUTSIDE.search(commands), "This block cannot run here. Say what runs it: see this file's top."
+    if BROKER_URL.search(script) and not site.nodes:
+        site.start_broker(settings)
+        for name in ROOMS:
+            site.start_node(name, data=f"rooms/{name}.csv")
+        site.wait_until_up(ROOMS)
+    command = ["bash", "-e", "-o", "pipefail", "-c", BROKER_URL.sub(site.url, script)]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=500)
+    assert done.returncode == 0, done.stderr
+
+
+def load(text):
+    table, file = tomllib.loads(text), Path("snippet.toml")
+    if "project" in table:
+        examples = [tomllib.loads(own.read_text()) for own in ROOT.glob("examples/*/pyproject.toml")]
+        assert table["project"]["entry-points"] in [own["project"]["entry-points"] for own in examples]
+    elif isinstance(table.get("data"), str):
+        file.write_text(text)
+        load_settings(file)
+    elif table.keys() & INVENTORY.keys():
+        file.write_text(tomli_w.dumps(INVENTORY | table))
+        load_inventory(file)
+    else:
+        file.write_text(tomli_w.dumps(table | {"model": JOB["model"] | table.get("model", {})}))
+        job = load_job(file)
+        if isinstance(path := job.job.data.path, str) and any(Path().glob(path)):
+            prepare(job)
+
+
+def assert_exists(words):
+    """The make target, the script, or edgeopt's command and its flags."""
+    program, *rest = words
+    if program == "make":
+        targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+        assert {word for word in rest if "=" not in word} <= set(targets)
+    elif program.startswith("python") and rest[0].startswith(("benchmarks/", "examples/")):
+        assert (ROOT / rest[0]).exists()
+    elif program == "edgeopt":
+        command, rest = subcommand(rest)
+        flags = {flag for option in command.params for flag in option.opts + option.secondary_opts}
+        assert {word.split("=")[0] for word in rest if word.startswith("--")} <= {*flags, "--help"}
+
+
+def subcommand(words):
+    command = typer.main.get_command(app)
+    while hasattr(command, "commands") and words and not words[0].startswith("-"):
+        command, words = command.commands[words[0]], words[1:]
+    return command, words
+
+
+def assert_parses(words):
+    program, *rest = words
+    if program == "edgeopt" and not {"--help", "--version"} & set(rest):
+        command, rest = subcommand(rest)
+        command.make_context(program, rest)
+    elif program.startswith("edgeopt-"):
+
+        def parse_only(parser):
+            assert not parser.parse_known_args(rest)[1]
+            raise StopIteration
+
+        with (
+            mock.patch.object(argparse.ArgumentParser, "parse_args", parse_only),
+            pytest.raises(StopIteration),
+        ):
+            entry_points(group="console_scripts")[program].load()()
