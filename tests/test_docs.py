@@ -60,7 +60,7 @@ INVENTORY = {
 BROKER_URL = re.compile(r"(?<=--broker )mqtt://\S+")
 # What would reach beyond the page's folder and its broker.
 OUTSIDE = re.compile(
-    r"^(ssh|scp|rsync|curl|wget|git|make|apt|systemctl|mosquitto)\b|\bsudo | [/~]|://|--dask"
+    r"^(ssh|scp|rsync|curl|wget|git|make|apt|systemctl|mosquitto)\b|\bsudo | ~| /(?!CN=)|://|--dask"
     r"|^edgeopt deploy (?!render)|^edgeopt (submit|status|watch|stop|collect)(?!.* --broker)",
     re.MULTILINE,
 )
@@ -97,7 +97,7 @@ def workplace(site, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(600)
+@pytest.mark.timeout(300)
 @pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
 def test_the_blocks_run(page, workplace):
     settings = "allow_anonymous true"
@@ -175,7 +175,7 @@ def run_shell(script, site, settings):
             site.start_node(name, data=f"rooms/{name}.csv")
         site.wait_until_up(ROOMS)
     command = ["bash", "-e", "-o", "pipefail", "-c", BROKER_URL.sub(site.url, script)]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=500)
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0, done.stderr
 
 
