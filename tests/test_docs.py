@@ -79,7 +79,8 @@ def workplace(site, monkeypatch):
     for name, own in files.items():
         (folder / f"{name}.csv").write_text("\n".join([header, *own, ""]))
     (folder / "job.toml").write_text(tomli_w.dumps(JOB))
-    shutil.copytree(ROOT / "examples", folder / "examples")
+    for own in ("examples", "edgeopt/demo"):  # the examples read the demo's rows
+        shutil.copytree(ROOT / own, folder / own, ignore=shutil.ignore_patterns("__init__.py", "__pycache__"))
     (folder / ".venv/bin").mkdir(parents=True)
     (folder / ".venv/bin/activate").touch()  # the tests' own environment is active already
     (folder / "installed").mkdir()
