@@ -214,7 +214,7 @@ def assert_exists(words):
 
 def subcommand(words):
     command = typer.main.get_command(app)
-    while hasattr(command, "commands") and words and not words[0].startswith("-"):
+    while hasattr(command, "commands") and words and not re.match(r"-|[A-Z]+$", words[0]):
         command, words = command.commands[words[0]], words[1:]
     return command, words
 
