@@ -71,7 +71,7 @@ def _holdout(fleet: Fleet, fit: Fit | None) -> dict[str, list[Tally]]:
 def _answer(request: Request, graph: Graph) -> Any:
     match request:
         case Exchange() if request.per_link:
-            return Arrivals(request.values[graph.opposite], request.expected)
+            return Arrivals(request.values.take(graph.opposite, axis=0), request.expected)
         case Exchange():
             return Arrivals(request.values, request.expected, by_node=True)
         case Sum():

@@ -84,8 +84,15 @@ class Admm(Method):
         z, penalty = state["z"], state["penalty"]
         step = LocalStep(_rounded(nodes, state), state["x"], penalty, nodes.links.total(z))
         changes = step.from_memory(state) if "inverse" in state else step.afresh()
-        heard = yield PerLink(2 * penalised(changes["x"], penalty)[nodes.links.row] - z)
-        return changes | {"z": np.where(heard.counts[:, None], z + RELAXATION * (heard.values - z), z)}
+        # In place: of a large fleet, each new array of a value a link end costs more than its arithmetic.
+        told = np.repeat(2 * penalised(changes["x"], penalty), nodes.links.degree, axis=0)
+        told -= z
+        heard = yield PerLink(told)
+        moved = heard.values - z
+        moved[~heard.counts] = 0
+        moved *= RELAXATION
+        moved += z
+        return changes | {"z": moved}
 
 
 def _rounded(nodes: Nodes, state: State) -> Nodes:
