@@ -4,8 +4,8 @@ IMAGES := .devices_cache
 ON_IMAGES := CI=true EDGEOPT_IMAGES=$(abspath $(IMAGES))
 OLD_NUMPY := $(IMAGES)/numpy-1.24
 NODE_TESTS := $(addprefix tests/test_,$(addsuffix .py,actors codes data_categories data_formats data_libsvm \
-	data_sparse data_streaming data_tables data_text fleet formats formulas membership methods models protocol \
-	stopping store transport wide wire))
+	data_loggers data_sparse data_streaming data_tables data_text fleet formats formulas membership methods models \
+	protocol security stopping store transport tree wide wire))
 
 .PHONY: demo test test-slow test-devices test-old-numpy lint clean
 
