@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linprog
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris, load_wine
 from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 from sklearn.svm import SVC
@@ -98,6 +99,17 @@ def test_hinge(data, sections):
         )
     )
     assert ours == pytest.approx(theirs, rel=2e-5)
+
+
+def test_hinge_with_l1_has_the_zeros_of_a_linear_programme():
+    random = np.random.default_rng(0)
+    rows = standardised(random.normal(size=(200, 12)))
+    signs = np.sign(rows[:, :3] @ [1, -2, 1] + random.normal(size=200))
+    margins = signs[:, None] * np.column_stack([rows, -rows, np.ones(200), -np.ones(200)])
+    costs = np.concatenate([np.full(24, 0.04), [0, 0], np.full(200, 1 / 200)])
+    best = linprog(costs, -np.hstack([margins, np.eye(200)]), -np.ones(200)).x
+    weights, _ = fit(rows, signs, loss="hinge", l1=0.04, l2=0)
+    assert (weights == 0).tolist() == (best[:12] == best[12:24]).tolist() and (weights == 0).any()
 
 
 def test_hinge_needs_a_penalty():

@@ -35,6 +35,12 @@ class Kinks:
         lower, upper = self._piece(x, np.ones_like(x))
         return (x == lower) | (x == upper)
 
+    def snapped(self, x: Array, reach: float) -> Array:
+        """Put the entries that lie within `reach` of a kink on it."""
+        for end in self._piece(x, np.ones_like(x)):
+            x = np.where(np.abs(x - end) <= reach, end, x)
+        return x
+
     def newton_point(self, hessians: Array, gradients: Array, x: Array) -> Array:
         """Return, for each node, argmin_u gᵀ(u − x) + ½ (u − x)ᵀH (u − x) + h(u), or NaN if it was not found."""
         if isinstance(self.constraint, Ball):

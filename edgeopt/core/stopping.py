@@ -82,6 +82,8 @@ class Judge:
         model, blown_up = yield from self._mean(x)
         if blown_up:
             return Check(k, model, status=Status.DIVERGED)
+        if rounding and self.kinks:  # a mean of estimates has no exact zeros
+            model = self.kinks.snapped(model, 10 * plan.tolerance * float(np.abs(model).max()))
         check, promising = yield from self._survey(x, model, k)
         if rounding:
             gap = yield from duality_gap(self.nodes, x, model, rounding, for_stopping=True)
@@ -93,7 +95,7 @@ class Judge:
             error, optimum = yield from self._error(model)
             check = replace(check, error=error)
             near = error is not None and error + check.disagreement <= plan.tolerance
-            if near and self.kinks:  # a mean of estimates has no exact zeros
+            if near and self.kinks:
                 model = np.where(self.kinks.at_kink(optimum), optimum, model)
                 check = replace(check, model=model, error=self._relative(model - optimum, optimum))
         else:
