@@ -58,7 +58,10 @@ class Heard:
         return self._weighted(self.values, weight)
 
     def _weighted(self, values: Array, weight: float | None) -> Array:
-        return self.links.total(self.links.weights(self.counts, weight)[:, None] * values)
+        weights = self.links.weights(self.counts, weight)
+        if len(self.links.degree) == 1:  # as on a device
+            return weights[None].dot(values)
+        return self.links.total(weights[:, None] * values)
 
 
 @dataclass(frozen=True)

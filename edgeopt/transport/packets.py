@@ -7,6 +7,7 @@ That costs more than a small round does. Connecting, subscribing and keep-alives
 import asyncio
 import time
 from collections.abc import Callable
+from io import BytesIO
 from ssl import SSLSocket
 from typing import Any
 
@@ -17,14 +18,18 @@ from edgeopt.transport.port import MOST_BYTES, Message
 QUEUE_BYTES = 64_000_000
 MESSAGE_OVERHEAD_BYTES = 1000
 DRAIN_POLL_S = 0.005
-MOST_READ_AT_ONCE = 200
+MOST_READS_AT_ONCE = 200
+READ_BYTES = 16_384  # a whole TLS record: what was left of one would not make the socket readable
 
 
 class Packets:
     def __init__(self, client: aiomqtt.Client) -> None:
         self._paho, self._disconnected = client._client, client._disconnected
         self._queue: asyncio.Queue[Message | None] = asyncio.Queue()
-        self._bytes = self._arrivals = 0
+        self._ahead = BytesIO()
+        self._bytes = self._unread = self._reads_left = 0
+        self._tls = isinstance(self._paho.socket(), SSLSocket)
+        self._read_socket, self._paho._sock_recv = self._paho._sock_recv, self._read_ahead  # type: ignore[method-assign, assignment]
         self._loop = asyncio.get_running_loop()
         self._sending = False
         self._paho.on_socket_register_write = self._write
@@ -75,16 +80,25 @@ class Packets:
 
     def _read(self) -> None:
         """aiomqtt reads one packet in a turn of the loop. Among many busy actors, one that hears all would starve."""
-        for _ in range(MOST_READ_AT_ONCE):
-            before = self._arrivals
-            if self._paho.loop_read() or self._arrivals == before:
-                break
-        # What TLS has decrypted no longer makes the socket readable.
-        while isinstance(socket := self._paho.socket(), SSLSocket) and socket.pending():
-            self._paho.loop_read()
+        self._reads_left = MOST_READS_AT_ONCE
+        while not self._paho.loop_read() and (self._unread or self._reads_left):
+            pass
+
+    def _read_ahead(self, size: int) -> bytes:
+        """paho asks for a packet's header byte by byte, and each would be a system call."""
+        if not self._unread:
+            if not self._reads_left:
+                raise BlockingIOError
+            left, self._reads_left = self._reads_left - 1, 0  # none, if this one raises
+            chunk = self._read_socket(READ_BYTES)
+            self._ahead, self._unread = BytesIO(chunk), len(chunk)
+            # A short read has emptied a plain socket. TLS gives one record at a time.
+            self._reads_left = left if self._tls or len(chunk) == READ_BYTES else 0
+        data = self._ahead.read(size)
+        self._unread -= len(data)
+        return data
 
     def _arrive(self, paho: Any, userdata: Any, packet: Any) -> None:
-        self._arrivals += 1
         if self._bytes > QUEUE_BYTES:
             return
         # One that is too large is kept small, to be counted as malformed.
