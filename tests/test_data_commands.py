@@ -17,8 +17,10 @@ from typer.testing import CliRunner
 from edgeopt.cli import fitting
 from edgeopt.cli.app import app
 from edgeopt.data import read
+from edgeopt.errors import InputError
 from edgeopt.job.files import load_job, read_toml
 from edgeopt.job.prepare import prepare
+from edgeopt.model import FittedModel, load_model
 from edgeopt.node.settings import load_settings
 
 ROWS, TARGETS = made_up(count=40, features=2)
@@ -135,6 +137,38 @@ def test_predictions_are_utf8_in_any_locale():
     edgeopt("fit a.csv --target y --nodes 2")
     printed = CliRunner(charset="ascii").invoke(app, "predict out/model.json a.csv").stdout_bytes
     assert {row["prediction"] for row in csv.DictReader(io.StringIO(printed.decode()))} == {"да", "нет"}
+
+
+def test_a_stray_word_empties_its_own_prediction_only():
+    model = {"format": 1, "loss": "squared", "features": ["a"], "weights": [2], "intercept": 1}
+    Path("model.json").write_text(json.dumps(model))
+    cells = ["ERR" if n % 700 == 3 else "inf" if n == 9 else n for n in range(3000)]
+    Path("a.csv").write_text(text_of("a,b", [[cell, 0] for cell in cells]))
+    with patch("edgeopt.data.sheet.CHUNK_CELLS", 500):
+        done = edgeopt("predict model.json a.csv")
+    assert done.stdout.split()[1:] == ['""' if isinstance(n, str) else str(2.0 * n + 1) for n in cells]
+    assert 'line 5, column "a": "ERR" is not a number' in done.stderr
+    with pytest.raises(InputError, match="is not a number"):
+        load_model("model.json").predict("a.csv")
+    for text, message in {
+        "a;b\nlow;0\ntop;0\n": "not a number",
+        "a;b\n1.5;0\n2,5;0\n": "decimal mark",
+    }.items():
+        Path("a.csv").write_text(text)
+        assert message in edgeopt("predict model.json a.csv", 2).stderr
+
+
+def test_a_level_matches_however_the_model_stores_its_accents():
+    level = "Ku\u0308che"
+    model = FittedModel(
+        loss="squared", features=[f"room={level}"], categories={"room": [level]}, weights=[2], intercept=1
+    )
+    assert model.predict({"room": ["K\xfcche"]}).tolist() == [3]
+
+
+def test_a_job_pasted_from_a_web_page():
+    Path("job.toml").write_text("a\xa0=\xa0'b\xa0c'\n", "utf-8")
+    assert read_toml(Path("job.toml")) == {"a": "b\xa0c"}
 
 
 def test_softmax_of_categories_predicts_a_row_for_each_row():

@@ -52,6 +52,12 @@ SAME = {
     "json after a time": f"2024-01-01 10:00:00,123 {FIRST}[10:00:01] {SECOND}",
     "json after a time and a topic": f"2024-01-01T10:00:00+0100 a/b {FIRST}1700000000.5 a/b {SECOND}",
     "json after a topic with a space": f"home/Living room {FIRST}home/Living room {SECOND}",
+    "json after a topic that starts with two words": f"Living room/air {FIRST}Living room/air {SECOND}",
+    "json from Python's logging": f"2024-01-01 10:00:00,123 - INFO - {FIRST}10:00:01 [INFO] {SECOND}",
+    "units behind a hash": "#y a b\n#W degC ppm\n1 1.5 1200\n0 -2 30\n",
+    "boot messages": f"a,b,y\n{ONE}ets Jun  8 2016 00:22:57\nrst:0x1 (POWERON_RESET),boot:0x13\na,b,y\n{TWO}",
+    "remarks at the foot": f"a,b,y\n{ONE}{TWO}\nExported by Logger 2.1\nPage 1 of 1\n",
+    "a spreadsheet's notes": f"a,b,y\n{ONE}{TWO}Total,1,2\n,,\nSource: the lab,,\n,* after repair,\n",
     "json under a title": f"Logger 1.0\n{FIRST}{SECOND}",
 }
 
@@ -154,3 +160,37 @@ def test_labels_may_start_with_a_sign_but_not_with_a_price(read):
     assert read("a,y\n1,<low>\n5,(mid)\n2,top\n", labels=None).classes == ["(mid)", "<low>", "top"]
     with pytest.raises(InputError, match="is not a number"):
         read("a,y\n1,$1\n5,$2\n2,$3\n", labels=None)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["10:00:00.123 MQT: tele/a = {}", "[2024-01-01 10:00:00] info: publish: topic 'tele/a', payload '{}'"],
+)
+def test_a_bridge_s_log_gives_its_topics(read, line):
+    data = read("".join(line.format(text.strip()) + "\n" for text in (FIRST, SECOND)), split_by="topic")
+    assert (whole(data), data.tables[0].groups) == (TABLE, ["tele/a"] * 2)
+
+
+@pytest.mark.parametrize("rest", [f"door open\n{TWO}", f"\ndoor open\n{TWO}", "door open\ndoor shut\n"])
+def test_a_remark_among_the_rows_is_an_error(read, rest):
+    with pytest.raises(InputError, match="1 field, where the header has 3"):
+        read(f"a,b,y\n{ONE}{rest}")
+
+
+def test_a_last_row_with_only_its_name_is_no_note(read):
+    assert read(f"n,a,b,y\nx,{ONE}z,{TWO}Living room,,,\n").tables[0].skipped == 1
+
+
+def test_totals_under_no_known_label_get_a_warning(read):
+    rows = "n,a,y\nv,1.5,3\nw,2,1\nx,4,1\nz,0.25,2\n"
+    (warning,) = read(rows + "Итого,7.75,7\n").warnings
+    assert "the last row is the sum of the others" in warning
+    assert read(rows + "u,9,8\n").warnings == []
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "warned"), [("time", 45352.4, True), ("seen", 1.7e9, True), ("depth", 3, False)]
+)
+def test_a_clock_with_uneven_steps_gets_a_warning(read, name, first, warned):
+    text = f"{name},y\n" + "".join(f"{first + n**1.1},{n % 3}\n" for n in range(12))
+    assert ["or a clock" in warning for warning in read(text).warnings] == [True] * warned

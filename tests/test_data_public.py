@@ -49,6 +49,7 @@ def test_air_quality(public_data):
     assert (len(data.features), data.tables[0].skipped) == (11, 9357 - len(expected))
 
 
+@pytest.mark.slow
 def test_beijing(public_data):
     data = read_training(sorted(public_data.glob("beijing/*.csv")), Columns("PM2.5"))
     assert list(data.left_out) == ["wd", "station"]

@@ -23,7 +23,7 @@ def predict(model_path: Path, data_path: Path, settings: Sequence[str] = ()) -> 
     model, reading = load_model(model_path), _reading(settings)
     missing = [*model.missing, *reading.pop("missing", ())]
     model = replace(model, missing=missing, decimal=reading.pop("decimal", model.decimal))
-    columns = _columns(model, model.scores(data_path, warn=_warn, **reading))
+    columns = _columns(model, model.scores(data_path, warn=_warn, strays_missing=True, **reading))
     if model.status not in (None, Status.CONVERGED, Status.COMPLETED):
         _warn(f"{model_path} is from a run that ended as {model.status}, not converged.")
     if empty := columns["prediction"].count(None):

@@ -72,6 +72,7 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: C
             else ()
         ),
         *hints.missing_codes(features, None if classes else target or "label", tables),
+        *hints.totals(tables),
         *hints.odd_classes(classes or ()),
         *hints.odd_levels(categories),
         *(doubts[:1] or hints.garbled(words if not columns.encoding else ())),

@@ -10,6 +10,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.data.dataset import Mark
 from edgeopt.data.limits import MAX_LEVELS
+from edgeopt.data.names import clean
 from edgeopt.data.numbers import parse
 from edgeopt.errors import InputError
 
@@ -23,7 +24,7 @@ class Coded:
 
     def among(self, levels: Sequence[str]) -> Index:
         """Return each row's place in another list, or -1 where it has none."""
-        place = {level: number for number, level in enumerate(levels)}
+        place = {clean(level): number for number, level in enumerate(levels)}
         return np.array([*(place.get(level, -1) for level in self.levels), -1])[self.codes]
 
 

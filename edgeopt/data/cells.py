@@ -125,6 +125,29 @@ class Cells:
             raise InputError(self._fault(cell, mark, if_text))
         return np.where(np.isin(values, self.missing.codes), np.nan, values) if self.missing.codes else values
 
+    def blank_strays(self, mark: Mark) -> None:
+        """Make the words in a numeric column missing, with a warning. The other decimal mark stays a fault."""
+
+        def is_stray(cell: str) -> bool:
+            other_mark = is_number(cell) and parse(cell, mark) is None
+            return value_of(cell, mark, self.missing) is None and not other_mark
+
+        warned = False
+        for number, piece in enumerate(list(self.pieces)):
+            if not isinstance(piece.content, bytes) or values_of(piece.text, mark, self.missing) is not None:
+                continue
+            cells = piece.text.split("\n")
+            strays = dict.fromkeys(filter(is_stray, dict.fromkeys(cells)))
+            if not strays or not (warned or self.is_numeric()):
+                return
+            if not warned:
+                self.source.warnings.append(
+                    f"{self.where(next(iter(strays)))} is not a number, so its row gets no prediction, "
+                    "nor does any later one like it."
+                )
+            text = "\n".join("" if cell in strays else cell for cell in cells)
+            self.pieces[number], warned = Piece(piece.lines, zlib.compress(text.encode(), 1)), True
+
     def _fault(self, cell: str, mark: Mark, if_text: str) -> str:
         value = parse(cell, mark)
         if value is None and is_number(cell):

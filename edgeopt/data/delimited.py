@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from itertools import islice
 
 from edgeopt.data.dataset import Columns
-from edgeopt.data.foot import is_unfinished, without_totals
+from edgeopt.data.foot import is_unfinished, without_notes, without_totals
 from edgeopt.data.layout import find_layout
 from edgeopt.data.limits import MAX_COLUMNS
 from edgeopt.data.lines import Lines
-from edgeopt.data.numbers import Missing
+from edgeopt.data.numbers import Missing, is_number
 from edgeopt.data.records import Record, filled, records, split, well_quoted
 from edgeopt.data.restarts import Restarts
 from edgeopt.data.rownames import check_row_names, check_trailing_field
@@ -18,6 +18,7 @@ from edgeopt.data.sheet import Sheet, check_width, chunk_rows
 from edgeopt.errors import InputError
 
 _RECENT_ROWS = 200
+_MOST_REMARKS = 50  # in a row
 _NULS_IN_NUMBER = re.compile(r"[-+\d.,]+\0\0[-+\d.,eE]+")
 
 
@@ -43,11 +44,12 @@ class _Cutter:
         self.first_text = ""
         self.last_cells: deque[str] = deque(maxlen=_RECENT_ROWS)
         self.hashed = self.first_hashed = self.broken = 0
+        self.remarked = False
 
     def read(self) -> Sheet:
         sheet = Sheet(self.source, self.asked, self.names, self.layout.separator)
         sheet.header.numbered, sheet.row_names = self.layout.header is None, self.layout.row_names
-        rows = without_totals(self.source, self._rows())
+        rows = without_totals(self.source, without_notes(self.source, self._rows()))
         while chunk := list(islice(rows, chunk_rows(len(self.names)))):
             sheet.add_rows([line for line, _ in chunk], zip(*(fields for _, fields in chunk), strict=True))
         if sheet.size:
@@ -60,6 +62,9 @@ class _Cutter:
         restarts = Restarts(self.lines.head, layout)
         blank = 0
         misfit: Record | None = None  # an error, unless a restart follows
+        remarks: list[Record] = []  # the same, unless the file ends
+        spaced = False  # a blank row sets them apart
+        previous = 0
         for line, fields, text in records(self.source, self.lines, layout.start, layout.separator):
             # pandas writes "" for a gap in a table of one column.
             if not "".join(fields).strip() and not (width == 1 and text == '""'):
@@ -67,16 +72,25 @@ class _Cutter:
                     blank = blank or line
                 continue
             if restarts.is_heading(text, fields):
+                if len(remarks) == 1 and not misfit:  # it may be the start of a row
+                    misfit = remarks.pop()
                 if misfit:
                     yield self._broken(misfit[0])
+                self._pass_over(remarks)
                 misfit = None
                 continue
             if text.startswith(("#", "```", "// ")) and fields[0] not in self.missing:
                 if text.startswith(("# ", "// ")) or len(fields) != layout.width:
                     continue
                 self.hashed, self.first_hashed = self.hashed + 1, self.first_hashed or line
-            if misfit:
-                raise self._misfit(*misfit)
+            if len(fields) < width and self._is_remark(fields) and len(remarks) < _MOST_REMARKS:
+                spaced = spaced if remarks else line > previous + 1
+                if remarks or line != self.lines.last or (spaced and not self.lines.unended):
+                    remarks.append((line, fields))
+                    continue
+            if misfit or remarks:
+                raise self._misfit(*(misfit or remarks[0]))
+            previous = line
             self.first_text, self.source.blank_row = self.first_text or text, blank
             if line == self.lines.last and self._is_cut_short(text, fields):
                 self.lines.skip_last()
@@ -93,8 +107,21 @@ class _Cutter:
                 misfit = line, fields
             else:
                 raise self._misfit(line, fields)
-        if misfit:
-            raise self._misfit(*misfit)
+        if misfit or (remarks and not spaced):
+            raise self._misfit(*(misfit or remarks[0]))
+        self._pass_over(remarks)
+
+    def _is_remark(self, fields: list[str]) -> bool:
+        """Tell a boot message or a footnote from a row that lacks fields."""
+        if filled(self.names) <= len(fields) or not fields[0].lstrip("(*[-=> ")[:1].isalpha():
+            return False
+        return not any(map(is_number, fields))
+
+    def _pass_over(self, remarks: list[Record]) -> None:
+        if remarks and not self.remarked:
+            self.source.warn(remarks[0][0], "taken for a remark, and passed over, as is any later one.")
+            self.remarked = True
+        remarks.clear()
 
     def _broken(self, line: int) -> Record:
         """A row that a restart cut short lacks every value, and so keeps its place for `predict`."""

@@ -1,4 +1,4 @@
-"""What ends a table and is no row of it: a spreadsheet's totals, or a line that a power cut left unfinished."""
+"""What ends a table and is no row of it: totals, notes, or a line that a power cut left unfinished."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,6 +9,7 @@ from edgeopt.data.source import Source
 
 _DECIMALS = re.compile(r"[-+]?\d+[.,](\d+)")
 _FEWEST_ROWS = 5
+_MOST_NOTES = 50
 
 
 def _spellings(words: str) -> set[str]:
@@ -45,6 +46,29 @@ def without_totals(source: Source, rows: Iterable[Record]) -> Iterator[Record]:
         return
     for line, _ in held.values():
         source.warn(line, "taken for a row of totals, and passed over.")
+
+
+def without_notes(source: Source, rows: Iterable[Record]) -> Iterator[Record]:
+    """Drop phrases that stand alone in the last rows, if a blank row sets them apart from a solid table."""
+    held: list[Record] = []
+    previous, solid = 0, False
+    for row in rows:
+        line, fields = row
+        if (held or (solid and line > previous + 1)) and len(held) < _MOST_NOTES and _is_note(fields):
+            held.append(row)
+            continue
+        if held:
+            yield from held
+            held.clear()
+        previous, solid = line, solid or line == previous + 1 > 1
+        yield row
+    if held:
+        source.warn(held[0][0], "taken for a note under the table, and passed over.")
+
+
+def _is_note(fields: list[str]) -> bool:
+    cells = list(filter(None, map(str.strip, fields)))
+    return len(fields) > 1 and len(cells) == 1 and cells[0].lstrip("(* ")[:1].isalpha() and " " in cells[0]
 
 
 def is_unfinished(cell: str, above: Sequence[str], missing: Missing) -> bool:

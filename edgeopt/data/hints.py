@@ -32,6 +32,7 @@ _USUAL_CODES = (
 )
 _MOST_SUSPECTS = 200
 _CLOCKS = ("date", "datetime", "timestamp")  # a spreadsheet may have turned these into numbers
+_CLOCKS_IF_RISING = ("time", "t", "ts", "tst", "millis", "ms", "epoch", "unixtime", "uptime", "id", "index")
 # Western words hardly ever have three accented letters in a row.
 _GARBLED = re.compile("[\xa1-\xff]{3}|\ufffd")
 
@@ -49,7 +50,13 @@ def counters(features: Sequence[str], by_file: Sequence[set[str]]) -> Iterator[s
 
 
 def is_counter(name: str, values: Array) -> bool:
-    return fold(name.rpartition(".")[2]) in _CLOCKS or _counts(values[~np.isnan(values)])
+    name, values = fold(name.rpartition(".")[2]), values[~np.isnan(values)]
+    if name in _CLOCKS or _counts(values):
+        return True
+    # A clock that is read at uneven times shows by its name, or as Unix time in seconds or milliseconds.
+    if len(values) < 10 or np.mean(values[1:] > values[:-1]) < 0.95:
+        return False
+    return name in _CLOCKS_IF_RISING or any(unit < values[0] < values[-1] < 3 * unit for unit in (1e9, 1e12))
 
 
 def _counts(values: Array) -> bool:
@@ -82,6 +89,21 @@ def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[
                 suspects.setdefault(code, []).append(f'"{name}"')
     for code, names in suspects.items():
         yield f"{code:g} in {listed(names)} may mark a missing value. If it does, add it to data.missing."
+
+
+def totals(tables: Sequence[Table]) -> Iterator[str]:
+    """A spreadsheet's last row may add up the others under no label, or under one in any language."""
+    for table in tables:
+        if not isinstance(table.rows, np.ndarray) or len(table.rows) < 5:
+            continue
+        with np.errstate(all="ignore"):
+            last = np.append(table.rows[-1], table.targets[-1])
+            sums = np.append(table.rows[:-1].sum(axis=0), table.targets[:-1].sum())
+            low, high = extremes(table.rows[:-1])
+            largest = np.append(np.maximum(-low, high), np.abs(table.targets[:-1]).max())
+            adds_up = np.isclose(last, sums, rtol=1e-3, atol=0) & (np.abs(last) > largest)
+        if adds_up.sum() >= min(2, len(last) / 2):
+            yield f"{table.path}: the last row is the sum of the others. If it holds totals, remove it."
 
 
 def odd_classes(classes: Sequence[Label]) -> Iterator[str]:

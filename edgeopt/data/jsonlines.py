@@ -18,9 +18,16 @@ from edgeopt.data.typed import as_cell
 from edgeopt.errors import InputError
 
 # A logger puts the time in front, and `mosquitto_sub -v` the topic, which may hold spaces.
-_TIME = r"(?:\[?(?:[-\d/.]{6,10}[T ])?\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+][\d:]+)?\]?:?\s+|\d{10}[\d.]*\s+)?"
+_STAMP = r"(?:\[?(?:[-\d/.]{6,10}[T ])?\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+][\d:]+)?\]?:?\s+|\d{10}[\d.]*\s+)"
+_TIME = _STAMP + "?"
 _WORD = r'[^\s{\[,;"]++'
-_START = re.compile(_TIME + rf'(?:((?=[^\s/]*+/){_WORD}(?: {_WORD})++|{_WORD})[ \t]+)?(?=\{{\s*["}}])')
+_OBJECT = r'(?=\{\s*["}])'
+# A topic with spaces has a slash and no number in front, unlike the cells of a row that ends in JSON.
+_TOPIC = rf"(?![-+.\d])(?=[^{{/]*+/){_WORD}(?: {_WORD})++|{_WORD}"
+_START = re.compile(rf"{_TIME}(?:({_TOPIC})[ \t]+)?{_OBJECT}")
+# Such as "10:00:00 MQT: tele/a/SENSOR = {" or "[10:00:00] info: topic 'z/a', payload '{".
+_LOG_LINE = re.compile(rf"{_STAMP}([^{{]{{0,300}}(?:[-:=\]] |payload ')){_OBJECT}")
+_LOGGED_TOPIC = re.compile(r"topic '([^']+)'|(\S+/\S+) = $")
 _PLAIN_MESSAGE = re.compile(_TIME + r"((?:[$A-Za-z][^\s{/]*+)?/[^\s{]++) [^{]*")  # such as "a/status online"
 # Outside strings, firmware that uses printf writes a bare nan, and a comma before a closing bracket.
 _SLIPS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|(-?\bnan\b)|,(?=\s*[}\]])')
@@ -110,14 +117,18 @@ def _is_cut_short(text: str) -> bool:
 
 
 def _parse(text: str) -> dict[str, Any] | None:
-    start = _START.match(text)
-    if not start:
+    if (start := _LOG_LINE.match(text)) and " " in start[1].strip():
+        named = _LOGGED_TOPIC.search(start[1])
+        topic, text = named and (named[1] or named[2]), text.removesuffix("'")
+    elif start := _START.match(text) or start:
+        topic = start[1] and start[1].strip()
+    else:
         return None
     body = text[start.end() :].removesuffix(",")
     found = _loads(body)
     if found is None:
         found = _loads(_SLIPS.sub(lambda slip: slip[1] or ("null" if slip[2] else ""), body))
-    return {"topic": start[1]} | found if start[1] and found is not None else found
+    return {"topic": topic} | found if topic and found is not None else found
 
 
 def _loads(text: str) -> dict[str, Any] | None:

@@ -100,6 +100,9 @@ class _Trial:
         line, names = self.header
         below = [record for record in self.plain if record[0] > line]
         units = None
+        if line in self.comments and line + 1 in self.comments:  # as NOAA's buoys write "#YY" over "#yr"
+            fields = dict(self.records)[line + 1]
+            units = line + 1 if len(fields) == len(names) and self._is_units(fields) else None
         for number, fields in below[:2]:  # some loggers give units on one line and statistics on the next
             if not self._is_units(fields) or sorted(map(fold, fields)) == sorted(map(fold, names)):
                 break

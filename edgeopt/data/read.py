@@ -67,6 +67,7 @@ def read_features(
     sheet: str | None = None,
     usual_sheet: str | None = None,
     row_names: bool | None = None,
+    strays_missing: bool = False,
     warn: Callable[[str], object] = lambda _: None,
 ) -> Any:
     """Return a row for each data row of the file, in the order of `features`; NaN is missing.
@@ -75,6 +76,7 @@ def read_features(
     `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
     `usual_sheet` is theirs too, and is read if a workbook has it and `sheet` names no other.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
+    With `strays_missing`, so does a word in a numeric column, which is otherwise an error.
     """
     asked = asked_by_model(features, categories or {}, missing, decimal)
     asked = replace(
@@ -84,6 +86,9 @@ def read_features(
         file = read_file(path, asked, OF_THE_MODEL)
         if isinstance(file, Sheet):
             file.marks.usual = usual
+            for name in (asked.features or ()) if strays_missing else ():
+                cells = file.column(name, OF_THE_MODEL)
+                cells.blank_strays(file.marks.of(cells))
             rows: Rows = features_of(file, features, categories or {})
         elif categories:
             raise InputError(f"{path} is in LIBSVM format, and the model needs named columns. Give a table.")

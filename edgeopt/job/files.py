@@ -14,7 +14,7 @@ from edgeopt.job.schema import Job
 from edgeopt.job.validation import validate_job
 
 # Comments and the other kinds of string come first, so that a quote inside them starts nothing.
-_STRINGS = re.compile(r"""#.*|'{3}(?s:.*?)'{3}|"{3}(?s:.*?)"{3}|'[^'\n]*'|("(?:[^"\\\n]|\\.)*+")""")
+_STRINGS = re.compile(r"""#.*|'{3}(?s:.*?)'{3}|"{3}(?s:.*?)"{3}|'[^'\n]*'|("(?:[^"\\\n]|\\.)*+")|\xa0""")
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,15 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         with suppress(tomllib.TOMLDecodeError):
-            return tomllib.loads(_STRINGS.sub(_backslashes_as_typed, text))
+            return tomllib.loads(_STRINGS.sub(_as_meant, text))
         hint = " Put a path with backslashes in 'single quotes'." if "\\" in text else ""
         raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
 
 
-def _backslashes_as_typed(string: re.Match[str]) -> str:
+def _as_meant(string: re.Match[str]) -> str:
     r"""TOML has no meaning for "data\kitchen.csv", and whoever wrote it had only one."""
+    if string[0] == "\xa0":  # a space, as it is pasted from a web page
+        return " "
     try:
         tomllib.loads(f"value = {string[1] or 0}")
     except tomllib.TOMLDecodeError:
