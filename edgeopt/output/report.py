@@ -7,6 +7,7 @@ from edgeopt.output import charts, page
 from edgeopt.output.result import Result
 from edgeopt.output.sections.data import data_section
 from edgeopt.output.sections.energy import energy_sections, energy_summary
+from edgeopt.output.sections.holdout import holdout_section
 from edgeopt.output.sections.links import links_section
 from edgeopt.output.sections.model import model_section
 from edgeopt.output.sections.nodes import nodes_section
@@ -22,6 +23,7 @@ def report(job: Job, outcome: Outcome, result: Result, model: FittedModel | None
         _opening(job, result),
         _warnings(result.warnings),
         model_section(job, model, fit) if model and fit else "",
+        holdout_section(result.holdout) if result.holdout else "",
         _progress(job, outcome),
         links_section(job, result),
         nodes_section(result),

@@ -17,9 +17,13 @@ def data_section(job: Job, outcome: Outcome, result: Result) -> str:
 
 def _rows(result: Result) -> str:
     used = f"{page.counted(result.rows_used, 'row')} used"
+    if result.holdout:
+        used += f", {result.holdout.rows:,} kept out to test on"
     if not result.rows_skipped:
         return f"{used}, and none skipped."
-    share = result.rows_skipped / (result.rows_used + result.rows_skipped)
+    share = result.rows_skipped / (
+        result.rows_used + result.rows_skipped + (result.holdout.rows if result.holdout else 0)
+    )
     worst = sorted(result.rows_skipped_by_node.items(), key=lambda entry: -entry[1])
     where = listed((f"{count:,} on {name}" for name, count in worst if count), most=5)
     return (
@@ -33,9 +37,8 @@ def _used(job: Job, outcome: Outcome) -> str:
     if not (features := fit.columns.features if fit else job.data.features):
         return ""
     target = (fit.columns.target if fit else None) or job.data.target
-    return f"Target: {target}. " * bool(target) + (
-        f"{page.counted(len(features), 'feature')} used: {listed(features, MOST_NAMES)}."
-    )
+    count = page.counted(len(features), "column" if fit and fit.parameters else "feature")
+    return f"Target: {target}. " * bool(target) + f"{count} used: {listed(features, MOST_NAMES)}."
 
 
 def _left_out(outcome: Outcome, result: Result) -> str:

@@ -10,22 +10,34 @@ from edgeopt.node.records import Fit
 from edgeopt.output import page
 
 MOST_FEATURES = 200
+MOST_LABELS = 20
 
 
 def model_section(job: Job, model: FittedModel, fit: Fit) -> str:
-    weights = np.array(model.weights)
+    if not model.predicts:
+        return _parameters(model)
+    weights = np.atleast_2d(model.weights)  # by label, for softmax
     # The solver's weights are those of standardised columns, so they can be compared with each other.
-    effects = np.array(fit.x[: len(weights)]) if job.model.standardize and fit.x else None
-    shown, cut = _shown(weights != 0, np.abs(weights if effects is None else effects))
+    effects = np.reshape(fit.x[: weights.size], weights.shape) if job.model.standardize and fit.x else None
+    used = np.any(weights, axis=0)
+    shown, cut = _shown(used, np.abs(weights if effects is None else effects).max(axis=0))
     return page.section(
         "Model",
-        page.text(_meaning(model)),
-        _weights(model, effects, shown),
+        page.text(_meaning(model) + _levels(model)),
+        _by_label(model, shown) if model.loss == "softmax" else _weights(model, effects, shown),
         page.note(cut),
-        page.note(
-            "An effect is the change for one standard deviation of the feature." * (effects is not None)
-        ),
-        page.text(_zeros(model.features, weights != 0)),
+        page.text(_zeros(model, used)),
+    )
+
+
+def _parameters(model: FittedModel) -> str:
+    rows = [[name, f"{value:.6g}"] for name, value in zip(model.features, model.weights, strict=True)]
+    cut = f"These are the first {MOST_FEATURES}. model.json has all {len(rows):,} parameters."
+    return page.section(
+        "Model",
+        page.text(f'These are the parameters of the objective "{model.loss}".'),
+        page.table(["parameter", "value"], rows[:MOST_FEATURES]),
+        page.note(cut * (len(rows) > MOST_FEATURES)),
     )
 
 
@@ -34,9 +46,18 @@ def _meaning(model: FittedModel) -> str:
     target = model.target or "the target"
     if not model.classes:
         return f"The prediction of {target} is {total}."
+    if model.loss == "softmax":
+        return f"Each label of {target} has a column. Its score is {total}, and the highest score wins."
     other, label = model.classes
     odds = f" It is the log of the odds of {label}." * (model.loss == "logistic")
     return f"The score is {total}. Above 0 it predicts that {target} is {label}, and otherwise {other}.{odds}"
+
+
+def _levels(model: FittedModel) -> str:
+    for column, levels in model.categories.items():
+        for level in levels:
+            return f" A feature such as {column}={level} is 1 in the rows of that category, and 0 elsewhere."
+    return ""
 
 
 def _shown(used: Mask, sizes: Array) -> tuple[Index, str]:
@@ -53,12 +74,25 @@ def _weights(model: FittedModel, effects: Array | None, shown: Index) -> str:
     if effects is None:
         return page.table(header, [intercept, *rows])
     largest = np.abs(effects).max() or 1.0
-    for row, effect in zip(rows, effects[shown], strict=True):
+    for row, effect in zip(rows, effects[0, shown], strict=True):
         row += [f"{effect:+.3g}", page.Bar(effect / largest)]
-    return page.table([*header, "effect", ""], [[*intercept, "", ""], *rows])
+    return page.table([*header, "effect", ""], [[*intercept, "", ""], *rows]) + page.note(
+        "An effect is the change for one standard deviation of the feature."
+    )
 
 
-def _zeros(features: list[str], used: Mask) -> str:
-    if not (unused := [features[n] for n in np.flatnonzero(~used)]):
+def _by_label(model: FittedModel, shown: Index) -> str:
+    labels = [str(label) for label in model.classes or ()]
+    rows = [
+        ["(intercept)", *(f"{own:.4g}" for own in model.intercept[:MOST_LABELS])],
+        *([model.features[n], *(f"{own[n]:.4g}" for own in model.weights[:MOST_LABELS])] for n in shown),
+    ]
+    cut = f"These are the first {MOST_LABELS} labels. model.json has all {len(labels):,}."
+    return page.table(["feature", *labels[:MOST_LABELS]], rows) + page.note(cut * (len(labels) > MOST_LABELS))
+
+
+def _zeros(model: FittedModel, used: Mask) -> str:
+    if not (unused := [model.features[n] for n in np.flatnonzero(~used)]):
         return ""
-    return f"The weight is exactly 0 for {len(unused):,} of the {len(features):,} features: {listed(unused, 30)}."
+    whose = "Every label's" if model.loss == "softmax" else "The"
+    return f"{whose} weight is exactly 0 for {len(unused):,} of the {len(used):,} features: {listed(unused, 30)}."

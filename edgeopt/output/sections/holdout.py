@@ -1,0 +1,29 @@
+"""Whether the fleet was worth it."""
+
+from edgeopt.output import page
+from edgeopt.output.holdout import Errors, Holdout
+
+
+def holdout_section(holdout: Holdout) -> str:
+    nodes, cut = list(holdout.nodes.items()), ""
+    if len(nodes) > page.MOST_ROWS:
+        cut = (
+            f"These are the {page.MOST_ROWS:,} that gain the least. result.json has all {len(nodes):,} nodes."
+        )
+        nodes = sorted(nodes, key=lambda node: _gain(node[1]))[: page.MOST_ROWS]
+    lines = [("in all", holdout), *nodes]
+    largest = max(abs(_gain(own)) for _, own in lines) or 1.0
+    rows: list[list[str | page.Bar]] = [
+        [name, f"{own.rows:,}", *map(holdout.shown, (own.fleet, own.alone)), page.Bar(_gain(own) / largest)]
+        for name, own in lines
+    ]
+    return page.section(
+        "Was the fleet worth it?",
+        page.text(holdout.in_words()),
+        page.table(["node", "rows kept out", "fleet's model", "own model", ""], rows),
+        page.note(f"A bar to the right shows that the fleet's model has the lower {holdout.metric}. {cut}"),
+    )
+
+
+def _gain(errors: Errors) -> float:
+    return 0.0 if errors.alone is None or errors.fleet is None else errors.alone - errors.fleet
