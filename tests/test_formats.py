@@ -4,9 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from support.fleets import assert_right, design, pooled_fit, run
+from sklearn.linear_model import LogisticRegression
+from support.fleets import assert_right, design, pooled_fit, run, standardised
 
+import edgeopt
 from edgeopt.errors import InputError
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
@@ -30,8 +33,32 @@ def test_model_format_1():
     assert predicted[:, 1] == pytest.approx(1 / (1 + np.exp(-design(ROWS) @ POOLED)), abs=1e-6)
 
 
-def test_result_format_1():
-    text = (SAMPLES / "result-1.json").read_text()
+def chances_of_use():
+    table = pd.read_csv(SAMPLES / "halls.csv")
+    rows = standardised(pd.get_dummies(table[["light", "floor"]]).to_numpy(float))
+    oracle = LogisticRegression(C=1 / (0.05 * len(rows)), tol=1e-12)
+    return oracle.fit(rows, table["use"], np.where(table["use"] == "full", 2, 1)).predict_proba(rows)
+
+
+def test_job_format_1_with_categories_and_devices():
+    result = edgeopt.run(load_job(SAMPLES / "job-1-softmax.toml"), engine="sim")
+    assert result.model.predict_proba(SAMPLES / "halls.csv") == pytest.approx(chances_of_use(), abs=1e-5)
+
+
+def test_model_format_1_of_softmax_with_categories():
+    predicted = load_model(SAMPLES / "model-1-softmax.json").predict_proba(SAMPLES / "halls.csv")
+    assert predicted == pytest.approx(chances_of_use(), abs=1e-5)
+
+
+def test_model_format_1_of_an_own_objective_opens_without_its_package():
+    model = load_model(SAMPLES / "model-1-own.json")
+    stored = json.loads((SAMPLES / "model-1-own.json").read_text())
+    assert (model.features, list(model.weights)) == (stored["features"], stored["weights"])
+
+
+@pytest.mark.parametrize("name", ["result-1.json", "result-1-holdout.json"])
+def test_result_format_1(name):
+    text = (SAMPLES / name).read_text()
     assert Result.model_validate_json(text).model_dump(exclude_unset=True) == json.loads(text)
 
 
@@ -53,6 +80,12 @@ def test_a_label_is_never_a_formula():
 def test_records_of_format_1(kind):
     sample = json.loads((SAMPLES / "records-1.json").read_text())[kind]
     record = records.parse(getattr(records, kind), json.dumps(sample).encode())
+    assert record.model_dump(mode="json", exclude_unset=True) == sample
+
+
+def test_a_packed_record_of_format_1():
+    record = records.parse(records.End, (SAMPLES / "record-1.zlib").read_bytes())
+    sample = json.loads((SAMPLES / "records-1.json").read_text())["End"]
     assert record.model_dump(mode="json", exclude_unset=True) == sample
 
 

@@ -44,6 +44,25 @@ def test_the_example_finds_the_source(plugged_in, engine, tmp_path):
         result.model.predict(READINGS)
 
 
+@pytest.mark.slow
+def test_real_nodes_find_the_source_and_one_without_the_package_says_so(site, plugin_folder):
+    installed = {"PYTHONPATH": str(plugin_folder)}
+    header, *lines = (EXAMPLE / "readings.csv").read_text().splitlines(keepends=True)
+    site.start_broker()
+    for number, name in enumerate(site.names):
+        (site.folder / f"{name}.csv").write_text("".join([header, *lines[number::4]]))
+        site.start_node(name, env=installed if number else None)
+    job = site.job(data={}, model={"loss": "locate"})
+    refused = site.ask("submit", job, **installed)
+    assert refused.returncode and "n0" in refused.stderr and "locate" in refused.stderr, refused.stderr
+
+    site.kill("n0")
+    site.start_node("n0", env=installed)
+    done = site.ask("submit", job, **installed)
+    assert done.returncode == 0, done.stderr
+    assert edgeopt.load_model(site.folder / "out/model.json").weights == pytest.approx(best_place(), rel=1e-5)
+
+
 @pytest.mark.parametrize("engine", ["array", "sim"])
 def test_from_python_with_a_target_as_the_last_column(engine):
     rows, targets = made_up(features=1)

@@ -10,7 +10,7 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
 from scipy.spatial.distance import pdist, squareform
 from support.fleets import fleet_of, made_up, run
-from support.pages import Page
+from support.pages import Page, number
 from support.processes import edgeopt, read_json
 
 from edgeopt.core import topologies
@@ -26,10 +26,6 @@ FEW_ROUNDS = {"rounds": 20, "tolerance": 0}
 def page_of(folder, fleet, outcome=None, engine="array"):
     write_run(folder / "out", fleet.job, outcome or run(fleet, engine), engine, fleet.warnings)
     return Page((folder / "out/report.html").read_text())
-
-
-def number(cell):
-    return float(cell.replace(",", "").removesuffix("%"))
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,10 @@
 from html.parser import HTMLParser
 
 
+def number(cell):
+    return float(cell.replace(",", "").removesuffix("%"))
+
+
 class Page(HTMLParser):
     """`tables` and `words` are by section; the opening is the section ""."""
 
