@@ -41,7 +41,7 @@ def chances_of_use():
 
 
 def test_job_format_1_with_categories_and_devices():
-    result = edgeopt.run(load_job(SAMPLES / "job-1-softmax.toml"), engine="sim")
+    result = edgeopt.run(edgeopt.load_job(SAMPLES / "job-1-softmax.toml"), engine="sim")
     assert result.model.predict_proba(SAMPLES / "halls.csv") == pytest.approx(chances_of_use(), abs=1e-5)
 
 
