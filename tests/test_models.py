@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import linprog
-from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris, load_wine
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris, load_svmlight_file, load_wine
 from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 from sklearn.svm import SVC
 from support.fleets import distance, made_up, standardised
@@ -86,6 +86,11 @@ def test_bounds(loss, bound):
         (made_up("hinge"), {}),
         (made_up("hinge"), {"faults": {"message_loss": 0.2}}),
         pytest.param(load_breast_cancer(return_X_y=True), {}, marks=pytest.mark.slow),
+        pytest.param(
+            load_breast_cancer(return_X_y=True),
+            {"network": {"nodes": 32}, "stop": {"rounds": 4000}},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_hinge(data, sections):
@@ -99,6 +104,19 @@ def test_hinge(data, sections):
         )
     )
     assert ours == pytest.approx(theirs, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_hinge_on_labels_that_a_plane_separates(public_data):
+    """The oracle's dual objective is exact where its primal one still feels its tolerance."""
+    sparse, labels = load_svmlight_file(public_data / "mushrooms")
+    rows, signs = sparse.toarray()[::8], np.where(labels[::8] == 2, 1, -1)
+    weights, intercept = fit(rows, signs, loss="hinge")
+    rows = standardised(rows)
+    oracle = SVC(kernel="linear", C=1 / (L2 * len(rows)), tol=1e-7).fit(rows, signs)
+    least = L2 * (np.abs(oracle.dual_coef_).sum() - (oracle.coef_**2).sum() / 2)
+    ours = np.maximum(1 - signs * (rows @ weights + intercept), 0).mean() + L2 / 2 * weights @ weights
+    assert ours == pytest.approx(least, rel=2e-5)
 
 
 def test_hinge_with_l1_has_the_zeros_of_a_linear_programme():

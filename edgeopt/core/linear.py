@@ -14,21 +14,21 @@ from edgeopt.core.objective import Effort, Problem, Shard
 from edgeopt.core.stacks import Stack, Stacks
 
 LOSS_FLOPS = 20  # for one row, with its exponential
-CHORD_SHARE = 0.1
 POWER_STEPS = 50
 
 
 class LinearCost(Cost):
     loss: ScoreLoss
+    chord_share = 0.1  # of the typical curvature
 
     def __init__(self, problem: Problem, shards: Sequence[Shard], effort: Effort, stacks: Stacks) -> None:
         super().__init__(problem, shards, effort)
         self._stacks = stacks
         self._pass_flops = (4 * stacks.entries + LOSS_FLOPS * int(self.sizes.sum())) * self.loss.outputs
 
-    def with_loss(self, loss: ScoreLoss) -> "LinearCost":
+    def with_loss(self, loss: ScoreLoss, chord_share: float = chord_share) -> "LinearCost":
         other = copy(self)
-        other.loss = loss
+        other.loss, other.chord_share = loss, chord_share
         return other
 
     def pooled(self) -> Self:
@@ -156,7 +156,7 @@ class LinearCost(Cost):
     def _typical(self, stack: Stack, x: Array) -> Array:
         scored = self.scored(stack, x)
         curvature = self.loss.curvature(*scored)
-        return curvature + CHORD_SHARE * (self.loss.chord(*scored) - curvature)
+        return curvature + self.chord_share * (self.loss.chord(*scored) - curvature)
 
     def _back(self, stack: Stack, per_score: Array, back: Callable[[Array], Array]) -> Array:
         """From a number for each row's score to one for each entry of x."""

@@ -16,10 +16,17 @@ from edgeopt.core.requests import Steps, Sum
 # Chosen for the slowest cases, nodes whose rows are very unlike: see docs/choosing.md.
 RELAXATION = 0.8
 GAIN = 1.8
+HINGE_RELAXATION = 0.6
+HINGE_GAIN = 2.5
 RENEWALS = frozenset(8 * 3**power for power in range(20))
 SHARPEN_EVERY = 10
 SHARPEN_BY = 3.0
 SHARPEN_AT = 4.0
+# At a sharp kink the curvature leaps as rows come and go, and a P that leaps with it unsettles the run.
+EASE_AFTER = 50
+EASE_BY = 0.2
+# Rows far from the kink must count for less in P as the labels get nearer to separable, and the objective to 0.
+CHORD_PER_OBJECTIVE = 3.0
 
 
 @dataclass(frozen=True)
@@ -65,16 +72,19 @@ class Admm(Method):
         return float(state["rounding"]) if "rounding" in state else None
 
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
-        x, changes, rounding = state["x"], {}, self.rounding(state)
+        x, changes, rounding, chord_share = state["x"], {}, self.rounding(state), LinearCost.chord_share
         if rounding and (k + 1) % SHARPEN_EVERY == 0:
             model = (yield Sum(x)) / nodes.fleet_size
             gap = yield from duality_gap(nodes, x, model, rounding, for_stopping=False)
+            chord_share = min(chord_share, CHORD_PER_OBJECTIVE * gap.objective)
             sharp_enough = gap.of_rounding <= SLACK * nodes.plan.tolerance * gap.objective / 2
             if gap.objective - gap.floor <= SHARPEN_AT * gap.of_rounding and not sharp_enough:
                 changes = {"rounding": np.array(rounding / SHARPEN_BY)}
         elif rounding or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.kinks):
             return {}
-        penalty = yield from _agree_on_penalty(_rounded(nodes, state), x)
+        penalty = yield from _agree_on_penalty(_rounded(nodes, state, chord_share), x)
+        if rounding and k > EASE_AFTER:
+            penalty = state["penalty"] + EASE_BY * (penalty - state["penalty"])
         shift = penalised(x, penalty - state["penalty"])
         if "stale" in state:
             changes["stale"] = np.ones(len(x))
@@ -90,15 +100,15 @@ class Admm(Method):
         heard = yield PerLink(told)
         moved = heard.values - z
         moved[~heard.counts] = 0
-        moved *= RELAXATION
+        moved *= HINGE_RELAXATION if "rounding" in state else RELAXATION
         moved += z
         return changes | {"z": moved}
 
 
-def _rounded(nodes: Nodes, state: State) -> Nodes:
+def _rounded(nodes: Nodes, state: State, chord_share: float = LinearCost.chord_share) -> Nodes:
     if "rounding" not in state or not isinstance(nodes.cost, LinearCost):
         return nodes
-    return replace(nodes, cost=nodes.cost.with_loss(SoftHinge(float(state["rounding"]))))
+    return replace(nodes, cost=nodes.cost.with_loss(SoftHinge(float(state["rounding"])), chord_share))
 
 
 def _bend_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
@@ -112,7 +122,8 @@ def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[Array]:
     """Take the curvature around x, or its bound for None."""
     cost, problem = nodes.cost, nodes.plan.problem
     spectrum = nodes.plan.graph.spectrum
-    gain = GAIN / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
+    gain = HINGE_GAIN if isinstance(cost.loss, SoftHinge) else GAIN
+    gain = gain / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
     if cost.wide and isinstance(cost, LinearCost):
         diagonal = yield Sum(cost.hessian_diagonal(x) / nodes.fleet_size)
         # Most directions have no curvature but l2's, so P lies between that and the diagonal.
