@@ -7,7 +7,7 @@ NODE_TESTS := $(addprefix tests/test_,$(addsuffix .py,actors codes data_categori
 	data_loggers data_sparse data_streaming data_tables data_text fleet formats formulas membership methods models \
 	protocol security stopping store transport tree wide wire))
 
-.PHONY: demo test test-slow test-devices test-old-numpy lint clean
+.PHONY: demo test test-slow test-devices test-old-numpy lint bench clean
 
 demo: .venv/.installed
 	$(BIN)/edgeopt demo
@@ -34,8 +34,12 @@ lint: .venv/.dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# ONLY="mqtt_speed many_nodes" runs some of them.
+bench: .venv/.dev-installed
+	$(BIN)/python benchmarks/run_all.py $(ONLY)
+
 clean:
-	rm -rf .venv out dist $(IMAGES)
+	rm -rf .venv out dist .peers_cache $(IMAGES)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "edgeopt needs Python 3.11 or later: make PYTHON=python3.11")'
