@@ -1,5 +1,6 @@
 """The inventory, the secrets, and what `render` writes. No device and no broker."""
 
+import hashlib
 import json
 import shutil
 import ssl
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 import tomli_w
+from support.machines import call
 from support.processes import edgeopt, program
 
 from edgeopt.cli.target import find_target
@@ -19,6 +21,7 @@ from edgeopt.node.settings import load_settings
 from edgeopt_deploy import commands, release
 from edgeopt_deploy.access import open_fleet
 from edgeopt_deploy.agent.home import Home
+from edgeopt_deploy.agent.installing import place_data
 from edgeopt_deploy.agent.system import Refusal
 from edgeopt_deploy.inventory import load_inventory
 from edgeopt_deploy.vault import locked, read_vault
@@ -128,6 +131,10 @@ def test_odd_text_is_refused_as_a_name_and_kept_as_a_path(tmp_path, text):
         ({"nodes": {"hall": NODE | {"dta": "x"}}}, 'nodes.hall.dta is not a key. Did you mean "data"'),
         ({"nodes": {"hall": {"ssh": "pi@localhost"}}}, "nodes.hall.data is missing"),
         ({"nodes": {"hall": NODE | {"data": "room.csv"}}}, "full path on the device"),
+        ({"nodes": {"hall": NODE | {"data": "/var/lib/edgeopt-house.hall/a.csv"}}}, "`remove` deletes"),
+        ({"nodes": {"hall": NODE | {"data": "/srv/../opt/edgeopt-a.b/a.csv"}}}, "`remove` deletes"),
+        ({"nodes": {"hall": NODE | {"ssh": "pi@localhost:2222"}}}, "ssh://USER@HOST:PORT"),
+        ({"nodes": {"hall": NODE | {"ssh": "pi:hunter2@localhost"}}}, "ssh://USER@HOST:PORT"),
         ({"nodes": {"hall": NODE | {"push": "none.csv"}}}, "push: there is no file"),
         ({"nodes": {"hall": NODE | {"push": r"C:\data\a.csv"}}}, "Windows drive"),
         ({"nodes": {"hall": NODE | {"user": "root"}}}, "cannot run as 'root'"),
@@ -225,6 +232,7 @@ def test_inventory_and_secrets_of_format_1():
 
 
 def test_a_rendered_folder_of_format_1(tmp_path):
+    commands.render(inventory(tmp_path), tmp_path / "other")
     (tmp_path / "out/nodes/attic").mkdir(parents=True)
     (tmp_path / "out/nodes/attic/password").touch()
     shutil.copy(SAMPLES / "rendered-1.json", tmp_path / "out/rendered.json")
@@ -249,3 +257,35 @@ def test_a_devices_state_of_format_1(tmp_path):
     (home.current / "setup.json").write_text('{"format": 2}')
     with pytest.raises(Refusal, match="Upgrade edgeopt"):
         home.tidy()
+
+
+def test_render_does_not_replace_the_keys_of_a_lost_secrets_folder(tmp_path):
+    first = render(tmp_path)
+    (tmp_path / "house.secrets").rename(tmp_path / "kept")
+    with pytest.raises(InputError, match="Put that folder back"):
+        render(tmp_path)
+    (tmp_path / "kept").rename(tmp_path / "house.secrets")
+    assert render(tmp_path) == first
+
+
+def test_git_ignores_secrets_in_folders_that_were_there_before(tmp_path):
+    for folder in ("keys", "out"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "mine").touch()
+    (tmp_path / "out/.gitignore").write_text("*.log")
+    render(tmp_path, secrets="keys")
+    call(program("git"), "init", cwd=tmp_path)
+    seen = call("git", "ls-files", "--others", "--exclude-standard", cwd=tmp_path).split()
+    assert {"keys/mine", "out/mine", "out/broker/acl"} <= set(seen)
+    assert [name for name in seen if name.endswith(("secrets.json", ".key", "password", "passwords"))] == []
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_a_push_spares_what_appeared_after_the_survey(tmp_path, linked):
+    home, target = Home("edgeopt-house.hall", tmp_path), tmp_path / "room.csv"
+    home.inbox.mkdir(parents=True)
+    (home.inbox / "data").write_text("pushed")
+    target.symlink_to("unmounted") if linked else target.write_text("readings")
+    with pytest.raises(Refusal, match="did not put there"):
+        place_data(home, str(target), hashlib.sha256(b"pushed").hexdigest(), "root")
+    assert target.is_symlink() if linked else target.read_text() == "readings"

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import posixpath
 import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -23,6 +24,7 @@ _HOST = re.compile(r"\w[\w-]{0,62}(\.\w[\w-]{0,62})*", re.ASCII)
 _USER = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]{0,30}")
 # Older OpenSSH hands a destination to a shell, if a ProxyCommand names it.
 _DESTINATION = re.compile(r"[\w\[][\w.@:/%+\[\]-]*")
+_DEPLOYS_OWN = re.compile(r"/+(opt|var/lib)/edgeopt-[^/]+\.[^/]+/")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -126,9 +128,11 @@ def _check_name(key: str, name: str) -> None:
 
 
 def _check_destination(key: str, text: str) -> None:
-    if not _DESTINATION.fullmatch(text):
-        raise InputError(
-            f"{key}: {text!r} is not a destination. Write USER@HOST, ssh://USER@HOST:PORT, or a Host of "
+    user, _, host = text.removeprefix("ssh://").rpartition("@")
+    has_port = host.count(":") == 1 and not text.startswith("ssh://")
+    if not _DESTINATION.fullmatch(text) or has_port or ":" in user:
+        raise InputError(  # without the text, which may hold a password
+            f"{key} is not a destination. Write USER@HOST, ssh://USER@HOST:PORT, or a Host of "
             "~/.ssh/config, which is also the place for options."
         )
 
@@ -163,6 +167,10 @@ def _node(name: str, keys: Any, names: list[str]) -> Node:
         raise InputError(
             f"{key}.data: {node.data!r} is not a file's full path on the device, such as /home/pi/room.csv. "
             "To send a file from this machine, name it in `push`."
+        )
+    if _DEPLOYS_OWN.match(posixpath.normpath(node.data)):
+        raise InputError(
+            f"{key}.data: {node.data!r} is in a folder that `remove` deletes. Keep it elsewhere, such as in /srv."
         )
     if node.account == "root" or not _USER.fullmatch(node.account):
         raise InputError(

@@ -8,13 +8,20 @@ from edgeopt.errors import InputError
 from edgeopt_deploy.inventory import BROKER, OPERATOR, Inventory
 from edgeopt_deploy.release import build_release
 from edgeopt_deploy.services import broker_service, client_files, node_service
-from edgeopt_deploy.vault import completed, read_vault, save_vault, write_private
+from edgeopt_deploy.vault import completed, keep_from_git, read_vault, save_vault, write_private
 
 LISTING = "rendered.json"
+SECRET_FILES = ["broker/broker.key", "broker/passwords", "nodes/*/password", "operator/password"]
 
 
 def render(inventory: Inventory, out: Path) -> None:
-    vault, release = completed(read_vault(inventory), inventory), build_release()
+    kept, earlier = read_vault(inventory), _listed(out)
+    if not kept and any((out / name).exists() for name in earlier):
+        raise InputError(
+            f"{out} was rendered with secrets that are not in {inventory.secrets}. Put that folder back. "
+            "To give every device new ones, choose another --out."
+        )
+    vault, release = completed(kept, inventory), build_release()
     folders = {f"nodes/{name}": node_service(inventory, vault, name).files for name in inventory.nodes}
     folders[BROKER] = broker_service(inventory, vault).files
     folders[OPERATOR] = client_files(inventory, vault, OPERATOR)
@@ -22,15 +29,13 @@ def render(inventory: Inventory, out: Path) -> None:
         f"{folder}/{name}": text.encode() for folder, own in folders.items() for name, text in own.items()
     }
     files[release.file_name] = release.wheel
-    earlier = _listed(out)
     for name in sorted(files.keys() - earlier):
         if (out / name).exists():
             raise InputError(
                 f"--out {out}: this would overwrite {name}, which render did not write. Choose another folder."
             )
     save_vault(inventory, vault)
-    if not out.exists():
-        write_private(out / ".gitignore", b"*\n")
+    keep_from_git(out, SECRET_FILES)
     for stale in earlier - files.keys():
         with suppress(OSError):
             (out / stale).unlink()

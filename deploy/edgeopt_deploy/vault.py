@@ -73,6 +73,7 @@ def completed(vault: Vault | None, inventory: Inventory) -> Vault:
 
 
 def save_vault(inventory: Inventory, vault: Vault) -> None:
+    keep_from_git(inventory.secrets, [FILE])
     write_private(inventory.secrets / FILE, (vault.model_dump_json(indent=2) + "\n").encode())
 
 
@@ -97,6 +98,21 @@ def locked(inventory: Inventory) -> Iterator[None]:
         if not (folder / FILE).exists() and is_new:  # or a backup could not be moved into its place
             shutil.rmtree(folder, ignore_errors=True)
         lock.release()
+
+
+def keep_from_git(folder: Path, names: list[str]) -> None:
+    """A new folder is ignored whole. In one of the user's, only these files are."""
+    path = folder / ".gitignore"
+    if not os.path.exists(folder):  # noqa: PTH110 - this one never raises
+        write_private(path, b"*\n")
+    try:
+        lines = path.read_bytes().splitlines() if path.exists() else []
+        lacking = [line for name in names if (line := f"/{name}".encode()) not in lines]
+        if lacking and b"*" not in lines:
+            with path.open("ab") as file:
+                file.write(b"\n".join([b"", *lacking, b""]))
+    except OSError as error:
+        raise InputError(f"Cannot write {path} ({error.strerror}). Check the folder and its disk.") from None
 
 
 def write_private(path: Path, content: bytes) -> None:

@@ -65,12 +65,18 @@ def place_data(home: Home, path: str, sha256: str, user: str) -> None:
     source, target = home.inbox / "data", Path(path)
     if digest(source) != sha256:
         raise Refusal("The data file changed while it was sent. Run apply again.")
+    # Minutes may have passed since the survey. A link that leads nowhere may lead to a disk that is not mounted.
+    there = digest(target)
+    if there not in (None, sha256, *home.notes().get("pushed", [])) or (target.is_symlink() and not there):
+        raise Refusal(
+            f"{path} holds something that deploy did not put there. Move it away, or remove `push`."
+        )
     owner = "root" if user == SERVICE_USER else user  # the file is to outlast the service's user
     for folder in reversed(target.parents):
         if not folder.exists():
             folder.mkdir()
             shutil.chown(folder, owner)
     # Noted first and with the last one, so that the file is known as ours wherever this is cut off.
-    home.note(pushed=[digest(target), sha256])
+    home.note(pushed=[there, sha256])
     write(target, source, owner=owner)
     source.unlink()
