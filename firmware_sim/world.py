@@ -29,6 +29,7 @@ from firmware_sim.profiles import Radio, find_profile
 from firmware_sim.radio import Link
 
 FLEET = "sim"
+SET_UP_S = 6 * 3600
 LOOK_EVERY_S = 60.0  # each of the operator's calls costs every node a message
 
 
@@ -38,6 +39,7 @@ class World:
     ) -> None:
         self.machines: dict[str, Machine] = {}
         self._interrupted, self._news = False, asyncio.Event()
+        self._has_begun = False
         self._fleet, self._observe, self._store_on = fleet, observe, store_on
         self._builds, self._broker, self._lives = builds_of(fleet), Broker(), count()
 
@@ -91,7 +93,17 @@ class World:
             return "Every node is out of power for good. Give them larger batteries, or devices.solar_w."
         if all(machine.is_dead or machine.is_unreachable for machine in machines):
             return "Every node is off or out of reach for good. Give the scenario's events a for_s."
+        if not self._has_begun and now >= self._set_up_limit_s():
+            return f"The set-up had not ended after {now / 3600:.0f} hours. Is devices.radio too slow or too lossy?"
         return "The simulation reached devices.limit_s." if now >= self._fleet.job.devices.limit_s else ""
+
+    def _set_up_limit_s(self) -> float:
+        """A battery may rightly keep the fleet waiting for the sun."""
+        job = self._fleet.job
+        if any(build.settings.battery_wh for build in self._builds):
+            return float("inf")
+        calm_s = max((event.at_s + (event.for_s or 0) for event in job.scenario), default=0)
+        return calm_s + SET_UP_S + 3 * job.timing.forget_after_s + 20 * job.timing.period_s
 
     def _what_never_happened(self, now: float) -> list[str]:
         machines, events = self.machines.items(), enumerate(self._fleet.job.scenario, 1)
@@ -122,6 +134,7 @@ class World:
 
     def _launch(self, place: int, card: Card) -> Device:
         def observe(solver: Solver) -> None:
+            self._has_begun = True
             if self._observe:  # when the board would have got this far
                 self.machines[self._builds[place].name].processor.at_end_of_work.append(
                     partial(self._observe, solver)

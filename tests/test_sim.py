@@ -234,6 +234,17 @@ def test_a_radios_delay_has_its_tail_and_a_lost_frame_is_a_delay():
     assert link.carry(955, 100, 12) is None
 
 
+def test_a_radio_too_slow_for_the_set_up_is_named(tmp_path):
+    timing = {"forget_after_s": 60}
+    outcome = simulate(tmp_path, radio={"bytes_per_s": 20}, network={"nodes": 3}, timing=timing)
+    assert outcome.status == "stopped" and "devices.radio" in outcome.verdict.trouble
+
+
+def test_reports_come_in_over_a_slow_link(tmp_path):
+    outcome = simulate(tmp_path, radio={"like": "wifi", "delay_s": 1.5}, network={"nodes": 4})
+    assert [own.rows for own in outcome.nodes.values()] == [40] * 4
+
+
 def test_bursts_take_their_share_of_the_time():
     radio = find_profile(Radio, "ideal").model_copy(update={"burst_every_s": 9, "burst_s": 1})
     link = Link(radio, "seed", lambda joules: None)

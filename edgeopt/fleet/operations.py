@@ -166,7 +166,8 @@ async def current_order(console: Console) -> Order:
 
 async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
     """Gather the other nodes' reports, and put the verdict where nodes that missed it will find it."""
-    board, deadline = console.board, console.now() + LAST_REPORTS_S + len(order.job.names) / 20
+    patience_s = LAST_REPORTS_S + 3 * min(order.job.timing.deadline_s, 10) + len(order.job.names) / 20
+    board, deadline = console.board, console.now() + patience_s
 
     def lacking() -> list[str]:
         reports = board.reports_of(order.run)

@@ -137,7 +137,7 @@ class Membership:
     def trouble(self) -> str:
         if self._leader and (self._leader.unechoed - 1) * self.tick_s > UNECHOED_S:
             own = self._topics.of(self._name, "#")
-            return f"The broker does not pass on all that it sends. Check that the ACL lets it write and read {own}."
+            return f"Not all that it sends comes back. Check its link, and that the ACL lets it write and read {own}."
         return ""
 
     def waiting_for(self) -> list[str]:
