@@ -34,6 +34,7 @@ __all__ = ["FleetClassifier", "FleetRegressor"]
 class _FleetEstimator(BaseEstimator):  # type: ignore[misc]
     def _fit(self, rows: Array, targets: Array, groups: Any, classes: int, **model: Any) -> None:
         own = self.get_params()
+        _check_sections(own["job"] or {})
         if groups is not None and np.shape(groups) != targets.shape:
             raise ValueError(f"groups has the shape {np.shape(groups)}. Give a node's name for each row.")
         table = Table(Path("X"), rows, targets, None if groups is None else list(map(str, groups)), 0)
@@ -147,6 +148,16 @@ class FleetClassifier(ClassifierMixin, _FleetEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self.loss != "hinge"
         return tags
+
+
+def _check_sections(job: dict[str, Any]) -> None:
+    """The rows come checked and the labels numbered, so these keys would be ignored or misapplied."""
+    for section, keys in job.items():
+        for key in keys if isinstance(keys, dict) else ():
+            if section == "data" and key not in ("split", "holdout"):
+                raise ValueError(f"job: data.{key} does not apply to an estimator. Prepare X in a Pipeline.")
+            if section == "model" and key in ("loss", "class_weight"):
+                raise ValueError(f"job: model.{key} does not apply to an estimator. Give it as {key}=.")
 
 
 def _check_loss(loss: str, choices: tuple[str, ...]) -> None:

@@ -120,7 +120,7 @@ class FittedModel:
         rows = as_array("data", data)
         if rows.dtype.names:
             return rows
-        if rows.ndim == 2 and set(names) <= {str(number + 1) for number in range(rows.shape[1])}:
+        if rows.ndim == 2 and self._go_by_number(names, rows.shape[1]):
             return rows
         if rows.shape[1:] != (len(names),):
             raise InputError(
@@ -128,6 +128,13 @@ class FittedModel:
                 f"({listed(names)}). Give a 2-D array, a data frame, or a mapping of names to columns."
             )
         return dict(zip(names, rows.T, strict=True))
+
+    def _go_by_number(self, names: list[str], width: int) -> bool:
+        """An array may have columns to spare only if the fitted one had."""
+        numbers = [str(number + 1) for number in range(width)]
+        if self.target == "0" or not set(names) <= set(numbers):  # pandas counts from 0
+            return False
+        return {*names, self.target} >= set(numbers) or set(names) != set(numbers[: len(names)])
 
 
 def chances_of(scores: Array) -> Array:

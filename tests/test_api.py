@@ -27,6 +27,17 @@ def assert_pooled(model):
     assert model.predict(ROWS).mean() == pytest.approx(pooled[-1], rel=1e-5)
 
 
+def test_an_array_with_a_column_too_many_is_refused():
+    wider = np.column_stack([Y, ROWS])
+    of_array = edgeopt.run(RIDGE, ROWS, Y).model
+    of_frame = edgeopt.run(RIDGE.but(data={"target": "0"}), pd.DataFrame(wider)).model
+    for model in (of_array, of_frame):
+        assert_pooled(model)
+        with pytest.raises(InputError, match="needs rows of 4 values"):
+            model.predict(wider)
+    assert_pooled(edgeopt.run(RIDGE.but(data={"target": "5"}), np.column_stack([ROWS, Y])).model)
+
+
 def test_the_public_names():
     assert all(getattr(edgeopt, name).__name__ == name for name in edgeopt.__all__)
     assert set(edgeopt.__all__) >= {"Job", "load_job", "run", "run_async", "load_model", "Objective"}

@@ -194,3 +194,31 @@ def test_totals_under_no_known_label_get_a_warning(read):
 def test_a_clock_with_uneven_steps_gets_a_warning(read, name, first, warned):
     text = f"{name},y\n" + "".join(f"{first + n**1.1},{n % 3}\n" for n in range(12))
     assert ["or a clock" in warning for warning in read(text).warnings] == [True] * warned
+
+
+@pytest.mark.parametrize(("first", "last"), [('"', '"'), ('"door open', 'pipe 5"')])
+def test_two_stray_quotes_swallow_no_rows(read, first, last):
+    data = read(f"a,b,y,note\n1,2,0,ok\n3,4,1,{first}\n5,6,0,ok\n\n7,8,1,{last}\n9,9,0,ok\n")
+    assert whole(data) == [[1, 2, 0], [3, 4, 1], [5, 6, 0], [7, 8, 1], [9, 9, 0]]
+    assert "line 3: a quote" in data.warnings[0]
+
+
+def test_a_note_of_several_lines_is_one_field(read):
+    data = read('a,b,y,note\n1.5,1200,1,"opened at\n9, 10, and then, late\nat night"\n-2,30,0,ok\n')
+    assert (whole(data), data.warnings) == (TABLE, [])
+
+
+def test_points_beside_whole_hundreds_may_mark_thousands(read):
+    text = "co2\ty\n1.241\t1\n902\t0\n2.052\t1\n870\t0\n"
+    with pytest.raises(InputError, match=r"could be 1\.241 or 1241\. Set data\.decimal"):
+        read(text)
+    assert read(text, decimal=",").tables[0].rows.ravel().tolist() == [1241, 902, 2052, 870]
+
+
+def test_a_row_that_is_commented_out_is_named(read):
+    data = read(f"a,b,y\n{ONE}# 3,4,1\n{TWO}")
+    assert whole(data) == TABLE and "line 3: looks like a row" in data.warnings[0]
+
+
+def test_units_with_a_dimensionless_1(read):
+    assert whole(read(f"a,b,y\ndegC,ppm,1\n{ONE}{TWO}")) == TABLE

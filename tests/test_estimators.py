@@ -46,3 +46,9 @@ def test_faults_come_as_scikit_learn_users_expect():
     for wrong, words in ({"l2": -1}, "l2"), ({"loss": "hinge"}, "does not suit"), ({"nodes": 0}, "nodes"):
         with pytest.raises(ValueError, match=words):
             FleetRegressor(**wrong).fit(rows, targets)
+
+
+@pytest.mark.parametrize("job", [{"data": {"missing": [-200]}}, {"model": {"class_weight": {"1": 20}}}])
+def test_keys_that_cannot_apply_are_refused(job):
+    with pytest.raises(ValueError, match="does not apply to an estimator"):
+        FleetClassifier(job=job).fit(*load_iris(return_X_y=True))

@@ -211,3 +211,21 @@ def test_a_node_with_one_label_answers_with_that_one():
     job = Job(data={"holdout": 0.2, "split": "sorted"}, model={"loss": "logistic"})
     found = edgeopt.run(job, rows, labels).details["holdout"]
     assert found["metric"] == "error rate" and 0 < found["fleet"] < 0.4 and found["nodes"]["n0"]["alone"] == 0
+
+
+def test_huber_beside_a_large_intercept():
+    rows, targets = load_diabetes(return_X_y=True)
+    weights, intercept = fit(rows, targets / 100 + 101_325, loss="huber")
+    assert distance(np.append(weights, intercept - 101_325), optimum(rows, targets / 100, "huber")) < 1e-5
+
+
+def test_a_small_holdout_keeps_a_row_of_each_node_out():
+    result = edgeopt.run(Job(data={"holdout": 0.01}, model={"loss": "squared"}), *made_up())
+    assert result.details["holdout"]["rows"] == 8
+
+
+def test_a_column_that_empties_the_table_is_named():
+    rows, targets = made_up()
+    rows[1:, 2] = np.nan
+    with pytest.raises(InputError, match='"3" is missing in 159 of 160 rows'):
+        fit(rows, targets, loss="squared")

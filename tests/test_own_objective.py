@@ -105,6 +105,13 @@ def test_a_wrong_objective_is_refused(members, words):
         edgeopt.run(Job(objective=changed(**members)), made_up(features=2)[0])
 
 
+@pytest.mark.parametrize("engine", ["array", "sim"])
+def test_a_gradient_that_is_right_only_near_the_start_is_refused(engine):
+    penalised = changed(gradient=lambda self, x, rows: (2 * x - rows).sum(axis=0), start={"a": 0.0})
+    with pytest.raises(edgeopt.EdgeoptError, match="not the derivative of its `value`"):
+        edgeopt.run(Job(objective=penalised), {"a": [49.0, 51.0] * 40}, engine=engine)
+
+
 def test_a_maximum_is_not_called_converged():
     hill = changed(
         value=lambda self, x, rows: -len(rows) * (x - 1) @ (x - 1) / 2,

@@ -29,6 +29,8 @@ def guarded() -> Iterator[None]:
         if debug:
             raise
         unexpected = f"{type(error).__name__}: {error}. This is unexpected; --debug shows where it happened."
+        if isinstance(error, MemoryError):
+            unexpected = "The job does not fit in memory. Use fewer nodes, rows or features."
         say(f"error: {error if isinstance(error, EdgeoptError) else unexpected}", sys.stderr)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 

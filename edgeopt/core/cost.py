@@ -43,6 +43,9 @@ class Cost(ABC):
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         return self.value(x), self.gradient(x)
 
+    def verify_near(self, x: Array) -> None:  # noqa: B027
+        """Raise `InputError` if the derivatives are wrong there, as only a user's own can be."""
+
     def _penalty(self, x: Array) -> Array:
         return dots(self.ridge * x, x) / 2 + self.kinks.value(x)
 

@@ -124,17 +124,29 @@ class OwnCost(Cost):
         for name in ("value", "gradient", "hessian"):
             if not all(np.isfinite(self._call(name, start, own)).all() for own in self._rows):
                 raise self._fault(name, "is not finite at its `start`")
-        # Beside the start, where terms often vanish. One point may lie on a kink, so two must disagree.
-        points = [
-            start + shift * (1 + abs(start)) * np.cos(np.arange(self.width)) for shift in (0.013, 0.029)
-        ]
-        for name, of in (("gradient", "value"), ("hessian", "gradient")):
-            if all(self._disagree(name, of, point, rows) for point in points):
-                raise self._fault(name, f"is not the derivative of its `{of}`")
+        if fault := self._wrong_derivative(start):
+            raise fault
         halves = np.array_split(rows, min(2, len(rows)))
         whole, parts = self._call("value", start, rows), [self._call("value", start, half) for half in halves]
         if abs(whole - sum(parts)) > 1e-6 * np.abs(parts).sum():
             raise self._fault("value", "is not a sum over the rows: it may be a mean, or hold a penalty")
+
+    def verify_near(self, x: Array) -> None:
+        """A term that is small at the start, such as a penalty in the gradient alone, shows here."""
+        try:
+            fault = self._wrong_derivative(x)
+        except InputError:  # the objective need not be defined beside its minimum
+            return
+        if fault:
+            raise fault
+
+    def _wrong_derivative(self, x: Array) -> InputError | None:
+        # Beside x, where terms often vanish. One point may lie on a kink, so two must disagree.
+        points = [x + shift * (1 + abs(x)) * np.cos(np.arange(self.width)) for shift in (0.013, 0.029)]
+        for name, of in (("gradient", "value"), ("hessian", "gradient")):
+            if all(self._disagree(name, of, point, self._rows[0]) for point in points):
+                return self._fault(name, f"is not the derivative of its `{of}`")
+        return None
 
     def _disagree(self, name: str, of: str, x: Array, rows: Array) -> bool:
         given, found = self._call(name, x, rows), _differences(lambda at: self._call(of, at, rows), x)

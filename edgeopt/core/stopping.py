@@ -145,6 +145,7 @@ class Judge:
 
     def _error(self, model: Array) -> Steps[tuple[float | None, Array]]:
         """Follow Newton steps from the model until one is short enough to trust. Near the optimum, one is."""
+        self.pool.verify_near(model)
         point = model
         for _ in range(NEWTON_STEPS if self.nodes.cost.loss.smooth else 0):
             answer = yield self._newton_step(model, point)
@@ -194,7 +195,10 @@ class Judge:
         loss = self.nodes.cost.loss
         # The shortest step can take a row over a jump, so it takes a second one to confirm it.
         if loss.curvature_jumps and self._relative(step, point) > max(1e-3 * error, 1e-12):
-            return False
+            reach = np.sqrt(self.nodes.curvature.diagonal)
+            # Unless it is lost in the rounding of the scores, as beside a large intercept.
+            if np.linalg.norm(reach * step) > 1e-15 * np.linalg.norm(reach * point):
+                return False
         all_rows = self.nodes.scaling.row_count * step @ self.nodes.curvature.bound @ step
         return (
             loss.quadratic

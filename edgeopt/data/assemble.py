@@ -21,6 +21,7 @@ from edgeopt.errors import InputError
 
 __all__ = ["Label", "Raw", "assemble", "set_levels", "sort_labels"]
 
+MOSTLY_SKIPPED = "most rows were skipped"
 _NUMERAL = re.compile(r"\W*\d")  # "21 °C" and "$3" are more likely quantities than classes
 
 
@@ -101,7 +102,7 @@ def _complete_rows(raw: Raw, choice: Choice) -> Mask:
         reason = f'"{worst}" is missing in {raw.gaps[worst]:,} of {len(keep):,} rows. {advice}, or check data.missing.'
         if not keep.any():
             raise InputError(f"{raw.source.path} has no usable rows: {reason}")
-        raw.source.warnings.append(f"{raw.source.path}: most rows were skipped: {reason}")
+        raw.source.warnings.append(f"{raw.source.path}: {MOSTLY_SKIPPED}: {reason}")
     return keep
 
 

@@ -44,7 +44,7 @@ class _Cutter:
         self.first_text = ""
         self.last_cells: deque[str] = deque(maxlen=_RECENT_ROWS)
         self.hashed = self.first_hashed = self.broken = 0
-        self.remarked = False
+        self.remarked = self.commented = False
 
     def read(self) -> Sheet:
         sheet = Sheet(self.source, self.asked, self.names, self.layout.separator)
@@ -81,6 +81,7 @@ class _Cutter:
                 continue
             if text.startswith(("#", "```", "// ")) and fields[0] not in self.missing:
                 if text.startswith(("# ", "// ")) or len(fields) != layout.width:
+                    self._note_comment(line, fields)
                     continue
                 self.hashed, self.first_hashed = self.hashed + 1, self.first_hashed or line
             if len(fields) < width and self._is_remark(fields) and len(remarks) < _MOST_REMARKS:
@@ -110,6 +111,14 @@ class _Cutter:
         if misfit or (remarks and not spaced):
             raise self._misfit(*(misfit or remarks[0]))
         self._pass_over(remarks)
+
+    def _note_comment(self, line: int, fields: list[str]) -> None:
+        like_a_row = len(fields) == self.layout.width > 1 and any(map(is_number, fields[1:]))
+        if like_a_row and not self.commented:
+            self.source.warn(
+                line, "looks like a row, but is a comment, and was passed over, as is any later one."
+            )
+            self.commented = True
 
     def _is_remark(self, fields: list[str]) -> bool:
         """Tell a boot message or a footnote from a row that lacks fields."""

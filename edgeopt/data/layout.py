@@ -192,6 +192,8 @@ class _Trial:
 
     def _is_units(self, fields: list[str]) -> bool:
         """Ask for more than one odd word, which may as well be a fault in the first row."""
+        if any(_UNIT.fullmatch(cell.strip()) for cell in fields) and self._words(fields) > 1:
+            fields = ["" if cell.strip() == "1" else cell for cell in fields]  # the unit of a ratio
         if any(self.is_number(cell) or re.match(r"\d\d", cell) for cell in fields):
             return False
         if len(fields) > 1 and set("".join(fields).replace(" ", "")) == {"-"}:

@@ -40,7 +40,7 @@ class Marks:
         if not marks and self.usual:
             return self.usual
         # Semicolons are the habit of the countries that write a thousand as 1.000.
-        if not marks and written == "." and self._separator != ";":
+        if not marks and written == "." and self._separator != ";" and not _has_hundreds(column):
             return "."
         values = readings(cell)
         raise InputError(
@@ -51,6 +51,12 @@ class Marks:
     @cached_property
     def in_file(self) -> set[Mark]:
         return {column.shown for column in self._columns if column.shown and column.is_numeric()}
+
+
+def _has_hundreds(column: Cells) -> bool:
+    """Whole numbers such as 902 and 870 suggest that 1.241 goes on from them. One alone may be a code."""
+    cells = (cell.strip() for cell in column.distinct() if cell not in column.missing)
+    return len({cell for cell in cells if len(cell) == 3 and cell.isdecimal()}) > 1
 
 
 def _marked(column: Cells, mark: str) -> Iterator[str]:

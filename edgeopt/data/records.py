@@ -4,8 +4,9 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
-from itertools import islice
+from itertools import count, islice
 
+from edgeopt.data.numbers import is_number
 from edgeopt.data.source import Source
 from edgeopt.errors import InputError
 
@@ -40,13 +41,26 @@ def records(
             # A stray quote would swallow the rows after it without a word.
             if len(taken) > 1 and not well_quoted(taken, separator):
                 raise csv.Error
-            yield done + 1, fields, taken[0]
+            if len(taken) > 1 and (rows := _rows_between_quotes(taken, len(fields), separator)):
+                source.warn(
+                    done + 1, f'a quote (") here and one on line {done + len(taken)} were taken for text.'
+                )
+                yield from zip(count(done + 1), rows, (line.replace('"', "") for line in taken))
+            else:
+                yield done + 1, fields, taken[0]
             done += len(taken)
             taken.clear()
     except csv.Error:
         raise InputError(
             f'{source.at(done + 1)}: a quote (") is not closed, or a field is too long. Mend the line.'
         ) from None
+
+
+def _rows_between_quotes(lines: Sequence[str], width: int, separator: str) -> list[list[str]]:
+    """Two stray quotes, such as ditto marks, pair up. Return the lines as rows if that is what they look like."""
+    rows = [split(line.replace('"', ""), separator) for line in lines]
+    like_rows = [len(fields) == width and any(map(is_number, fields)) for fields in rows]
+    return rows if like_rows[0] and like_rows[-1] and sum(like_rows) > len(rows) / 2 else []
 
 
 def well_quoted(lines: Sequence[str], separator: str) -> bool:
@@ -59,10 +73,10 @@ def well_quoted(lines: Sequence[str], separator: str) -> bool:
 
 def filled(fields: Sequence[str]) -> int:
     """Count the fields up to the last one that is not blank."""
-    count = len(fields)
-    while count and not fields[count - 1].strip():
-        count -= 1
-    return count
+    last = len(fields)
+    while last and not fields[last - 1].strip():
+        last -= 1
+    return last
 
 
 def _prepare(lines: Iterable[str], separator: str) -> Iterator[str]:

@@ -16,6 +16,7 @@ from edgeopt.core.losses import LOSSES
 from edgeopt.core.objective import Shard
 from edgeopt.core.sparse import SparseRows, stack_rows
 from edgeopt.data import Columns, Dataset, read_training
+from edgeopt.data.assemble import MOSTLY_SKIPPED
 from edgeopt.data.unpack import stem
 from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies
@@ -109,9 +110,10 @@ def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
     (table,) = dataset.tables
     names, count = distinct(job.names) or [f"n{node}" for node in range(DEFAULT_NODES)], len(table.targets)
     if len(names) > count:
+        skipped = [warning for warning in dataset.warnings if MOSTLY_SKIPPED in warning]
         raise InputError(
             f"network.nodes: {len(names)} nodes cannot share the {count} usable rows of {table.path}. "
-            f"Use {count} or fewer."
+            + (skipped[0] if skipped else f"Use {count} or fewer.")
         )
     order: Index | slice = slice(None)  # which copies nothing
     if job.data.split == "random":
