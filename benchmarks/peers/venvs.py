@@ -23,9 +23,10 @@ REQUIREMENTS = {
 # Messages go through shared memory, and a process that waits gives its core away.
 MPIRUN = [
     *("--oversubscribe", "--allow-run-as-root", "--bind-to", "none"),
-    *("--prtemca", "prte_if_include", "lo"),
     *("--mca", "pml", "ob1", "--mca", "btl", "self,sm", "--mca", "mpi_yield_when_idle", "1"),
 ]
+# mpirun listens on every interface and cannot be held to loopback, so it gets a network with nothing else.
+ISOLATED = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 Ask = Callable[..., dict[str, Any]]
 
 
@@ -57,7 +58,8 @@ def python_3_13() -> str:
 @contextmanager
 def started(peer: str, work: Work) -> Iterator[Ask]:
     programs = installed(peer)
-    launcher = [programs / "mpirun", "-n", str(len(work.rows)), *MPIRUN] if peer == "disropt" else []
+    mpirun = [*ISOLATED, programs / "mpirun", "-n", str(len(work.rows)), *MPIRUN]
+    launcher = mpirun if peer == "disropt" else []
     with tempfile.NamedTemporaryFile() as file:
         work.save(Path(file.name))
         command = [*launcher, programs / "python", "-m", f"peers.drive_{peer.replace('-', '_')}", file.name]
