@@ -3,6 +3,7 @@
 python benchmarks/node_footprint.py [STARTS]
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -14,11 +15,16 @@ from pathlib import Path
 import numpy as np
 from support import EDGEOPT, FEATURES, cpu_s, memory_mb, mosquitto, node, spread, submit, write_rows
 
+import edgeopt
 from edgeopt.transport.address import Address
 
 ROWS, IDLE_S, SETTLE_S = 10_000, 30, 2
 NAMES = ["n0", "n1", "n2"]
-IMPORTS = [sys.executable, "-c", "import numpy, aiomqtt, pydantic, structlog"]
+# As on a device: with no rich for structlog to load, and with pydantic's lazy import carried out.
+FOUR = (
+    "import sys; sys.modules['rich'] = None; import numpy, aiomqtt, structlog; from pydantic import BaseModel"
+)
+IMPORTS = [sys.executable, "-c", FOUR]
 JOB = {"data": {"target": "y"}, "model": {"loss": "logistic"}, "network": {"nodes": NAMES}}
 
 
@@ -44,6 +50,7 @@ def idle(when: str, pids: list[int]) -> None:
 
 def main(starts: int) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as both commands have it, so that the bare imports do too
+    compileall.compile_dir(Path(edgeopt.__file__).parent, quiet=1)  # as an install does
     with tempfile.TemporaryDirectory() as scratch, mosquitto() as (broker, _), ExitStack() as nodes:
         folder = Path(scratch)
         files = [folder / f"{name}.csv" for name in NAMES]

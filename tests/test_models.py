@@ -229,3 +229,15 @@ def test_a_column_that_empties_the_table_is_named():
     rows[1:, 2] = np.nan
     with pytest.raises(InputError, match='"3" is missing in 159 of 160 rows'):
         fit(rows, targets, loss="squared")
+
+
+@pytest.mark.parametrize("offset", [3, 1e9])
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+def test_long_nodes_that_keep_no_scaled_copy(monkeypatch, loss, offset):
+    monkeypatch.setattr("edgeopt.core.stacks.LONG", 100)
+    monkeypatch.setattr("edgeopt.core.arrays.PIECE", 100)
+    rows, targets = made_up(count=1800)
+    labels = np.digitize(targets, [0, 1] if loss == "softmax" else [0])
+    rows = rows * [1, 10, 0.1, 5] + offset
+    weights, _ = fit(rows, labels, sections={"network": {"nodes": 3}}, loss=loss)
+    assert distance(weights.ravel(), newton(len(rows)).fit(standardised(rows), labels).coef_.ravel()) < 1e-5

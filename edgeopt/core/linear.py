@@ -39,11 +39,11 @@ class LinearCost(Cost):
         return other
 
     def _losses(self, x: Array) -> Array:
-        return self.total(lambda stack: dots(stack.weights, self.loss.value(*self.scored(stack, x))))
+        return self._of_scores(lambda stack: dots(stack.weights, self.loss.value(*self.scored(stack, x))))
 
     def gradient(self, x: Array) -> Array:
         slopes = self._penalty_slope(x)
-        slopes += self.total(lambda stack: self._slope(stack, x))
+        slopes += self._of_scores(lambda stack: self._slope(stack, x))
         return slopes
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ class LinearCost(Cost):
                 [value[:, None], self._back(stack, self.loss.slope(*scored), stack.back)], 1
             )
 
-        both = self.total(of_rows)
+        both = self._of_scores(of_rows)
         return both[:, 0] + self._penalty(x), both[:, 1:] + self._penalty_slope(x)
 
     def batch_gradient(self, x: Array, picks: Index) -> Array:
@@ -127,6 +127,13 @@ class LinearCost(Cost):
         """One pass over the rows: add up, by node, what `compute` gives for each stack."""
         self.effort.flops += self._pass_flops
         return compute(self._stacks.only) if self._stacks.only else self._total(self._stacks, compute, add)
+
+    def _of_scores(self, compute: Callable[[Stack], Array]) -> Array:
+        """As `total`, where `compute` needs only `scores` and `back`."""
+        self.effort.flops += self._pass_flops
+        return (
+            compute(only) if (only := self._stacks.only) else self._total(self._stacks.for_scores(), compute)
+        )
 
     @cached_property
     def _constant_hessian(self) -> Array:

@@ -14,7 +14,9 @@ from edgeopt.core.sparse import SparseRows
 from edgeopt.errors import InputError
 
 # A node with more numbers than this keeps no scaled copy of its rows: it scales a piece at a time.
-LONG = 2_000_000
+LONG = 500_000
+# Centring x in place of the rows loses digits as a column's mean outgrows its spread.
+MOST_OFFSET = 100
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,7 @@ class Stack:
 
     def pooled(self, count: int) -> "Stack":
         """Return the same rows as one node's, each with a `count`-th of its weight."""
-        rows = (
-            self.rows.reshape(1, -1, self.rows.shape[2]) if isinstance(self.rows, np.ndarray) else self.rows
-        )
+        rows = self.rows if isinstance(self, RawStack) else self.rows.reshape(1, -1, self.rows.shape[2])
         targets, weights = self.targets.reshape(1, -1), self.weights.reshape(1, -1) / count
         return replace(self, nodes=slice(None), rows=rows, targets=targets, weights=weights)
 
@@ -61,20 +61,34 @@ class Stack:
 
 
 @dataclass(frozen=True)
-class SparseStack(Stack):
-    """One node's SparseRows as they were read. Centring would fill them in, so it is applied to x instead."""
+class RawStack(Stack):
+    """One node's rows as they were read, for `scores` and `back` alone. The scaling is applied to x instead."""
 
     scaling: Scaling
     intercept: bool
 
     def scores(self, x: Array) -> Array:
-        weights = x[0, : self.rows.width] * self.scaling.factor[:, None]
+        weights = x[0, : len(self.scaling.factor)] * self.scaling.factor[:, None]
         return (self.rows @ weights + (self.intercept * x[0, -1] - self.scaling.centre @ weights))[None]
 
     def back(self, slopes: Array) -> Array:
         total = slopes[0].sum(axis=0)
-        centred = self.rows.weighted_sum(slopes[0]) - self.scaling.centre[:, None] * total
+        centred = self._weighted_sum(slopes[0]) - self.scaling.centre[:, None] * total
         return self._with_intercept(centred * self.scaling.factor[:, None], total)
+
+    def _weighted_sum(self, slopes: Array) -> Any:
+        return (slopes.T @ self.rows).T
+
+    def _with_intercept(self, of_weights: Array, total: Array) -> Array:
+        return (np.vstack([of_weights, total]) if self.intercept else of_weights)[None]
+
+
+@dataclass(frozen=True)
+class SparseStack(RawStack):
+    """Of SparseRows, which centring would fill in."""
+
+    def _weighted_sum(self, slopes: Array) -> Any:
+        return self.rows.weighted_sum(slopes)
 
     def back_squared(self, curvatures: Array) -> Array:
         own, centre = curvatures[0], self.scaling.centre[:, None]
@@ -86,9 +100,6 @@ class SparseStack(Stack):
 
     def gram(self, curvature: Array | float) -> Array:
         raise InputError('This method needs a Hessian, which sparse rows are too wide for. Use "admm".')
-
-    def _with_intercept(self, of_weights: Array, total: Array) -> Array:
-        return (np.vstack([of_weights, total]) if self.intercept else of_weights)[None]
 
 
 class Stacks:
@@ -108,17 +119,25 @@ class Stacks:
                 slice(None) if len(nodes) == len(shards) else nodes, [shards[n] for n in nodes.tolist()]
             )
             for nodes in groups
-        ] + [self._sparse(node, shards[node]) for node in np.flatnonzero(sparse).tolist()]
+        ] + [self._raw(SparseStack, node, shards[node]) for node in np.flatnonzero(sparse).tolist()]
+        self._offsets_small = bool((np.abs(scaling.centre) * scaling.factor <= MOST_OFFSET).all())
         self.only = self._short[0] if len(self._short) == 1 and not self._long else None
         self._pool = 0  # how many nodes' rows count as one's, if any
         self.entries = sum(shard.rows.size for shard in shards) + int(counts.sum()) * problem.intercept
 
     def __iter__(self) -> Iterator[Stack]:
+        return self._all(raw=False)
+
+    def for_scores(self) -> Iterator[Stack]:
+        """Stacks that serve only `scores` and `back`, for which long rows need no scaling."""
+        return self._all(raw=self._offsets_small)
+
+    def _all(self, raw: bool) -> Iterator[Stack]:
         yield from self._short
         for node, shard in self._long.items():
             for piece in slices(len(shard.targets), shard.rows.shape[1] * self._problem.loss.outputs):
-                rows = Shard(shard.rows[piece], shard.targets[piece])
-                stack = self._stack(slice(node, node + 1), [rows], piece.start)
+                rows, own = Shard(shard.rows[piece], shard.targets[piece]), slice(node, node + 1)
+                stack = self._raw(RawStack, node, rows) if raw else self._stack(own, [rows], piece.start)
                 yield stack.pooled(self._pool) if self._pool else stack
 
     def pooled(self, count: int) -> "Stacks":
@@ -140,10 +159,10 @@ class Stacks:
         rows *= np.append(scaling.factor, np.ones(int(self._problem.intercept)))
         return Stack(nodes, first, rows, targets, real * self._weights(targets))
 
-    def _sparse(self, node: int, shard: Shard) -> Stack:
+    def _raw(self, kind: type[RawStack], node: int, shard: Shard) -> Stack:
         targets, intercept = shard.targets[None], self._problem.intercept
         weights = self._weights(targets)
-        return SparseStack(slice(node, node + 1), 0, shard.rows, targets, weights, self._scaling, intercept)
+        return kind(slice(node, node + 1), 0, shard.rows, targets, weights, self._scaling, intercept)
 
     def _weights(self, targets: Array) -> Array:
         weights, of_classes = np.full(targets.shape, self._row_weight), self._scaling.class_weights

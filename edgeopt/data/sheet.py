@@ -16,14 +16,14 @@ from edgeopt.data.rows import scratch
 from edgeopt.data.source import Source
 from edgeopt.errors import InputError
 
-CHUNK_CELLS = 50_000
+CHUNK_CELLS = 25_000
 
 
 def chunk_rows(width: int) -> int:
     """Few enough to hold as strings, and enough to outweigh what a piece of a column costs."""
     width = max(width, 1)
     return max(
-        1, min(CHUNK_CELLS // width, CHUNK_CELLS // 10), min(10 * CHUNK_CELLS // width, CHUNK_CELLS // 400)
+        1, min(CHUNK_CELLS // width, CHUNK_CELLS // 10), min(20 * CHUNK_CELLS // width, CHUNK_CELLS // 200)
     )
 
 

@@ -39,7 +39,12 @@ class Section(BaseModel):
     """A field with several types has a `description`, which its errors quote."""
 
     model_config = ConfigDict(
-        extra="forbid", strict=True, frozen=True, allow_inf_nan=False, ser_json_inf_nan="constants"
+        extra="forbid",
+        strict=True,
+        frozen=True,
+        allow_inf_nan=False,
+        ser_json_inf_nan="constants",
+        defer_build=True,
     )
 
 
@@ -170,15 +175,15 @@ class Job(Section):
     format: int = Field(FORMAT, ge=1)
     name: Name = "job"
     seed: int = Field(0, ge=0, lt=2**63)
-    data: Data = Data()
+    data: Data = Field(default_factory=Data)
     model: Model
-    network: Network = Network()
-    method: MethodChoice = MethodChoice()
-    idling: Idling = Idling()
-    faults: Faults = Faults()
-    timing: Timing = Timing()
-    stop: Stop = Stop()
-    devices: Devices = Devices()
+    network: Network = Field(default_factory=Network)
+    method: MethodChoice = Field(default_factory=MethodChoice)
+    idling: Idling = Field(default_factory=Idling)
+    faults: Faults = Field(default_factory=Faults)
+    timing: Timing = Field(default_factory=Timing)
+    stop: Stop = Field(default_factory=Stop)
+    devices: Devices = Field(default_factory=Devices)
     scenario: list[Incident] = []
 
     @property

@@ -1,6 +1,8 @@
 """The actor that gives a device a connection, a clock and a place to compute."""
 
 import asyncio
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from edgeopt.node.device import Device
@@ -20,7 +22,8 @@ class NodeActor(LinkedActor):
         self.device = device
         self._host = host or Host()
         self._filters: list[str] = []
-        self._finished: list[tuple[Work, Any]] = []  # by the host
+        self._finished: list[Callable[[], list[Message]]] = []  # what follows the host's work
+        self._stage: object = None
         self._unbroken = 0  # steps since it last waited
 
     def will(self) -> Message:
@@ -42,8 +45,7 @@ class NodeActor(LinkedActor):
             if (message := await self.mailbox.get()) and (answers := self.device.receive(message)):
                 await self._send(answers, connection)
         while self._finished:
-            finished, result = self._finished.pop(0)
-            await self._send(finished.finish(result), connection)
+            await self._send(self._finished.pop(0)(), connection)
         poll = self.device.poll(self._host.now())
         self._host.rest_until(poll.rest_until)
         if poll.work and self._host.is_quick(poll.work):
@@ -57,13 +59,21 @@ class NodeActor(LinkedActor):
         if poll.send or self.device.filters is not self._filters:
             await self._send(poll.send, connection)
         self._unbroken = 0
+        self._tidy_between_stages()
         message = await self.next_message(self._host.on_loop(poll.wake_at))
         if message and (answers := self.device.receive(message)):
             await self._send(answers, connection)
 
+    def _tidy_between_stages(self) -> None:
+        shift = self.device.shift
+        stage = shift and (shift.order.run, shift.reading, bool(shift.verdict))
+        if stage != self._stage:
+            self._stage = stage
+            self._host.tidy()
+
     def _hand_over(self, work: Work) -> None:
         def finished(result: Any) -> None:
-            self._finished.append((work, result))
+            self._finished.append(partial(work.finish, result))
             self.wake()
 
         self._host.start(work, finished)

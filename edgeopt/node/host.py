@@ -33,5 +33,8 @@ class Host:
         # A daemon, so that a long step does not hold up a shutdown.
         threading.Thread(target=compute, daemon=True).start()
 
+    def tidy(self) -> None:
+        """The node has read its rows or ended a job, and needs less memory than it did."""
+
     def rest_until(self, moment: float | None) -> None:
         """The rounds need nothing before then. A real board just stays on."""

@@ -19,6 +19,7 @@ from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
 from edgeopt.node.disk import Folder
 from edgeopt.node.holding import read_holding
+from edgeopt.node.memory import SoleHost
 from edgeopt.node.settings import Settings
 from edgeopt.node.shift import Identity
 from edgeopt.node.store import DiskStore
@@ -43,7 +44,7 @@ async def serve(settings: Settings) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with Supervisor(RESTART, grace_s=2.0) as supervisor:
-        supervisor.start(NodeActor(device, partial(mqtt.connect, settings.brokers)))
+        supervisor.start(NodeActor(device, partial(mqtt.connect, settings.brokers), SoleHost()))
         log.info(
             "started", version=__version__, fleet=settings.fleet, brokers=list(map(str, settings.brokers))
         )
