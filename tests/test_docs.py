@@ -29,6 +29,7 @@ import asyncio
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -141,7 +142,7 @@ def test_what_is_not_run_here_exists_and_parses(page):
             assert_parses(words)
     for text in inline_commands(page):
         print(text)
-        assert_exists(re.sub(r"[][]", "", text).split())
+        assert_exists(shlex.split(re.sub(r"[][]", "", text)))
 
 
 @pytest.mark.parametrize(
