@@ -56,7 +56,7 @@ class Window:
     def look(self) -> None:
         if self._attention.interrupt.is_set():
             self._world.interrupt()
-        if time.monotonic() >= self._due:
+        if self._attention.watch and time.monotonic() >= self._due:
             self._due = time.monotonic() + self._attention.every_s
             nodes = {
                 name: Sighting(own if machine.is_up else own.model_copy(update={"state": "offline"}), 0.0)

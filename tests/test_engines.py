@@ -67,7 +67,7 @@ def test_a_sleeping_node_computes_and_sends_nothing(tmp_path, monkeypatch, name)
         return lambda *arguments: events.append("computes") or real(*arguments)
 
     def observe(solver):
-        rounds.append((int(solver.counts.activations[0]), solver.x.copy(), events.copy()))
+        rounds.append((int(solver.counts.activations.value[0]), solver.x.copy(), events.copy()))
         events.clear()
 
     for evaluation in ("value", "gradient", "value_and_gradient", "batch_gradient", "hessian"):

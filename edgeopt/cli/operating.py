@@ -114,7 +114,7 @@ def watch(target: Target, as_json: bool, out: Path | None) -> None:
                 watched = run if run and board.is_running(run) else watched
                 if as_json:
                     say(_as_json(console, seen))
-                elif sys.stdout.isatty():
+                elif attention.watch and sys.stdout.isatty():
                     attention.watch(seen)
                 else:
                     say(f"{_headline(console)}\n{fleet_table(seen)}\n")

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, dots
+from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.kinks import Kinks
 from edgeopt.core.objective import Effort, Problem, Shard
 
@@ -24,6 +24,7 @@ class Cost(ABC):
         self.width = problem.width(features)
         self.wide = problem.is_wide(features)
         self.ridge = np.where(np.arange(self.width) < self.weight_count, problem.l2, 0.0)
+        self._half_ridge = self.ridge / 2
         self.kinks = Kinks(problem.l1, problem.constraint, self.weight_count)
         self.sizes = np.array([len(shard.targets) for shard in shards])
 
@@ -47,7 +48,8 @@ class Cost(ABC):
         """Raise `InputError` if the derivatives are wrong there, as only a user's own can be."""
 
     def _penalty(self, x: Array) -> Array:
-        return dots(self.ridge * x, x) / 2 + self.kinks.value(x)
+        of_l2 = (x * x).dot(self._half_ridge)
+        return of_l2 + self.kinks.value(x) if self.kinks.l1 else of_l2
 
     @abstractmethod
     def _losses(self, x: Array) -> Array: ...
@@ -69,6 +71,10 @@ class Cost(ABC):
     def convex_hessian(self, x: Array) -> Array:
         """The Hessian, with any downward curvature turned up, so that a Newton step descends."""
         return self.hessian(x)
+
+    def convex_hessian_of(self, nodes: Mask, x: Array) -> Array:
+        """Of these nodes alone."""
+        return self.convex_hessian(x)[nodes]
 
     @abstractmethod
     def typical_hessian(self, x: Array) -> Array:

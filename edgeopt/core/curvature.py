@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, solve
+from edgeopt.core.arrays import Array, inverse_root, solve
 from edgeopt.core.kinks import Kinks
 
 # An eigenvalue this far below the largest cannot be told from rounding.
@@ -25,7 +25,12 @@ class Curvature:
     @cached_property
     def _directions(self) -> tuple[Array, Array]:
         # Scaled first, or a column in small units would pass for a flat direction.
-        values, vectors = np.linalg.eigh(self.bound / np.outer(self._scale, self._scale))
+        scaled = self.bound / np.outer(self._scale, self._scale)
+        root = inverse_root(scaled)
+        # The traces bound the largest eigenvalue and 1 / the least, so most problems need no eigenvalues.
+        if root is not None and len(root) * np.vdot(root, root) < 1e-3 / NEGLIGIBLE:
+            return (root / self._scale).T, np.zeros((len(root), 0))
+        values, vectors = np.linalg.eigh(scaled)
         flat = values <= NEGLIGIBLE * values[-1]
         whitening = vectors[:, ~flat] / np.sqrt(values[~flat]) / self._scale[:, None]
         return whitening, vectors[:, flat]
@@ -49,7 +54,7 @@ class Curvature:
     def shortest_step(self, gradient: Array) -> Array:
         """Return the Newton step under the bound: no Hessian gives a shorter one, in the bound's norm."""
         whitening = self._directions[0]
-        return whitening @ (whitening.T @ gradient)
+        return whitening.dot(gradient.dot(whitening))
 
     def least(self) -> float:
         """Return the bound's smallest eigenvalue outside the flat directions."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, dots
+from edgeopt.core.arrays import Array, Index, Mask, dots
 from edgeopt.core.cost import Cost
 from edgeopt.core.losses import ScoreLoss
 from edgeopt.core.objective import Effort, Problem, Shard
@@ -42,16 +42,15 @@ class LinearCost(Cost):
         return self._of_scores(lambda stack: dots(stack.weights, self.loss.value(*self.scored(stack, x))))
 
     def gradient(self, x: Array) -> Array:
-        slopes = self._penalty_slope(x)
-        slopes += self._of_scores(lambda stack: self._slope(stack, x))
+        slopes = self._of_scores(lambda stack: self._slope(stack, x))
+        slopes += self._penalty_slope(x)
         return slopes
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         def of_rows(stack: Stack) -> Array:
-            scored = self.scored(stack, x)
-            value = dots(stack.weights, self.loss.value(*scored))
+            values, slopes = self.loss.value_and_slope(*self.scored(stack, x))
             return np.concatenate(
-                [value[:, None], self._back(stack, self.loss.slope(*scored), stack.back)], 1
+                [dots(stack.weights, values)[:, None], self._back(stack, slopes, stack.back)], 1
             )
 
         both = self._of_scores(of_rows)
@@ -73,6 +72,13 @@ class LinearCost(Cost):
         if self.loss.quadratic:
             return self._constant_hessian
         return self._matrix(lambda stack: stack.gram(self.loss.curvature(*self.scored(stack, x))))
+
+    def convex_hessian_of(self, nodes: Mask, x: Array) -> Array:
+        if nodes.all() or self.loss.quadratic or not self._stacks.only:
+            return super().convex_hessian_of(nodes, x)
+        some = copy(self)
+        some.count, some.sizes, some._stacks = int(nodes.sum()), self.sizes[nodes], self._stacks.of(nodes)
+        return some.hessian(x[nodes])
 
     def typical_hessian(self, x: Array) -> Array:
         if self.loss.quadratic:

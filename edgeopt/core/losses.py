@@ -42,6 +42,9 @@ class ScoreLoss(Loss, ABC):
     @abstractmethod
     def curvature(self, t: Array, y: Array) -> Array: ...
 
+    def value_and_slope(self, t: Array, y: Array) -> tuple[Array, Array]:
+        return self.value(t, y), self.slope(t, y)
+
     def chord(self, t: Array, y: Array) -> Array:
         """For a loss with straight flanks, the mean curvature from its bend to t, which stays positive."""
         return self.curvature(t, y)
@@ -105,6 +108,13 @@ class Logistic(ScoreLoss):
 
     def slope(self, t: Array, y: Array) -> Array:
         return y / (-1.0 - np.exp(y * t))
+
+    def value_and_slope(self, t: Array, y: Array) -> tuple[Array, Array]:
+        """One exponential serves both. Beyond the cap the loss is a straight line, to rounding."""
+        shortfall = -y * t
+        capped = np.minimum(shortfall, 40.0)
+        odds = np.exp(capped)
+        return np.log1p(odds) + (shortfall - capped), y * odds / (-1.0 - odds)
 
     def curvature(self, t: Array, y: Array) -> Array:
         odds = np.exp(-np.abs(t))

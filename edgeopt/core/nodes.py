@@ -79,5 +79,5 @@ class Nodes:
         return self.cost.kinks.project(x)
 
     def counted(self, gradient: Array, evaluations: Index | None = None) -> Array:
-        self.counts.gradients += self.working if evaluations is None else self.working * evaluations
+        self.counts.gradients.add(self.working if evaluations is None else self.working * evaluations)
         return gradient if self.all_working else np.where(self.working[:, None], gradient, 0.0)

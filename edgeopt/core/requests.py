@@ -64,4 +64,5 @@ class NextRound:
     """A round is about to begin: the place to keep a period. There is no answer."""
 
 
+NEXT_ROUND = NextRound()
 Request = Exchange | Sum | Handover | NextRound

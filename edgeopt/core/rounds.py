@@ -7,7 +7,7 @@ import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.chance import Purpose, uniform
-from edgeopt.core.method import Broadcast, Heard, PerLink, State
+from edgeopt.core.method import Heard, Method, PerLink, State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Arrivals, Exchange, Steps
 
@@ -39,6 +39,8 @@ class Rounds:
         self.nodes = nodes
         self.plan = nodes.plan
         self.links = nodes.links
+        self._renews = type(self.plan.method).renew is not Method.renew
+        self._insist = self.plan.on_loss == "resend"
         # For each step of a round: the last value heard at each link end, and whether there is one.
         self.held: dict[int, Arrivals] = {}
         # Where nothing is left to chance, every round is like the first.
@@ -54,13 +56,13 @@ class Rounds:
             nodes.awake_chance = self.plan.idling.chance(k, method.idling_ratio(state))
         attendance = self._usual[0] if self._usual else self._attendance(k)
         if attendance.some:
-            nodes.counts.activations += attendance.awake
+            nodes.counts.activations.add(attendance.awake)
             nodes.working, nodes.all_working = attendance.working, attendance.all_working
             changes = yield from self._advance(state, attendance, k)
             state = state | (
                 changes if attendance.everyone else self._of_the_awake(changes, state, attendance.awake)
             )
-        return state | (yield from method.renew(state, nodes, k))
+        return state | (yield from method.renew(state, nodes, k)) if self._renews else state
 
     def _attendance(self, k: int) -> Attendance:
         ids = self.nodes.ids
@@ -82,15 +84,15 @@ class Rounds:
     def _passage(self, attendance: Attendance, k: int, step: int) -> Passage:
         if self._usual:
             return self._usual[1]
-        links, faults, insist = self.links, self.plan.faults, self.plan.on_loss == "resend"
+        links, faults = self.links, self.plan.faults
         up = attendance.both_awake & faults.links_up(links, k, step if self.plan.method.long_rounds else 0)
         sending, due = up & links.outward, up & links.inward
         losses = due * faults.losses(links.peer, links.owner, k, step)
         return Passage(
             sending=sending,
-            repeats=sending * (faults.losses(links.owner, links.peer, k, step) if insist else 0),
+            repeats=sending * (faults.losses(links.owner, links.peer, k, step) if self._insist else 0),
             due=due,
-            expected=due if insist else due & (losses == 0),
+            expected=due if self._insist else due & (losses == 0),
             losses=losses,
             down=attendance.both_awake & ~up & links.inward,
         )
@@ -104,30 +106,30 @@ class Rounds:
                 message = advance.send(heard)
             except StopIteration as done:
                 return done.value
-            heard = yield from self._exchange(
-                message, self._passage(attendance, k, step) if step else passage, step
+            passage = self._passage(attendance, k, step) if step else passage
+            per_link = isinstance(message, PerLink)
+            exchange = Exchange(
+                step,
+                message.values,
+                per_link,
+                passage.sending,
+                passage.repeats,
+                passage.expected,
+                self._insist,
             )
+            heard = self._hear((yield exchange), passage, step)
         raise AssertionError("unreachable")
 
-    def _exchange(self, message: Broadcast | PerLink, passage: Passage, step: int) -> Steps[Heard]:
-        links, counts, insist = self.links, self.nodes.counts, self.plan.on_loss == "resend"
-        arrivals: Arrivals = yield Exchange(
-            step=step,
-            values=message.values,
-            per_link=isinstance(message, PerLink),
-            sending=passage.sending,
-            repeats=passage.repeats,
-            expected=passage.expected,
-            insist=insist,
-        )
+    def _hear(self, arrivals: Arrivals, passage: Passage, step: int) -> Heard:
+        links, counts = self.links, self.nodes.counts
         if self._usual and arrivals.arrived is passage.expected:  # all came
             if self.plan.on_loss == "hold":
                 self.held[step] = arrivals
-            counts.heard += passage.due
+            counts.heard.add(passage.due)
             return Heard(links, arrivals.values, passage.due, arrivals.by_node)
-        counts.down += passage.down
-        counts.lost += passage.losses if insist else passage.due & ~arrivals.arrived
-        counts.heard += passage.due & arrivals.arrived
+        counts.down.add(passage.down)
+        counts.lost.add(passage.losses if self._insist else passage.due & ~arrivals.arrived)
+        counts.heard.add(passage.due & arrivals.arrived)
         if self.plan.on_loss == "hold":
             if (last := self.held.get(step)) and not arrivals.arrived.all():
                 values = np.where(arrivals.arrived[:, None], arrivals.at_ends(links), last.at_ends(links))

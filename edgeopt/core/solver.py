@@ -19,7 +19,7 @@ from edgeopt.core.method import State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.objective import Effort, Shard
 from edgeopt.core.plan import Plan
-from edgeopt.core.requests import NextRound, Request, Steps, Sum
+from edgeopt.core.requests import NEXT_ROUND, Request, Steps, Sum
 from edgeopt.core.rounds import Rounds
 from edgeopt.core.scaling import Scaling, agree_on_scaling
 from edgeopt.core.stopping import Check, Judge, Status, appoint_judge, next_check
@@ -79,7 +79,8 @@ class Solver:
             self._request = self._steps.send(answer)
         except StopIteration:
             return None
-        self.counts.count_request(self._request)
+        if self._request is not NEXT_ROUND:
+            self.counts.count_request(self._request)
         return self._request
 
     def _run(self, shards: Sequence[Shard], resume: Resume | None) -> Steps[None]:
@@ -96,13 +97,13 @@ class Solver:
             if self.status:
                 return
             for k in range(self.round, min(next_check(self.round, method.long_rounds), self.plan.rounds)):
-                yield NextRound()
+                yield NEXT_ROUND
                 self._reach((yield from rounds.run(self.state, k)), k + 1)
 
     def _record(self, check: Check) -> None:
         self.history.append(check)
         if len(self.history) > 1:  # only the last model is of use, and a wide one is large
-            self.history[-2] = replace(self.history[-2], model=np.empty(0))
+            self.history[-2] = self.history[-2]._replace(model=np.empty(0))
 
     def _reach(self, state: State, rounds: int) -> None:
         self.state, self.round, self.x = state, rounds, self.plan.method.estimates(state, rounds)

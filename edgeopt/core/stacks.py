@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, slices
+from edgeopt.core.arrays import Array, Index, Mask, aligned_zeros, slices
 from edgeopt.core.objective import Problem, Shard
 from edgeopt.core.scaling import Scaling
 from edgeopt.core.sparse import SparseRows
@@ -146,11 +146,19 @@ class Stacks:
         other.only = self.only and other._short[0]
         return other
 
+    def of(self, nodes: Mask) -> "Stacks":
+        """Return those of some nodes, where all share one stack."""
+        assert self.only
+        other, whole = copy(self), self.only
+        other.only = Stack(slice(None), 0, whole.rows[nodes], whole.targets[nodes], whole.weights[nodes])
+        other._short = [other.only]
+        return other
+
     def _stack(self, nodes: Index | slice, shards: Sequence[Shard], first: int = 0) -> Stack:
         scaling, features = self._scaling, shards[0].rows.shape[1]
         sizes = np.array([len(shard.targets) for shard in shards])
         real = np.arange(sizes.max()) < sizes[:, None]
-        rows, targets = np.zeros((*real.shape, features + self._problem.intercept)), np.zeros(real.shape)
+        rows, targets = aligned_zeros(*real.shape, features + self._problem.intercept), np.zeros(real.shape)
         for place, shard in enumerate(shards):
             own = place, slice(len(shard.targets))
             np.subtract(shard.rows, scaling.centre, out=rows[own][:, :features])

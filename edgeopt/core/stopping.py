@@ -5,13 +5,14 @@ and on an ill-conditioned problem neither does a small gradient. So the fleet me
 itself: the pooled gradient and Hessian at the model give the Newton step to the optimum.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, fold, unfold
+from edgeopt.core.arrays import Array, fold, length, unfold
 from edgeopt.core.hinge import SLACK, duality_gap
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
@@ -39,8 +40,7 @@ class Status(StrEnum):
         return self in (Status.CONVERGED, Status.COMPLETED)
 
 
-@dataclass(frozen=True)
-class Check:
+class Check(NamedTuple):
     """The fleet after some rounds. `disagreement` and `error` are relative to the weights' length."""
 
     round: int
@@ -70,11 +70,14 @@ def appoint_judge(nodes: Nodes, kind: type["Judge"]) -> Steps["Judge"]:
 class Judge:
     def __init__(self, nodes: Nodes, cost_at_zero: float, cost_at_start: float) -> None:
         self.nodes = nodes
+        self._most_curvature = nodes.fleet_size * float(nodes.curvature.diagonal.sum())  # of any f_i
         self.pool = nodes.cost.pooled()
         self.kinks = nodes.cost.kinks
         self.first_objective = max(abs(cost_at_zero), abs(cost_at_start)) or 1.0
         # The size of a target, and so of the rounding in a gradient.
-        self.target_scale = np.sqrt(2 * abs(cost_at_zero))
+        self.target_scale = math.sqrt(2 * abs(cost_at_zero))
+        self.reach = np.sqrt(nodes.curvature.diagonal)  # how far each entry of x moves the scores
+        self._evenly = np.full(nodes.cost.count, 1 / nodes.cost.count)  # a product beats numpy's own mean
         self.floor = 0.0  # the best lower bound so far on the hinge's objective
 
     def check(self, x: Array, k: int, rounding: float | None) -> Steps[Check]:
@@ -89,56 +92,56 @@ class Judge:
             gap = yield from duality_gap(self.nodes, x, model, rounding, for_stopping=True)
             self.floor = max(self.floor, gap.floor)
             excess = _ratio(max(gap.objective - self.floor, 0), gap.objective)
-            check = replace(check, error=excess, estimate=excess)
+            check = check._replace(error=excess, estimate=excess)
             near = max(excess, check.disagreement) <= SLACK * plan.tolerance
         elif promising or k == plan.rounds:
             error, optimum = yield from self._error(model)
-            check = replace(check, error=error)
+            check = check._replace(error=error)
             near = error is not None and error + check.disagreement <= plan.tolerance
             if near and self.kinks:
                 model = np.where(self.kinks.at_kink(optimum), optimum, model)
-                check = replace(check, model=model, error=self._relative(model - optimum, optimum))
+                check = check._replace(model=model, error=self._relative(model - optimum, optimum))
         else:
             return check
         if plan.tolerance and near:
-            return replace(check, status=Status.CONVERGED)
+            return check._replace(status=Status.CONVERGED)
         if k == plan.rounds:
-            return replace(check, status=Status.ROUND_LIMIT if plan.tolerance else Status.COMPLETED)
+            return check._replace(status=Status.ROUND_LIMIT if plan.tolerance else Status.COMPLETED)
         return check
 
     def _mean(self, x: Array) -> Steps[tuple[Array, bool]]:
         def finish(total: Array) -> Array:
             mean = total / self.nodes.fleet_size
-            sane = (np.abs(mean) < 1e250).all() and mean[0] <= BLOW_UP * self.first_objective
-            return np.append(mean[1:], not sane)
+            sane = np.abs(mean).max() < 1e250 and mean[0] <= BLOW_UP * self.first_objective
+            return np.concatenate([mean[1:], [not sane]])
 
-        answer = yield _sum(np.column_stack([self._cost_if_large(x), x]), finish)
+        answer = yield _sum(self._of_block(self._cost_if_large(x), self._evenly.dot(x)), finish)
         return answer[:-1], bool(answer[-1])
 
     def _cost_if_large(self, x: Array) -> Array:
         """The cost grows no faster than its bound allows, so a modest x needs no pass over the rows."""
         nodes = self.nodes
-        rise = nodes.fleet_size * nodes.curvature.diagonal.sum() * np.vdot(x, x)
+        rise = self._most_curvature * np.vdot(x, x)
         modest = nodes.cost.loss.bounded and rise < 1e-3 * BLOW_UP * self.first_objective
-        return np.zeros(len(x)) if modest else nodes.cost.value(x)
+        return np.zeros(1) if modest else nodes.cost.value(x).mean(keepdims=True)
 
     def _survey(self, x: Array, model: Array, k: int) -> Steps[tuple[Check, bool]]:
         """Take the cheap measurements, which say whether a Hessian is worth sending."""
 
         def finish(total: Array) -> Array:
             mean = total / self.nodes.fleet_size
-            gradient, variance = mean[1:].reshape(2, -1)
+            gradient, variance = mean[1 : 1 + len(model)], mean[1 + len(model) :]
             disagreement = self._relative(np.sqrt(variance), model)
             least_error = self._relative(self.nodes.curvature.shortest_step(gradient), model)
             if self.kinks:  # the gradient need not vanish, but what a proximal step leaves of it must
                 least_error, gradient = 0.0, model - self.kinks.prox(model - gradient, 1.0)
             tolerance = self.nodes.plan.tolerance
             promising = tolerance > 0 and least_error + disagreement <= tolerance
-            return np.array(
-                [mean[0], np.linalg.norm(gradient), disagreement, least_error + disagreement, promising]
-            )
+            return np.array([mean[0], length(gradient), disagreement, least_error + disagreement, promising])
 
-        variance = ((x - model) ** 2).sum(axis=0) / len(x)
+        offsets = x - model
+        offsets *= offsets
+        variance = self._evenly.dot(offsets)
         parts = self._of_block(*self.pool.value_and_gradient(model[None]), variance)
         *figures, promising = (yield _sum(parts, finish)).tolist()
         return Check(k, model, *figures), bool(promising)
@@ -194,11 +197,10 @@ class Judge:
     def _trusted(self, step: Array, point: Array, error: float) -> bool:
         loss = self.nodes.cost.loss
         # The shortest step can take a row over a jump, so it takes a second one to confirm it.
-        if loss.curvature_jumps and self._relative(step, point) > max(1e-3 * error, 1e-12):
-            reach = np.sqrt(self.nodes.curvature.diagonal)
-            # Unless it is lost in the rounding of the scores, as beside a large intercept.
-            if np.linalg.norm(reach * step) > 1e-15 * np.linalg.norm(reach * point):
-                return False
+        # Unless it is lost in the rounding of the scores, as beside a large intercept.
+        unconfirmed = loss.curvature_jumps and self._relative(step, point) > max(1e-3 * error, 1e-12)
+        if unconfirmed and length(self.reach * step) > 1e-15 * length(self.reach * point):
+            return False
         all_rows = self.nodes.scaling.row_count * step @ self.nodes.curvature.bound @ step
         return (
             loss.quadratic
@@ -219,18 +221,21 @@ class Judge:
         """Judge the weights apart from the intercept, whose size would hide their error."""
         features = self.nodes.cost.weight_count
         # Weights that move the scores by no more than rounding does are zero, and have no relative error.
-        reach = np.sqrt(self.nodes.curvature.diagonal[:features])
-        if np.linalg.norm(reach * (abs(x) + abs(offset))[:features]) <= 1e-14 * self.target_scale:
-            size = max(np.linalg.norm(x), 1e-6 * self.target_scale)  # the intercept may be zero too
-            return _ratio(np.linalg.norm(offset[features:]), size)
-        of_weights = _ratio(np.linalg.norm(offset[:features]), np.linalg.norm(x[:features]))
-        return max(of_weights, _ratio(np.linalg.norm(offset), np.linalg.norm(x)))
+        least = 1e-14 * self.target_scale
+        if (
+            length((self.reach * x)[:features]) <= least
+            and length((self.reach * (abs(x) + abs(offset)))[:features]) <= least
+        ):
+            size = max(length(x), 1e-6 * self.target_scale)  # the intercept may be zero too
+            return _ratio(length(offset[features:]), size)
+        of_weights = _ratio(length(offset[:features]), length(x[:features]))
+        return max(of_weights, _ratio(length(offset), length(x))) if features < len(x) else of_weights
 
 
 def _sum(parts: Array, then: Callable[[Array], Array]) -> Sum:
     return Sum(parts, then, for_stopping=True)
 
 
-def _ratio(part: float | np.floating, whole: float | np.floating) -> float:
+def _ratio(part: float, whole: float) -> float:
     """A part far larger than its whole says no more than that, and the wire carries no infinity."""
-    return float(part / max(whole, part * 1e-16)) if part else 0.0
+    return part / (max(whole, part * 1e-16) or math.nan) if part else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeopt.core.graph import Graph
 from edgeopt.core.objective import Effort
-from edgeopt.core.requests import Arrivals, Exchange, Handover, NextRound, Request, Sum
+from edgeopt.core.requests import NEXT_ROUND, Arrivals, Exchange, Handover, Request, Sum
 from edgeopt.core.solver import Solver
 from edgeopt.core.stopping import Status
 from edgeopt.engines.engine import Controls
@@ -36,8 +36,8 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
     answer, watch_at = None, began
     with np.errstate(all="ignore"):
         while not attention.interrupt.is_set() and (request := solver.resume(answer)):
-            answer = _answer(request, graph)
-            if isinstance(request, NextRound) and time.monotonic() >= watch_at:
+            answer = None if request is NEXT_ROUND else _answer(request, graph)
+            if attention.watch and request is NEXT_ROUND and time.monotonic() >= watch_at:
                 attention.watch(_glance(solver))
                 watch_at = time.monotonic() + attention.every_s + GLANCE_GAP_S * graph.size
     verdict = (
@@ -69,15 +69,14 @@ def _holdout(fleet: Fleet, fit: Fit | None) -> dict[str, list[Tally]]:
 
 
 def _answer(request: Request, graph: Graph) -> Any:
-    match request:
-        case Exchange() if request.per_link:
+    if isinstance(request, Exchange):
+        if request.per_link:
             return Arrivals(request.values.take(graph.opposite, axis=0), request.expected)
-        case Exchange():
-            return Arrivals(request.values, request.expected, by_node=True)
-        case Sum():
-            return request.then(request.add.reduce(request.parts))
-        case Handover():
-            return [{source: request.values[source] for source in sources} for sources in request.sources]
+        return Arrivals(request.values, request.expected, by_node=True)
+    if isinstance(request, Sum):
+        return request.then(request.add.reduce(request.parts))
+    if isinstance(request, Handover):
+        return [{source: request.values[source] for source in sources} for sources in request.sources]
     return None
 
 

@@ -29,7 +29,7 @@ class Glance:
 class Attention:
     """How a run is followed."""
 
-    watch: Callable[[Glance], None] = lambda glance: None
+    watch: Callable[[Glance], None] | None = None
     every_s: float = 1.0
     interrupt: Event = field(default_factory=Event)
 
@@ -97,7 +97,8 @@ async def follow(console: Console, order: Order, attention: Attention, retain: b
         order.verdict or await console.wait(lambda: is_over() or attention.interrupt.is_set(), every_s)
     ):
         order = await _remind(console, order, retain)
-        attention.watch(glance(console))
+        if attention.watch:
+            attention.watch(glance(console))
         able = [name for name, own in board.live().items() if own.run == run and own.state != "fault"]
         heard_at = max([heard_at, *(board.heard_at[name] for name in able)])
         patience_s = (

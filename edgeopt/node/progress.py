@@ -33,7 +33,6 @@ from edgeopt.node.records import (
 )
 
 MOST_FIGURES = 1000
-COUNTED = ("activations", "gradients", "messages_sent", "bytes_sent")
 BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
@@ -102,11 +101,15 @@ class Progress(Record):
 
 
 def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
-    counts = {key: getattr(solver.counts, key) for key in COUNTED}
-    table = counts | {
+    counts, sent = solver.counts, solver.counts.sent
+    table = {
+        "activations": counts.activations.value,
+        "gradients": counts.gradients.value,
+        "messages_sent": sent.messages,
+        "bytes_sent": sent.bytes,
         "x": _unless_wide(solver, solver.x),
         "rows": solver.sizes,
-        "messages_lost": solver.links.count(solver.counts.lost),
+        "messages_lost": solver.links.count(counts.lost.value),
     }
     for row in zip(*(column.tolist() for column in table.values()), strict=True):
         yield dict(zip(table, row, strict=True))
@@ -120,7 +123,7 @@ def _unless_wide(solver: Solver, x: Array) -> Array:
 def link_counts(solver: Solver) -> Iterator[dict[str, dict[str, int]]]:
     """Yield each node's counts by the neighbour's name, which unlike its number outlasts a view."""
     peers = [solver.plan.names[peer] for peer in solver.links.peer.tolist()]
-    counts = {key: getattr(solver.counts, what).tolist() for key, what in BY_LINK.items()}
+    counts = {key: getattr(solver.counts, what).value.tolist() for key, what in BY_LINK.items()}
     for first, last in pairwise([0, *np.cumsum(solver.links.degree).tolist()]):
         yield {key: {peers[e]: own[e] for e in range(first, last) if own[e]} for key, own in counts.items()}
 

@@ -117,4 +117,4 @@ class Recorder:
 
 def _costs(solver: Solver) -> Array:
     counts = solver.counts
-    return np.array([counts.activations, counts.gradients, counts.method_bytes], float).T
+    return np.array([counts.activations.value, counts.gradients.value, counts.sent.method_bytes], float).T

@@ -9,7 +9,7 @@ from edgeopt.core.linear import LinearCost
 from edgeopt.core.links import Links
 from edgeopt.core.losses import SoftHinge
 from edgeopt.core.method import Method, PerLink, State
-from edgeopt.core.methods.local_step import LocalStep, memory, penalised
+from edgeopt.core.methods.local_step import LocalStep, memory, penalised, with_penalty
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 
@@ -52,17 +52,14 @@ class Admm(Method):
         state = {} if nodes.cost.loss.smooth else {"rounding": np.array(1.0)}
         x = nodes.project(nodes.first_estimates())
         state, nodes = state | memory(nodes.cost, x), _rounded(nodes, state)
-        penalty = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
+        penalty, hessians = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
         if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
             anchor[:, nodes.cost.weight_count :] = nodes.scaling.mean_target
         multipliers = 0 if nodes.keepsakes is None else nodes.keepsakes
-        return state | {
-            "x": x,
-            "z": penalised(anchor, penalty)[nodes.links.row] + multipliers,
-            "penalty": penalty,
-        }
+        state |= {"x": x, "z": penalised(anchor, penalty)[nodes.links.row] + multipliers}
+        return state | with_penalty(nodes, state, penalty, hessians, of_bound=nodes.resumed is None)
 
     def keepsakes(self, state: State, links: Links) -> Array:
         """The links' multipliers, which do not depend on P."""
@@ -82,20 +79,19 @@ class Admm(Method):
                 changes = {"rounding": np.array(rounding / SHARPEN_BY)}
         elif rounding or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.kinks):
             return {}
-        penalty = yield from _agree_on_penalty(_rounded(nodes, state, chord_share), x)
+        penalty, hessians = yield from _agree_on_penalty(_rounded(nodes, state, chord_share), x)
         if rounding and k > EASE_AFTER:
             penalty = state["penalty"] + EASE_BY * (penalty - state["penalty"])
         shift = penalised(x, penalty - state["penalty"])
-        if "stale" in state:
-            changes["stale"] = np.ones(len(x))
-        return changes | {"z": state["z"] + shift[nodes.links.row], "penalty": penalty}
+        changes["z"] = state["z"] + shift[nodes.links.row]
+        return changes | with_penalty(nodes, state, penalty, hessians)
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         z, penalty = state["z"], state["penalty"]
         step = LocalStep(_rounded(nodes, state), state["x"], penalty, nodes.links.total(z))
-        changes = step.from_memory(state) if "inverse" in state else step.afresh()
+        changes, pressed = step.from_memory(state) if "inverse" in state else step.afresh()
         # In place: of a large fleet, each new array of a value a link end costs more than its arithmetic.
-        told = np.repeat(2 * penalised(changes["x"], penalty), nodes.links.degree, axis=0)
+        told = (2 * pressed).repeat(nodes.links.degree, axis=0)
         told -= z
         heard = yield PerLink(told)
         moved = heard.values - z
@@ -118,16 +114,17 @@ def _bend_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
     return np.diag(np.where(bounded, max(pressure, 0) / ball.radius**2, 0.0))
 
 
-def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[Array]:
-    """Take the curvature around x, or its bound for None."""
+def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[tuple[Array, Array]]:
+    """Take the curvature around x, or its bound for None. Return P, and the nodes' own curvatures."""
     cost, problem = nodes.cost, nodes.plan.problem
     spectrum = nodes.plan.graph.spectrum
     gain = HINGE_GAIN if isinstance(cost.loss, SoftHinge) else GAIN
     gain = gain / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
     if cost.wide and isinstance(cost, LinearCost):
-        diagonal = yield Sum(cost.hessian_diagonal(x) / nodes.fleet_size)
+        diagonals = cost.hessian_diagonal(x)
+        diagonal = yield Sum(diagonals / nodes.fleet_size)
         # Most directions have no curvature but l2's, so P lies between that and the diagonal.
-        return 1.5 * gain * diagonal**0.75 * problem.l2**0.25
+        return 1.5 * gain * diagonal**0.75 * problem.l2**0.25, diagonals
     hessians = cost.hessian_bound() if x is None else cost.typical_hessian(x)
     if x is not None and isinstance(problem.constraint, Ball):
         hessians = hessians + (yield from _bend_of_ball(nodes, x, problem.constraint))
@@ -135,4 +132,4 @@ def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[Array]:
     def finish(mean: Array) -> Array:
         return fold(gain * nodes.curvature.definite(unfold(mean), nodes.cost.kinks))
 
-    return unfold((yield Sum(fold(hessians) / nodes.fleet_size, finish)))
+    return unfold((yield Sum(fold(hessians) / nodes.fleet_size, finish))), hessians

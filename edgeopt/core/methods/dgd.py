@@ -38,9 +38,12 @@ class Dgd(Stepped):
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         x = state["x"]
         heard = yield Broadcast(x)
-        moved = nodes.project(
-            x + heard.pull(x) - self.alpha(state, k) / nodes.awake_chance * nodes.gradient(x)
-        )
+        moved = heard.pull(x)  # from here on in place: a new array costs more than its arithmetic
+        moved += x
+        descent = nodes.gradient(x)
+        descent *= self.alpha(state, k) / nodes.awake_chance
+        moved -= descent
+        moved = nodes.project(moved)
         if "earlier" not in state:
             return {"x": moved}
         return {"x": moved, "earlier": _sum_of_iterates(state, k + 1), "since": np.full((len(x), 1), k + 1.0)}
