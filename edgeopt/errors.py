@@ -1,7 +1,6 @@
 """Failures that reach the user as one message: the thing, the cause and the way out."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 
 
 class EdgeoptError(Exception):
@@ -18,6 +17,8 @@ class EdgeoptWarning(UserWarning):
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest choice, or else lists the choices."""
+    from difflib import get_close_matches
+
     by_folded = {choice.casefold(): choice for choice in choices}
     if nearest := get_close_matches(word.casefold(), by_folded, n=1):
         return f'Did you mean "{by_folded[nearest[0]]}"?'

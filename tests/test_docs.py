@@ -233,6 +233,7 @@ def assert_parses(words):
 
         with (
             mock.patch.object(argparse.ArgumentParser, "parse_args", parse_only),
+            mock.patch.object(sys, "argv", [program]),
             pytest.raises(StopIteration),
         ):
             entry_points(group="console_scripts")[program].load()()

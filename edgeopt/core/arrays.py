@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+T = TypeVar("T", bound=np.generic)
 
 PIECE = 100_000  # numbers that fit a processor's cache
 SMALL = 16  # rows of a matrix that is not worth halving
@@ -24,6 +26,12 @@ def aligned_zeros(*shape: int) -> Array:
     """They start on a cache line, which makes a pass over them up to a tenth quicker."""
     spare = np.zeros(math.prod(shape) + 7)
     return spare[-spare.__array_interface__["data"][0] % 64 // 8 :][: len(spare) - 7].reshape(shape)
+
+
+def distinct(values: NDArray[T]) -> NDArray[T]:
+    """Return them sorted, once each. `np.unique` would load numpy.ma, which costs a node a megabyte."""
+    ordered = np.sort(values, axis=None)
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
 def times(matrices: Array, vectors: Array) -> Array:

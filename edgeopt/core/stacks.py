@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, Mask, aligned_zeros, slices
+from edgeopt.core.arrays import Array, Index, Mask, aligned_zeros, distinct, slices
 from edgeopt.core.objective import Problem, Shard
 from edgeopt.core.scaling import Scaling
 from edgeopt.core.sparse import SparseRows
@@ -15,6 +15,7 @@ from edgeopt.errors import InputError
 
 # A node with more numbers than this keeps no scaled copy of its rows: it scales a piece at a time.
 LONG = 500_000
+COPIES = 3  # of such a piece at one time: it, the one before it, and what is computed from it
 # Centring x in place of the rows loses digits as a column's mean outgrows its spread.
 MOST_OFFSET = 100
 
@@ -113,7 +114,7 @@ class Stacks:
         self._long = {node: shards[node] for node in np.flatnonzero(long).tolist()}
         # Only nodes of like size share a stack, so padding at most doubles the memory.
         sizes, short = np.frexp(counts)[1], ~(long | sparse)
-        groups = [np.flatnonzero((sizes == size) & short) for size in np.unique(sizes[short])]
+        groups = [np.flatnonzero((sizes == size) & short) for size in distinct(sizes[short])]
         self._short = [
             self._stack(
                 slice(None) if len(nodes) == len(shards) else nodes, [shards[n] for n in nodes.tolist()]
@@ -135,7 +136,8 @@ class Stacks:
     def _all(self, raw: bool) -> Iterator[Stack]:
         yield from self._short
         for node, shard in self._long.items():
-            for piece in slices(len(shard.targets), shard.rows.shape[1] * self._problem.loss.outputs):
+            held = shard.rows.shape[1] * self._problem.loss.outputs * (1 if raw else COPIES)
+            for piece in slices(len(shard.targets), held):
                 rows, own = Shard(shard.rows[piece], shard.targets[piece]), slice(node, node + 1)
                 stack = self._raw(RawStack, node, rows) if raw else self._stack(own, [rows], piece.start)
                 yield stack.pooled(self._pool) if self._pool else stack

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeopt.core.arrays import Array, Index
+from edgeopt.core.arrays import Array, Index, distinct
 from edgeopt.core.chance import Purpose, shuffled, uniform
 from edgeopt.core.graph import Graph
 from edgeopt.errors import InputError
@@ -54,7 +54,7 @@ def regular(size: int, seed: int, degree: int | None = None) -> Graph:
     check_links(size * degree // 2, f"network.degree = {degree}", "Lower it.")
     steps = np.array([*range(1, degree // 2 + 1), *([size // 2] if degree % 2 else [])], np.intp)
     nodes = np.arange(size)[:, None]
-    first = np.unique(_keys(nodes, (nodes + steps) % size, size))
+    first = distinct(_keys(nodes, (nodes + steps) % size, size))
     for attempt in _attempts(size):
         keys = first
         for sweep in range(SWEEPS):

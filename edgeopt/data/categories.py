@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, Mask
+from edgeopt.core.arrays import Array, Index, Mask, distinct
 from edgeopt.data.dataset import Mark
 from edgeopt.data.limits import MAX_LEVELS
 from edgeopt.data.names import clean
@@ -49,7 +49,7 @@ def find_levels(name: str, place: str, columns: Sequence[Coded], keeps: Sequence
     found = {
         column.levels[code]
         for column, keep in zip(columns, keeps, strict=True)
-        for code in np.unique(column.codes[keep]).tolist()
+        for code in distinct(column.codes[keep]).tolist()
     }
     if len(found) > MAX_LEVELS:
         raise InputError(

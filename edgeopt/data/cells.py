@@ -15,7 +15,7 @@ from typing import Literal
 
 import numpy as np
 
-from edgeopt.core.arrays import Array
+from edgeopt.core.arrays import Array, distinct
 from edgeopt.data.dataset import Mark
 from edgeopt.data.names import clean
 from edgeopt.data.numbers import Missing, is_number, mark_shown, parse, tidy, value_of, values_of, written
@@ -31,7 +31,13 @@ Use = Literal["numbers", "words", "none"]
 @dataclass(frozen=True, slots=True)
 class Piece:
     lines: Sequence[int]  # of each cell in the file
-    content: bytes | Array  # compressed text with a cell a line, or numbers with NaN for a missing one
+    held: bytes | Array
+    place: int | None = None  # in a block that many columns share: a view for each would weigh more than this
+
+    @property
+    def content(self) -> bytes | Array:
+        """Compressed text with a cell a line, or numbers with NaN for a missing one."""
+        return self.held if self.place is None or isinstance(self.held, bytes) else self.held[self.place]
 
     @property
     def text(self) -> str:
@@ -194,7 +200,7 @@ class _Tally:
     def add_numbers(self, values: Array) -> None:
         values = values[~np.isnan(values)]
         self.numbers += len(values)
-        self._numbers.update(np.unique(values)[: _MOST_DISTINCT - len(self._numbers)].tolist())
+        self._numbers.update(distinct(values)[: _MOST_DISTINCT - len(self._numbers)].tolist())
 
     def mostly_numbers(self) -> bool:
         # By distinct values too: a sensor may have said "error" for most of its life.

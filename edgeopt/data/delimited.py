@@ -52,6 +52,7 @@ class _Cutter:
         rows = without_totals(self.source, without_notes(self.source, self._rows()))
         while chunk := list(islice(rows, chunk_rows(len(self.names)))):
             sheet.add_rows([line for line, _ in chunk], zip(*(fields for _, fields in chunk), strict=True))
+            chunk.clear()  # or its strings would stay until the next one is whole
         if sheet.size:
             self._check_row_names(sheet)
             self._warn_of_guesses(sheet)

@@ -65,7 +65,7 @@ def _counts(values: Array) -> bool:
         steps = np.diff(values[:100_000])
     if len(steps) < 9 or np.mean(steps > 0) < 0.99 or not np.isfinite(steps).all():
         return False
-    usual = np.median(steps)
+    usual = np.sort(steps)[len(steps) // 2]
     return bool(usual == round(usual) and np.mean(steps == usual) >= 0.9)
 
 

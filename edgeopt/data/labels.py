@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Mask
+from edgeopt.core.arrays import Array, Mask, distinct
 from edgeopt.data.cells import Cells
 from edgeopt.data.dataset import Mark
 from edgeopt.data.numbers import parse
@@ -23,7 +23,7 @@ class Targets:
     fault: Exception | None = None  # why they are no quantities
 
     def distinct(self, keep: Mask) -> Array:
-        return np.unique(self.values[keep])
+        return distinct(self.values[keep])
 
     def label(self, value: float) -> Label:
         return _simplest(value) if self.labels is None else self.labels[int(value)]

@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 from edgeopt.data.names import fold
 from edgeopt.data.numbers import Missing, is_number
@@ -56,7 +56,11 @@ class _Trial:
     ) -> None:
         self.separator = separator
         self.wanted = {fold(name) for name in wanted}
-        self.is_word, self.is_number, self.fold = cache(missing.is_word), cache(is_number), cache(fold)
+        self.is_word, self.is_number, self.fold = (
+            cache(missing.is_word),
+            cache(is_number),
+            lru_cache(1000)(fold),
+        )
         self.texts = dict(sample)
         self.comments = {number for number, line in sample if line.startswith("#")}
         # numpy.savetxt writes its header as a comment.

@@ -15,12 +15,12 @@ _BLOCK_CELLS = 100_000
 
 
 def scratch(count: int) -> Array:
-    """Return an array that goes back to the system when dropped, which malloc does not promise.
+    """Return zeros that go back to the system when dropped, which malloc does not promise.
 
     The final array can so grow as its parts are dropped, with no second copy at any time.
     """
-    if count < 10_000:
-        return np.empty(count)
+    if count < 6000:
+        return np.zeros(count)
     try:
         return np.frombuffer(mmap.mmap(-1, 8 * count, access=mmap.ACCESS_COPY))
     except OSError:

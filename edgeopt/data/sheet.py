@@ -16,14 +16,14 @@ from edgeopt.data.rows import scratch
 from edgeopt.data.source import Source
 from edgeopt.errors import InputError
 
-CHUNK_CELLS = 25_000
+CHUNK_CELLS = 16_000
 
 
 def chunk_rows(width: int) -> int:
     """Few enough to hold as strings, and enough to outweigh what a piece of a column costs."""
     width = max(width, 1)
     return max(
-        1, min(CHUNK_CELLS // width, CHUNK_CELLS // 10), min(20 * CHUNK_CELLS // width, CHUNK_CELLS // 200)
+        1, min(CHUNK_CELLS // width, CHUNK_CELLS // 10), min(32 * CHUNK_CELLS // width, CHUNK_CELLS // 128)
     )
 
 
@@ -78,9 +78,9 @@ class Sheet:
             elif content is not None and (cells.use != "none" or not cells.pieces):
                 numbers.append((cells, content))
         block = scratch(len(numbers) * count).reshape(-1, count)
-        for room, (cells, values) in zip(block, numbers, strict=True):
-            room[:] = values
-            cells.pieces.append(Piece(lines, room))
+        for place, (cells, values) in enumerate(numbers):
+            block[place] = values
+            cells.pieces.append(Piece(lines, block, place))
         self._blanks.append(Piece(lines, np.broadcast_to(np.nan, count)))
         self.size += count
 
@@ -91,7 +91,8 @@ class Sheet:
         """Return these rows of these columns, and then zeros up to `width`. The sheet is used up."""
         for cells in set(self.columns) - {cells for cells, _ in used}:
             cells.pieces.clear()
-        rows = np.zeros((np.count_nonzero(keep), width))
+        count = int(np.count_nonzero(keep))
+        rows = scratch(count * width).reshape(count, width)
         seen = filled = 0
         for blank in self._blanks if used else ():
             kept = keep[seen : seen + len(blank.lines)]

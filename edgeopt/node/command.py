@@ -1,30 +1,25 @@
 """The entry point of `edgeopt-node`."""
 
-import argparse
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from edgeopt import __version__
 from edgeopt.errors import EdgeoptError, InputError
+from edgeopt.node.imports import defer, hidden
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="edgeopt-node", description="Serve a fleet's jobs on this device.")
-    parser.add_argument("file", metavar="NODE.toml", type=Path, help="its name, fleet, broker and data")
-    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
-    parser.add_argument("--version", action="version", version=f"edgeopt-node {__version__}")
-    arguments = parser.parse_args()
+    file, debug = _arguments()
     # Before numpy loads: a BLAS thread for each core costs memory that a small board lacks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        _serve(arguments.file)
+        _serve(file)
     except KeyboardInterrupt:
         pass
     except Exception as error:
-        if arguments.debug:
+        if debug:
             raise
         print(
             f"error: {error}" + ("" if isinstance(error, EdgeoptError) else ". --debug shows more."),
@@ -33,10 +28,28 @@ def main() -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
+def _arguments() -> tuple[Path, bool]:
+    words = sys.argv[1:]
+    if len(words) == 1 and not words[0].startswith("-"):  # as a service starts it: spare it argparse's memory
+        return Path(words[0]), False
+    import argparse
+
+    parser = argparse.ArgumentParser(prog="edgeopt-node", description="Serve a fleet's jobs on this device.")
+    parser.add_argument("file", metavar="NODE.toml", type=Path, help="its name, fleet, broker and data")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    parser.add_argument("--version", action="version", version=f"edgeopt-node {__version__}")
+    arguments = parser.parse_args()
+    return arguments.file, arguments.debug
+
+
 def _serve(path: Path) -> None:
     import asyncio
 
-    with _hidden("rich"):  # structlog would load it where it is installed, for colours that a node never uses
+    # Together these two take 2 MB. paho needs the first for a proxy, and pydantic the second to find plug-ins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    defer("urllib.request")
+    defer("importlib.metadata", "entry_points")
+    with hidden("rich"):  # structlog would load it where it is installed, for colours that a node never uses
         import structlog
 
     from edgeopt.node.service import serve
@@ -56,17 +69,6 @@ def _serve(path: Path) -> None:
         logger_factory=lambda *_: _Stderr(),
     )
     asyncio.run(serve(settings))
-
-
-@contextmanager
-def _hidden(module: str) -> Iterator[None]:
-    """Make its import fail meanwhile."""
-    sys.modules.setdefault(module, None)  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        if sys.modules[module] is None:
-            del sys.modules[module]
 
 
 class _Stderr:

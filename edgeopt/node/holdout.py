@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from edgeopt.core.arrays import Array
+from edgeopt.core.arrays import Array, distinct
 from edgeopt.core.direct import fit_directly
 from edgeopt.core.objective import Effort, Problem, Shard
 from edgeopt.core.own import OwnLoss
@@ -34,7 +34,7 @@ def _with_own_labels(holding: Holding, kept_out: Shard) -> Holding:
     columns = holding.offer.columns
     if not columns.classes:
         return holding
-    seen = np.unique(holding.own.targets)
+    seen = distinct(holding.own.targets)
     own, kept_out = (
         Shard(s.rows, np.searchsorted(seen, s.targets).astype(float)) for s in (holding.own, kept_out)
     )

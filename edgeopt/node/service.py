@@ -3,7 +3,6 @@
 import asyncio
 import math
 import os
-import secrets
 import signal
 import socket
 from contextlib import suppress
@@ -38,7 +37,7 @@ async def serve(settings: Settings) -> None:
     if not os.path.isfile(settings.data):  # noqa: ASYNC240, PTH113 - this one never raises
         log.warning("the data file is not there yet", path=str(settings.data))
     who = Identity(
-        settings.name, secrets.token_hex(4), FleetTopics(settings.fleet), partial(read_holding, settings.data)
+        settings.name, os.urandom(4).hex(), FleetTopics(settings.fleet), partial(read_holding, settings.data)
     )
     device, stop = Device(who, DiskStore(Folder(settings.state_dir))), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-import secrets
+import os
 import socket
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -106,7 +106,7 @@ async def _open(address: Address, will: Message | None, slowness: int = 1) -> ai
         username=address.username,
         password=address.password,
         tls_context=address.tls,
-        identifier=f"edgeopt-{secrets.token_hex(7)}",  # two clients with one id evict each other for ever
+        identifier=f"edgeopt-{os.urandom(7).hex()}",  # two clients with one id evict each other for ever
         will=will and aiomqtt.Will(will.topic, will.payload, retain=will.retain),
         logger=_quiet,
         timeout=ANSWER_S * slowness,
