@@ -54,7 +54,7 @@ async def test_a_reader_that_stalls_holds_a_bounded_amount(connect, monkeypatch)
         for payload in [bytes(2_500_000), *[bytes(10_000)] * 100]:
             await connection.publish(Message("t", payload))
         await connection.subscribe(["its answer comes after them all"])
-        assert connection._packets._queue.qsize() <= 11
+        assert len(connection._packets._queue) <= 11
         assert (await anext(connection.messages())).payload == b"oversized"
 
 

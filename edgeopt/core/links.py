@@ -24,7 +24,8 @@ class Links:
         self._first = np.cumsum(self.degree) - self.degree
         self._even = self.degree.min() == self.degree.max()
         self.dense = len(nodes) ** 2 <= min(DENSE * len(self), 10**6)
-        self._last_pulling: tuple[Mask, float | None, Array] | None = None
+        self._last_weights: tuple[Mask, float | None, Array] | None = None
+        self._last_pulling: tuple[Array, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -38,17 +39,23 @@ class Links:
         return np.add.reduceat(values, self._first, axis=0)
 
     def weights(self, counts: Mask, weight: float | None) -> Array:
-        return np.where(counts, self.weight if weight is None else weight, 0.0)
+        last = self._last_weights
+        if not (last and last[0] is counts and last[1] == weight):
+            last = self._last_weights = (
+                counts,
+                weight,
+                np.where(counts, self.weight if weight is None else weight, 0.0),
+            )
+        return last[2]
 
     def pulling(self, counts: Mask, weight: float | None) -> Array:
         """Return W − I over the ends that count, for a block that is the whole fleet."""
-        last = self._last_pulling
-        if not (last and last[0] is counts and last[1] == weight):
-            weights = self.weights(counts, weight)
+        weights, last = self.weights(counts, weight), self._last_pulling
+        if not (last and last[0] is weights):
             matrix = np.diag(-self.total(weights).astype(float))
             matrix[self.row, self.peer] = weights
-            last = self._last_pulling = counts, weight, matrix
-        return last[2]
+            last = self._last_pulling = weights, matrix
+        return last[1]
 
     def count(self, times: Index | Mask) -> Index:
         return np.bincount(self.row, times, minlength=len(self.degree)).astype(np.intp)

@@ -41,17 +41,19 @@ class Heard:
     def __init__(self, links: Links, values: Array, counts: Mask, by_node: bool = False) -> None:
         """With `by_node`, `values` has a row for each node of the fleet."""
         self.links, self.counts, self._given, self._by_node = links, counts, values, by_node
+        if not by_node:
+            self.values = values
 
     @cached_property
     def values(self) -> Array:
-        return self._given[self.links.peer] if self._by_node else self._given
+        return self._given[self.links.peer]
 
     def pull(self, own: Array, weight: float | None = None) -> Array:
         """Return Σ_j w_ij (v_j − v_i) over the links that count, so that W v = v + pull(v)."""
         if own is self._given and self._by_node and self.links.dense:
             # Less one row, so that rounding gives no pull where all agree.
             return self.links.pulling(self.counts, weight).dot(own - own[0])
-        return self._weighted(self.values - own[self.links.row], weight)
+        return self._weighted(self.values - (own if len(own) == 1 else own[self.links.row]), weight)
 
     def total(self, weight: float | None = None) -> Array:
         """Return Σ_j w_ij v_j over the links that count. `weight` replaces every w_ij."""

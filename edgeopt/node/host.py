@@ -4,6 +4,7 @@ import asyncio
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 from edgeopt.node.effects import Work
@@ -12,7 +13,12 @@ from edgeopt.node.effects import Work
 class Host:
     def now(self) -> float:
         """Monotonic seconds. A board has no wall clock at boot, so nothing uses one."""
-        return asyncio.get_running_loop().time()
+        return self._loop.time()
+
+    @cached_property
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        """Kept, since finding it takes a system call."""
+        return asyncio.get_running_loop()
 
     def on_loop(self, moment: float) -> float:
         """Return the event loop's time for one of `now`'s."""
@@ -23,7 +29,7 @@ class Host:
         return not work.heavy
 
     def start(self, work: Work, finished: Callable[[Any], None]) -> None:
-        loop = asyncio.get_running_loop()
+        loop = self._loop
 
         def compute() -> None:
             result = work.attempt()

@@ -268,13 +268,14 @@ class RoundProtocol:
 
     def _arrivals(self, exchange: Exchange, slot: Slot, came: dict[int, Array]) -> Arrivals:
         width = exchange.values.shape[1]
-        arrivals = Arrivals(np.zeros((len(self._neighbours), width)), np.zeros(len(self._neighbours), bool))
+        rows, arrived = np.zeros((len(self._neighbours), width)), [False] * len(self._neighbours)
         expected = exchange.expected.tolist()
         for end, sender in enumerate(self._neighbours):
             if expected[end]:
                 values = came[sender] if sender in came else self._inbox.take_late(sender, slot)
                 if values is not None and len(values) == width:
-                    arrivals.values[end], arrivals.arrived[end] = values, True
+                    rows[end], arrived[end] = values, True
             if sender in came or not expected[end]:
                 self._inbox.settle(sender, slot)
-        return arrivals
+        # Handing back the very same mask tells the core that all came, which spares it the counting.
+        return Arrivals(rows, exchange.expected if arrived == expected else np.array(arrived, bool))

@@ -6,6 +6,7 @@ That costs more than a small round does. Connecting, subscribing and keep-alives
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Callable
 from io import BytesIO
 from ssl import SSLSocket
@@ -25,7 +26,8 @@ READ_BYTES = 16_384  # a whole TLS record: what was left of one would not make t
 class Packets:
     def __init__(self, client: aiomqtt.Client) -> None:
         self._paho, self._disconnected = client._client, client._disconnected
-        self._queue: asyncio.Queue[Message | None] = asyncio.Queue()
+        self._queue: deque[Message] = deque()
+        self._listener: asyncio.Future[None] | None = None
         self._ahead = BytesIO()
         self._bytes = self._unread = self._reads_left = 0
         self._tls = isinstance(self._paho.socket(), SSLSocket)
@@ -33,10 +35,12 @@ class Packets:
         self._loop = asyncio.get_running_loop()
         self._sending = False
         self._paho.on_socket_register_write = self._write
-        self._paho.on_message = self._arrive
+        self._watching = True  # for room to write, as aiomqtt may still be
+        self._paho.on_socket_unregister_write = self._written
+        self._paho._handle_on_message = self._arrive  # type: ignore[method-assign]
         self._paho.on_publish = None
         self._paho.disable_logger()
-        self._disconnected.add_done_callback(lambda _: self._queue.put_nowait(None))
+        self._disconnected.add_done_callback(lambda _: self._announce())
         if socket := self._paho.socket():
             self._loop.add_reader(socket.fileno(), self._attempt, self._read)
 
@@ -57,19 +61,32 @@ class Packets:
         return False
 
     async def receive(self) -> Message | None:
-        """Return None once the connection is gone."""
-        if self._queue.empty() and self._disconnected.done():
-            return None
-        if message := await self._queue.get():
-            self._bytes -= len(message.payload) + MESSAGE_OVERHEAD_BYTES
+        """Return None once the connection is gone. One task at a time may call this."""
+        while not self._queue:
+            if self._disconnected.done():
+                return None
+            self._listener = self._loop.create_future()
+            await self._listener
+        message = self._queue.popleft()
+        self._bytes -= len(message.payload) + MESSAGE_OVERHEAD_BYTES
         return message
+
+    def _announce(self) -> None:
+        if self._listener and not self._listener.done():
+            self._listener.set_result(None)
 
     def _write(self, paho: Any, userdata: Any, socket: Any) -> None:
         """A socket nearly always has room, so the loop is only asked to watch one that has none."""
         if self._sending:
             paho.loop_write()
         if paho.want_write() and paho.socket():
+            self._watching = True
             self._loop.add_writer(socket.fileno(), self._attempt, paho.loop_write)
+
+    def _written(self, paho: Any, userdata: Any, socket: Any) -> None:
+        if self._watching:
+            self._watching = False
+            self._loop.remove_writer(socket.fileno())
 
     def _attempt(self, action: Callable[[], object]) -> None:
         try:
@@ -98,10 +115,11 @@ class Packets:
         self._unread -= len(data)
         return data
 
-    def _arrive(self, paho: Any, userdata: Any, packet: Any) -> None:
+    def _arrive(self, message: Any) -> None:
         if self._bytes > QUEUE_BYTES:
             return
         # One that is too large is kept small, to be counted as malformed.
-        payload = packet.payload if len(packet.payload) <= MOST_BYTES else b"oversized"
+        payload = message.payload if len(message.payload) <= MOST_BYTES else b"oversized"
         self._bytes += len(payload) + MESSAGE_OVERHEAD_BYTES
-        self._queue.put_nowait(Message(packet.topic, payload, bool(packet.retain)))
+        self._queue.append(Message(message.topic, payload, bool(message.retain)))
+        self._announce()
