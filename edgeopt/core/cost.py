@@ -44,6 +44,11 @@ class Cost(ABC):
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         return self.value(x), self.gradient(x)
 
+    def value_and_gradient_of(self, nodes: Mask, x: Array) -> tuple[Array, Array]:
+        """Of these nodes alone."""
+        value, gradient = self.value_and_gradient(x)
+        return value[nodes], gradient[nodes]
+
     def verify_near(self, x: Array) -> None:  # noqa: B027
         """Raise `InputError` if the derivatives are wrong there, as only a user's own can be."""
 

@@ -73,12 +73,16 @@ class LinearCost(Cost):
             return self._constant_hessian
         return self._matrix(lambda stack: stack.gram(self.loss.curvature(*self.scored(stack, x))))
 
+    def value_and_gradient_of(self, nodes: Mask, x: Array) -> tuple[Array, Array]:
+        # Picking out a node's rows costs as much as a pass over them.
+        if self._stacks.only and 3 * np.count_nonzero(nodes) <= self.count:
+            return self._among(nodes).value_and_gradient(x[nodes])
+        return super().value_and_gradient_of(nodes, x)
+
     def convex_hessian_of(self, nodes: Mask, x: Array) -> Array:
-        if nodes.all() or self.loss.quadratic or not self._stacks.only:
-            return super().convex_hessian_of(nodes, x)
-        some = copy(self)
-        some.count, some.sizes, some._stacks = int(nodes.sum()), self.sizes[nodes], self._stacks.of(nodes)
-        return some.hessian(x[nodes])
+        if self._stacks.only and not nodes.all():
+            return self._among(nodes).hessian(x[nodes])
+        return super().convex_hessian_of(nodes, x)
 
     def typical_hessian(self, x: Array) -> Array:
         if self.loss.quadratic:
@@ -133,6 +137,13 @@ class LinearCost(Cost):
         """One pass over the rows: add up, by node, what `compute` gives for each stack."""
         self.effort.flops += self._pass_flops
         return compute(self._stacks.only) if self._stacks.only else self._total(self._stacks, compute, add)
+
+    def _among(self, nodes: Mask) -> Self:
+        some = copy(self)
+        some.count, some.sizes, some._stacks = int(nodes.sum()), self.sizes[nodes], self._stacks.of(nodes)
+        some._pass_flops = self._pass_flops * some.count // self.count
+        vars(some).pop("_constant_hessian", None)
+        return some
 
     def _of_scores(self, compute: Callable[[Stack], Array]) -> Array:
         """As `total`, where `compute` needs only `scores` and `back`."""

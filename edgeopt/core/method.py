@@ -85,6 +85,8 @@ class Method(ABC):
     per_link: ClassVar[tuple[str, ...]] = ()
     # A round is many exchanges: links fail anew in each, and the fleet checks after every round.
     long_rounds: ClassVar[bool] = False
+    # Its start needs each node's Hessian bound, which the set-up then keeps for it in `nodes.bounds`.
+    takes_bounds: ClassVar[bool] = False
     idling_floor: ClassVar[float] = 0.1
 
     def check(self, plan: Plan) -> list[str]:

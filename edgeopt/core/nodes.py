@@ -33,6 +33,7 @@ class Nodes:
     sending: Mask  # by link end
     all_working: bool = True
     awake_chance: float = 1.0
+    bounds: Array | None = None  # until the method has started
     # Of a run that carries on after its members changed:
     resumed: Array | None = None
     keepsakes: Array | None = None

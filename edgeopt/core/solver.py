@@ -92,6 +92,7 @@ class Solver:
             Rounds(nodes),
         )
         self._reach((yield from method.start(nodes)), self.round)
+        nodes.bounds = None
         while True:
             self._record((yield from judge.check(self.x, self.round, method.rounding(self.state))))
             if self.status:
@@ -119,7 +120,8 @@ class Solver:
             scaled = [scaling.apply(shard) for shard in shards] if plan.problem.standardize else shards
             as_is = replace(scaling, centre=0 * scaling.centre, factor=np.ones_like(scaling.factor))
             coded = yield from copy_shards(plan.code, self.block, scaled, partial(cost_of, scaling=as_is))
-        curvature = yield from _agree_on_curvature(cost, size)
+        bounds = cost.hessian_bound() if plan.method.takes_bounds and not cost.wide else None
+        curvature = yield from _agree_on_curvature(cost, size, bounds)
         return Nodes(
             plan=plan,
             ids=np.array(self.block),
@@ -132,15 +134,15 @@ class Solver:
             warnings=self.warnings,
             working=np.ones(len(self.block), bool),
             sending=self.links.outward,
+            bounds=bounds,
         )
 
 
-def _agree_on_curvature(cost: Cost, size: int) -> Steps[Curvature]:
+def _agree_on_curvature(cost: Cost, size: int, bounds: Array | None) -> Steps[Curvature]:
     if cost.wide and isinstance(cost, LinearCost):
         return WideCurvature((yield Sum(cost.hessian_diagonal(None) / size, for_stopping=True)))
-    return Curvature(
-        unfold((yield Sum(fold(cost.pooled().hessian_bound()) * cost.count / size, for_stopping=True)))
-    )
+    mean = cost.pooled().hessian_bound() if bounds is None else bounds.mean(axis=0, keepdims=True)
+    return Curvature(unfold((yield Sum(fold(mean) * cost.count / size, for_stopping=True))))
 
 
 def _take_up(nodes: Nodes, resume: Resume) -> Steps[None]:

@@ -16,6 +16,7 @@ from edgeopt.errors import InputError
 # A node with more numbers than this keeps no scaled copy of its rows: it scales a piece at a time.
 LONG = 500_000
 COPIES = 3  # of such a piece at one time: it, the one before it, and what is computed from it
+TALL = 500
 # Centring x in place of the rows loses digits as a column's mean outgrows its spread.
 MOST_OFFSET = 100
 
@@ -152,7 +153,11 @@ class Stacks:
         """Return those of some nodes, where all share one stack."""
         assert self.only
         other, whole = copy(self), self.only
-        other.only = Stack(slice(None), 0, whole.rows[nodes], whole.targets[nodes], whole.weights[nodes])
+        places = np.flatnonzero(nodes)
+        some = (
+            slice(places[0], places[-1] + 1) if np.ptp(places) < len(places) else places
+        )  # a view, if it can be
+        other.only = Stack(slice(None), 0, whole.rows[some], whole.targets[some], whole.weights[some])
         other._short = [other.only]
         return other
 
@@ -160,7 +165,10 @@ class Stacks:
         scaling, features = self._scaling, shards[0].rows.shape[1]
         sizes = np.array([len(shard.targets) for shard in shards])
         real = np.arange(sizes.max()) < sizes[:, None]
-        rows, targets = aligned_zeros(*real.shape, features + self._problem.intercept), np.zeros(real.shape)
+        rows, targets = (
+            _room(len(shards), real.shape[1], features + self._problem.intercept),
+            np.zeros(real.shape),
+        )
         for place, shard in enumerate(shards):
             own = place, slice(len(shard.targets))
             np.subtract(shard.rows, scaling.centre, out=rows[own][:, :features])
@@ -177,3 +185,10 @@ class Stacks:
     def _weights(self, targets: Array) -> Array:
         weights, of_classes = np.full(targets.shape, self._row_weight), self._scaling.class_weights
         return weights if of_classes is None else weights * of_classes[self._problem.loss.class_of(targets)]
+
+
+def _room(nodes: int, rows: int, columns: int) -> Array:
+    """A pass over tall rows is about a fifth quicker where each column lies in one piece."""
+    if rows >= max(TALL, 4 * columns):
+        return aligned_zeros(columns, nodes, rows).transpose(1, 2, 0)
+    return aligned_zeros(nodes, rows, columns)

@@ -9,7 +9,8 @@ from edgeopt.core.linear import LinearCost
 from edgeopt.core.links import Links
 from edgeopt.core.losses import SoftHinge
 from edgeopt.core.method import Method, PerLink, State
-from edgeopt.core.methods.local_step import LocalStep, memory, penalised, with_penalty
+from edgeopt.core.methods.kept_step import KeptStep, memory, with_penalty
+from edgeopt.core.methods.local_step import LocalStep, penalised
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 
@@ -46,12 +47,13 @@ class Admm(Method):
     subgradients = True
     projects = True
     proximal = True
+    takes_bounds = True
     per_link = ("z",)
 
     def start(self, nodes: Nodes) -> Steps[State]:
         state = {} if nodes.cost.loss.smooth else {"rounding": np.array(1.0)}
         x = nodes.project(nodes.first_estimates())
-        state, nodes = state | memory(nodes.cost, x), _rounded(nodes, state)
+        state, nodes = state | memory(nodes, x), _rounded(nodes, state)
         penalty, hessians = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
@@ -88,8 +90,10 @@ class Admm(Method):
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         z, penalty = state["z"], state["penalty"]
-        step = LocalStep(_rounded(nodes, state), state["x"], penalty, nodes.links.total(z))
-        changes, pressed = step.from_memory(state) if "inverse" in state else step.afresh()
+        given = _rounded(nodes, state), state["x"], penalty, nodes.links.total(z)
+        changes, pressed = (
+            KeptStep(*given).take(state, k) if "inverse" in state else LocalStep(*given).afresh()
+        )
         # In place: of a large fleet, each new array of a value a link end costs more than its arithmetic.
         told = (2 * pressed).repeat(nodes.links.degree, axis=0)
         told -= z
@@ -125,7 +129,8 @@ def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[tuple[Array, Array
         diagonal = yield Sum(diagonals / nodes.fleet_size)
         # Most directions have no curvature but l2's, so P lies between that and the diagonal.
         return 1.5 * gain * diagonal**0.75 * problem.l2**0.25, diagonals
-    hessians = cost.hessian_bound() if x is None else cost.typical_hessian(x)
+    hessians = nodes.bounds if x is None else cost.typical_hessian(x)
+    assert hessians is not None
     if x is not None and isinstance(problem.constraint, Ball):
         hessians = hessians + (yield from _bend_of_ball(nodes, x, problem.constraint))
 
