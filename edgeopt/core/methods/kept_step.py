@@ -21,6 +21,8 @@ STALE_AT = 0.4
 # The mispredictions between two looks may add up to this share of a step.
 MOST_DRIFT = 0.3
 LONGEST_GAP = 8
+# Forecasts cost a few more rounds in a hundred. A node with fewer numbers than this saves too little for that.
+WORTH_A_GAP = 100_000
 LEEWAY = 1.5  # by which steps may grow before a look is due early
 ROUNDING = 1e-14  # of x. Less than this decides nothing, so that all engines take the same branch.
 
@@ -42,8 +44,9 @@ def with_penalty(
         return {"penalty": penalty}
     loss, ones = nodes.cost.loss, np.ones(nodes.cost.count)
     changes = {"penalty": penalty, "gap": ones, "reach": 0 * ones}
-    # A classifier's typical curvature is its Hessian, and at 0 so is its bound.
-    if loss.quadratic or (loss.classifies and not (of_bound and state["x"].any())):
+    # A classifier's typical curvature is its Hessian. With two classes and at 0, so is its bound.
+    at_bound = loss.outputs == 1 and not state["x"].any()
+    if loss.quadratic or (loss.classifies and (at_bound or not of_bound)):
         return changes | {"inverse": _inverses(nodes, curvatures, penalty), "stale": 0 * ones}
     return changes | {"inverse": np.zeros(curvatures.shape), "stale": ones}
 
@@ -96,14 +99,18 @@ class KeptStep(LocalStep):
         size = _size(step, pressed) + ROUNDING * _size(self.x, self.pressed_x) + 1e-300
         error = _size(miss, penalised(miss, self.penalty)) / (state["travelled"] + size)
         stale = looks & ~(error <= STALE_AT)
-        doubled = np.minimum(2 * state["gap"], LONGEST_GAP)
-        gap = np.minimum(doubled, 2.0 ** np.floor(np.log2(np.fmax(MOST_DRIFT / (error + 1e-9), 1))))
-        return unseen | {
+        seen = unseen | {
             "x": point,
             "stale": stale.astype(float),
+            "travelled": np.where(looks, 0.0, unseen["travelled"]),
+        }
+        if not (long := self.cost.sizes * self.cost.width >= WORTH_A_GAP).any():
+            return seen, pressed
+        longest = np.minimum(2 * state["gap"], np.where(long, LONGEST_GAP, 1))
+        gap = np.minimum(longest, 2.0 ** np.floor(np.log2(np.fmax(MOST_DRIFT / (error + 1e-9), 1))))
+        return seen | {
             "gap": np.where(looks, gap, state["gap"]),
             "reach": np.where(looks, LEEWAY * gap * size, state["reach"]),
-            "travelled": np.where(looks, 0.0, unseen["travelled"]),
         }, pressed
 
 

@@ -56,7 +56,7 @@ class LocalStep:
         """Halve the step until it gains. Return the last point evaluated, the step there, and P times that."""
         x, kinks = self.x, self.cost.kinks
         # The slack keeps rounding from deciding, so that all engines take the same branch.
-        ceiling = value + 1e-10 * (np.abs(value) + np.abs(dots(x, self.pull)))
+        ceiling = value + 1e-10 * np.abs(value) + 1e-14 * np.abs(dots(x, self.pull))
         gain = dots(gradient, point - x)
         if kinks:
             gain += kinks.value(point) - kinks.value(x)
