@@ -1,24 +1,27 @@
 """CPU time to within 1e-6 of the pooled fit: our default method, untuned, beside the peers' best, tuned.
 
-    python benchmarks/peer_accuracy.py DATA_FOLDER [--search] [--repeats 5]
+    python benchmarks/peer_accuracy.py DATA_FOLDER [--search] [--repeats 9]
 
 The work is logistic regression on a ring of 8, and the pooled fit is scikit-learn's. Our time includes
 standardising, the set-up and the stopping rule. A peer gets standardised rows, and is told how many rounds
-it needs. `--search` finds the peers' best anew, and saves it in peers/tuned.json.
+it needs. `--search` finds the peers' best anew, and saves it in peers/tuned.json. scikit-learn, which is
+not distributed, shows what the fit itself costs.
 """
 
 import argparse
 import json
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 from peers.search import METHODS, TOLERANCE, Entry, Track
 from peers.venvs import started
-from peers.work import Work
+from peers.work import Work, timed
 from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
@@ -30,6 +33,7 @@ from edgeopt.job.files import JobFile, build_job
 from edgeopt.job.prepare import prepare
 
 NODES, DATA, L2 = 8, ["a1a", "mushrooms"], [0.01, 0.001]
+SOLVERS = ["newton-cholesky", "newton-cg", "lbfgs"]
 TUNED = Path(__file__).parent / "peers/tuned.json"
 
 
@@ -59,6 +63,21 @@ def ours(path: Path, l2: float, pooled: np.ndarray) -> tuple[int, float]:
     return verdict.rounds, cpu_s
 
 
+def in_one_place(work: Work, pooled: np.ndarray) -> Callable[[], float]:
+    """Return a timer of scikit-learn's quickest way to the same accuracy, with all rows at hand."""
+    signed = np.vstack(work.rows)
+    rows, signs = signed[:, :-1] * signed[:, -1:], signed[:, -1]
+
+    def fit(solver: str, tol: float) -> float:
+        model = LogisticRegression(C=1 / (work.l2[0] * len(rows)), solver=solver, tol=tol, max_iter=1000)
+        reply = timed(lambda: np.append(model.fit(rows, signs).coef_, model.intercept_))
+        near = np.linalg.norm(reply["x"] - pooled) <= TOLERANCE * np.linalg.norm(pooled)
+        return reply["cpu_s"] if near else np.inf
+
+    ways = [partial(fit, solver, 10.0**-digits) for solver in SOLVERS for digits in range(4, 11)]
+    return min(ways, key=lambda way: way())
+
+
 def theirs(track: Track, entry: Entry) -> float:
     error, cpu_s = track.run(entry)
     if not error <= TOLERANCE:
@@ -74,10 +93,10 @@ def compare(path: Path, l2: float, search: bool, repeats: int) -> None:
             found = {case: [vars(track.best(proximal)) for proximal in (False, True)]}
             TUNED.write_text(json.dumps(json.loads(TUNED.read_text()) | found, indent=2) + "\n")
         entries = [Entry(**own) for own in json.loads(TUNED.read_text())[case]]
-        rounds, _ = ours(path, l2, pooled)
-        own, *others = np.transpose(
+        (rounds, _), central = ours(path, l2, pooled), in_one_place(work, pooled)
+        own, floor, *others = np.transpose(
             [
-                [ours(path, l2, pooled)[1], *(theirs(track, entry) for entry in entries)]
+                [ours(path, l2, pooled)[1], central(), *(theirs(track, entry) for entry in entries)]
                 for _ in range(repeats)
             ]
         )
@@ -88,13 +107,16 @@ def compare(path: Path, l2: float, search: bool, repeats: int) -> None:
             f"| | {who} | {entry.rounds:,} | {spread(other, '.2f')} | {spread(other / own, '.1f')} |",
             flush=True,
         )
+    print(
+        f"| | scikit-learn, all rows in one place | | {spread(floor, '.3f')} | {spread(floor / own, '.1f')} |"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--search", action="store_true")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--data", nargs="+", default=DATA, choices=DATA)
     parser.add_argument("--l2", nargs="+", type=float, default=L2, choices=L2)
     options = parser.parse_args()

@@ -73,7 +73,7 @@ def in_array(expected: np.ndarray) -> list[float]:
     return [agreeing("edgeopt", reply, expected)["cpu_s"], marks[1] - marks[0]]
 
 
-def one_process(repeats: int = 9) -> None:
+def one_process(repeats: int = 21) -> None:
     work = work_of(fleet_on(GEOMETRIC))
     expected = plain_dgd(work, STEP, ROUNDS)
     with started("tvopt", work) as tvopt, started("decent-bench", work) as decent_bench:

@@ -26,6 +26,7 @@ class Links:
         self.dense = len(nodes) ** 2 <= min(DENSE * len(self), 10**6)
         self._last_weights: tuple[Mask, float | None, Array] | None = None
         self._last_pulling: tuple[Array, Array] | None = None
+        self._last_mixing: tuple[Mask, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -55,6 +56,13 @@ class Links:
             matrix = np.diag(-self.total(weights).astype(float))
             matrix[self.row, self.peer] = weights
             last = self._last_pulling = weights, matrix
+        return last[1]
+
+    def mixing(self, counts: Mask) -> Array:
+        """Return W, likewise."""
+        last = self._last_mixing
+        if not (last and last[0] is counts):
+            last = self._last_mixing = counts, self.pulling(counts, None) + np.eye(len(self.degree))
         return last[1]
 
     def count(self, times: Index | Mask) -> Index:

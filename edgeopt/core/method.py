@@ -55,6 +55,12 @@ class Heard:
             return self.links.pulling(self.counts, weight).dot(own - own[0])
         return self._weighted(self.values - (own if len(own) == 1 else own[self.links.row]), weight)
 
+    def mixed(self, own: Array) -> Array:
+        """Return W v. It is quicker than v + pull(v), but rounding may move it where all agree."""
+        if own is self._given and self._by_node and self.links.dense:
+            return self.links.mixing(self.counts).dot(own)
+        return own + self.pull(own)
+
     def total(self, weight: float | None = None) -> Array:
         """Return Σ_j w_ij v_j over the links that count. `weight` replaces every w_ij."""
         return self._weighted(self.values, weight)

@@ -38,11 +38,9 @@ class Dgd(Stepped):
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         x = state["x"]
         heard = yield Broadcast(x)
-        moved = heard.pull(x)  # from here on in place: a new array costs more than its arithmetic
-        moved += x
-        descent = nodes.gradient(x)
-        descent *= self.alpha(state, k) / nodes.awake_chance
-        moved -= descent
+        moved = nodes.gradient(x)  # from here on in place: a new array costs more than its arithmetic
+        moved *= -self.alpha(state, k) / nodes.awake_chance
+        moved += heard.mixed(x)
         moved = nodes.project(moved)
         if "earlier" not in state:
             return {"x": moved}

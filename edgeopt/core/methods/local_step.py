@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,12 @@ def shares(nodes: Nodes) -> Array:
     return np.maximum(nodes.links.degree[:, None], 1e-3)
 
 
+class Move(NamedTuple):
+    point: Array
+    step: Array  # from x to there
+    pressed: Array  # P times the step
+
+
 @dataclass
 class LocalStep:
     nodes: Nodes
@@ -32,9 +39,13 @@ class LocalStep:
     pull: Array
 
     def __post_init__(self) -> None:
-        self.cost, self.degree, self.share = self.nodes.cost, self.nodes.links.degree, shares(self.nodes)
+        self.cost, self.degree, self.share = (
+            self.nodes.cost,
+            self.nodes.links.degree[:, None],
+            shares(self.nodes),
+        )
         self.pressed_x = penalised(self.x, self.penalty)
-        self.slope_of_links = self.degree[:, None] * self.pressed_x - self.pull
+        self.slope_of_links = self.degree * self.pressed_x - self.pull
 
     def afresh(self) -> tuple[State, Array]:
         """Return what changes, and P times the new x."""
@@ -45,29 +56,29 @@ class LocalStep:
         else:
             matrices = cost.convex_hessian(x) + self.share[..., None] * self.penalty
             point = cost.kinks.newton_point(matrices, gradient, x)
-        if cost.loss.quadratic:
-            return {"x": point}, penalised(point, self.penalty)
-        point, _, pressed = self.damped(point, gradient, cost.value(x), cost.value, self.nodes.working)
-        return {"x": point}, self.pressed_x + pressed
+        move = self.move_to(point)
+        if not cost.loss.quadratic:
+            move = self.damped(move, gradient, cost.value(x), cost.value, self.nodes.working)
+        return {"x": move.point}, self.pressed_x + move.pressed
+
+    def move_to(self, point: Array) -> Move:
+        return Move(point, step := point - self.x, penalised(step, self.penalty))
 
     def damped(
-        self, point: Array, gradient: Array, value: Array, evaluate: Callable[[Array], Array], among: Mask
-    ) -> tuple[Array, Array, Array]:
-        """Halve the step until it gains. Return the last point evaluated, the step there, and P times that."""
+        self, move: Move, gradient: Array, value: Array, evaluate: Callable[[Array], Array], among: Mask
+    ) -> Move:
+        """Halve these nodes' steps until they gain. The point returned is the last one evaluated."""
         x, kinks = self.x, self.cost.kinks
         # The slack keeps rounding from deciding, so that all engines take the same branch.
         ceiling = value + 1e-10 * np.abs(value) + 1e-14 * np.abs(dots(x, self.pull))
-        gain = dots(gradient, point - x)
+        gain = dots(gradient, move.step)
         if kinks:
-            gain += kinks.value(point) - kinks.value(x)
+            gain += kinks.value(move.point) - kinks.value(x)
         for halvings in range(31):
-            pressed = penalised(step := point - x, self.penalty)
-            of_links = dots(step, self.slope_of_links + self.degree[:, None] / 2 * pressed)
-            too_far = ~(evaluate(point) + of_links <= ceiling + gain / 4) & among
+            of_links = dots(move.step, self.slope_of_links + self.degree / 2 * move.pressed)
+            too_far = ~(evaluate(move.point) + of_links <= ceiling + gain / 4) & among
             if halvings == 30 or not too_far.any():
                 break
-            point, gain = (
-                np.where(too_far[:, None], (x + point) / 2, point),
-                np.where(too_far, gain / 2, gain),
-            )
-        return point, step, pressed
+            move = self.move_to(np.where(too_far[:, None], (x + move.point) / 2, move.point))
+            gain = np.where(too_far, gain / 2, gain)
+        return move
