@@ -79,3 +79,10 @@ def test_raw_columns_far_from_zero_do_not_stall_the_step(tmp_path):
     assert outcome.status == "converged"
     pooled = pooled_fit(rows, targets, "logistic", l2=1e-5, standardize=False)
     assert distance(outcome.x[:, :-1], pooled[:-1]) < 1e-5
+
+
+def test_weights_whose_squares_overflow_are_no_divergence(tmp_path):
+    rows, targets = made_up()
+    outcome = run(fleet_of(tmp_path, rows * 1e-100, targets * 1e60, model={"standardize": False, "l2": 0}))
+    assert outcome.status == "converged"
+    assert distance(outcome.x[:, :-1] / 1e160, pooled_fit(rows, targets, l2=0, standardize=False)[:-1]) < 1e-5

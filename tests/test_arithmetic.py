@@ -7,7 +7,10 @@ from scipy.special import expit
 from edgeopt.core.arrays import aligned_zeros, distinct, inverse_root, invert
 from edgeopt.core.counts import Total
 from edgeopt.core.curvature import Curvature
+from edgeopt.core.graph import Graph
+from edgeopt.core.links import Links
 from edgeopt.core.losses import Logistic
+from edgeopt.core.method import Heard
 
 
 def definite(size, condition, count=3):
@@ -70,3 +73,13 @@ def test_distinct_values_are_numpys(values):
 def test_aligned_zeros_start_on_a_cache_line(shape):
     zeros = aligned_zeros(*shape)
     assert (zeros.shape, zeros.ctypes.data % 64, zeros.any()) == (shape, 0, False)
+
+
+def test_kept_weights_follow_the_links_that_count_and_the_weight_given():
+    links, values = Links(Graph(3, [(0, 1), (1, 2)]), np.full(4, 0.25), range(3)), np.array([[1.0], [2], [4]])
+    for counts in (np.ones(4, bool), np.array([True, True, False, False])):
+        heard, linked = Heard(links, values, counts, by_node=True), np.zeros((3, 3))
+        linked[links.row, links.peer] = counts
+        for weight, each in ((None, 0.25), (0.5, 0.5), (np.full(4, 2.0), 2), (None, 0.25)):
+            assert heard.total(weight) == pytest.approx(each * linked @ values)
+        assert heard.mixed(values) == pytest.approx(values + (linked - np.diag(linked.sum(1))) @ values / 4)

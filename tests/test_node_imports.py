@@ -10,6 +10,8 @@ defer("urllib.request")
 defer("importlib.metadata", "entry_points")
 import urllib.request, edgeopt.node.service
 from edgeopt.job.plugins import plugged_names
+from importlib.util import find_spec
+assert find_spec("urllib.request").origin.endswith("request.py")
 print(sorted({"http.client", "zipfile"} & sys.modules.keys()))
 print(urllib.request.Request("http://127.0.0.1/a").host, "deploy" in plugged_names("edgeopt.commands"))
 import importlib.metadata

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, Mask
+from edgeopt.core.arrays import Array, Index, Mask, dots
 from edgeopt.core.kinks import Kinks
 from edgeopt.core.objective import Effort, Problem, Shard
 
@@ -53,7 +53,7 @@ class Cost(ABC):
         """Raise `InputError` if the derivatives are wrong there, as only a user's own can be."""
 
     def _penalty(self, x: Array) -> Array:
-        of_l2 = (x * x).dot(self._half_ridge)
+        of_l2 = dots(self._half_ridge * x, x)
         return of_l2 + self.kinks.value(x) if self.kinks.l1 else of_l2
 
     @abstractmethod

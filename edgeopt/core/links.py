@@ -24,8 +24,8 @@ class Links:
         self._first = np.cumsum(self.degree) - self.degree
         self._even = self.degree.min() == self.degree.max()
         self.dense = len(nodes) ** 2 <= min(DENSE * len(self), 10**6)
-        self._last_weights: tuple[Mask, float | None, Array] | None = None
-        self._last_pulling: tuple[Array, Array] | None = None
+        self._last_weights: tuple[Mask, Array] | None = None
+        self._last_pulling: tuple[Mask, float | None, Array] | None = None
         self._last_mixing: tuple[Mask, Array] | None = None
 
     def __len__(self) -> int:
@@ -40,23 +40,22 @@ class Links:
         return np.add.reduceat(values, self._first, axis=0)
 
     def weights(self, counts: Mask, weight: float | None) -> Array:
+        if weight is not None:
+            return np.where(counts, weight, 0.0)
         last = self._last_weights
-        if not (last and last[0] is counts and last[1] == weight):
-            last = self._last_weights = (
-                counts,
-                weight,
-                np.where(counts, self.weight if weight is None else weight, 0.0),
-            )
-        return last[2]
+        if not (last and last[0] is counts):
+            last = self._last_weights = counts, np.where(counts, self.weight, 0.0)
+        return last[1]
 
     def pulling(self, counts: Mask, weight: float | None) -> Array:
         """Return W − I over the ends that count, for a block that is the whole fleet."""
-        weights, last = self.weights(counts, weight), self._last_pulling
-        if not (last and last[0] is weights):
+        last = self._last_pulling
+        if not (last and last[0] is counts and last[1] == weight):
+            weights = self.weights(counts, weight)
             matrix = np.diag(-self.total(weights).astype(float))
             matrix[self.row, self.peer] = weights
-            last = self._last_pulling = weights, matrix
-        return last[1]
+            last = self._last_pulling = counts, weight, matrix
+        return last[2]
 
     def mixing(self, counts: Mask) -> Array:
         """Return W, likewise."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -27,7 +28,8 @@ def defer(module: str, *functions: str) -> None:
     """
     if module not in sys.modules:
         package, _, name = module.rpartition(".")
-        stand_in = sys.modules[module] = _StandIn(module)
+        stand_in = _StandIn(module)
+        stand_in.__spec__, sys.modules[module] = find_spec(module), stand_in
         vars(stand_in).update({function: partial(stand_in._call, function) for function in functions})
         setattr(import_module(package), name, stand_in)
 
