@@ -129,8 +129,9 @@ def link_counts(solver: Solver) -> Iterator[dict[str, dict[str, int]]]:
 
 
 def _estimate(solver: Solver, columns: Schema) -> Estimate | None:
+    """What one node resumes from. A whole fleet in one block never does."""
     state = solver.state
-    if not state or solver.scaling is None:
+    if not state or len(solver.block) > 1 or solver.scaling is None:
         return None
     with np.errstate(all="ignore"):
         weights, intercept = solver.scaling.in_data_units(solver.x[0])

@@ -98,7 +98,8 @@ class Admm(Method):
         told = (2 * pressed).repeat(nodes.links.degree, axis=0)
         told -= z
         heard = yield PerLink(told)
-        moved = heard.values - z
+        moved = heard.values.copy() if nodes.plan.on_loss == "hold" else heard.values  # which would keep them
+        moved -= z
         moved[~heard.counts] = 0
         moved *= HINGE_RELAXATION if "rounding" in state else RELAXATION
         moved += z
