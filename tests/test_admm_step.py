@@ -86,3 +86,10 @@ def test_weights_whose_squares_overflow_are_no_divergence(tmp_path):
     outcome = run(fleet_of(tmp_path, rows * 1e-100, targets * 1e60, model={"standardize": False, "l2": 0}))
     assert outcome.status == "converged"
     assert distance(outcome.x[:, :-1] / 1e160, pooled_fit(rows, targets, l2=0, standardize=False)[:-1]) < 1e-5
+
+
+def test_a_held_value_is_the_one_that_was_heard(tmp_path):
+    """The update works in place on what it hears, which must not reach the values kept to stand in."""
+    rows, targets = made_up()
+    outcome = run(fleet_of(tmp_path, rows, targets, method={"on_loss": "hold"}, **LOSSY))
+    assert_right(outcome, pooled_fit(rows, targets), 4)
