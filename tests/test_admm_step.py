@@ -5,6 +5,7 @@ import pytest
 from support.fleets import assert_right, distance, fleet_of, made_up, pooled_fit, run
 from support.optima import optimum
 
+from edgeopt.core import arrays
 from edgeopt.core.linear import LinearCost
 from edgeopt.core.methods import kept_step
 
@@ -93,3 +94,13 @@ def test_a_held_value_is_the_one_that_was_heard(tmp_path):
     rows, targets = made_up()
     outcome = run(fleet_of(tmp_path, rows, targets, method={"on_loss": "hold"}, **LOSSY))
     assert_right(outcome, pooled_fit(rows, targets), 4)
+
+
+def test_links_are_updated_alike_in_one_piece_or_in_several(tmp_path, monkeypatch):
+    rows, targets = made_up(count=2000)
+    sections = {"network": {"nodes": 200, "topology": "regular", "degree": 4}, **LOSSY}
+    whole = run(fleet_of(tmp_path, rows, targets, **sections))
+    monkeypatch.setattr(arrays, "PIECE", 1)
+    in_pieces = run(fleet_of(tmp_path, rows, targets, **sections))
+    assert_right(in_pieces, pooled_fit(rows, targets), 4)
+    assert np.abs(in_pieces.x - whole.x).max() < 1e-12

@@ -42,6 +42,15 @@ def test_any_message_may_be_lost_late_or_repeated(tmp_path, seed):
     assert_right(outcome, pooled_fit(rows, targets, "logistic"), 4)
 
 
+@pytest.mark.parametrize("method", ["admm", "extra"])
+def test_a_value_that_is_asked_for_late_is_that_of_its_own_round(tmp_path, method):
+    sections = {"method": {"name": method, "on_loss": "resend"}, "stop": {"rounds": 30, "tolerance": 0}}
+    job, chance = write_job(tmp_path, *made_up(), cuts=CUTS, **sections), random.Random(0)
+    outcome = World(job, lambda *_: [0] * (chance.random() > 0.3)).run(limit_s=20_000)
+    assert outcome.count("repair_messages").sum() > 0
+    assert np.abs(outcome.x - run(prepare(load_job(job))).x).max() < 1e-9
+
+
 @pytest.mark.parametrize("delay_s", [3, 25])
 def test_a_neighbour_that_always_misses_the_deadline_still_counts(tmp_path, delay_s):
     rows, targets = made_up()

@@ -24,12 +24,19 @@ class Links:
         self._first = np.cumsum(self.degree) - self.degree
         self._even = self.degree.min() == self.degree.max()
         self.dense = len(nodes) ** 2 <= min(DENSE * len(self), 10**6)
+        self._spread = np.empty((0, 0))
         self._last_weights: tuple[Mask, Array] | None = None
         self._last_pulling: tuple[Mask, float | None, Array] | None = None
         self._last_mixing: tuple[Mask, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.owner)
+
+    def spread(self, values: Array) -> Array:
+        """Give each end its node's row. The next call overwrites it: a large fleet pays dearly for new memory."""
+        if self._spread.shape != (shape := (len(self), values.shape[1])):
+            self._spread = np.empty(shape)
+        return values.take(self.row, axis=0, out=self._spread, mode="clip")  # "raise" would go through a copy
 
     def total(self, values: Array) -> Array:
         """Add up a value for each end into one for each node."""

@@ -228,8 +228,8 @@ class RoundProtocol:
         ends, repeats = exchange.sending.nonzero()[0].tolist(), exchange.repeats.tolist()
         send = self._outbox.send(slot, exchange.values[0]) if ends and not exchange.per_link else []
         for end in ends:
-            if exchange.per_link:
-                send += self._outbox.send(slot, exchange.values[end], self._neighbours[end])
+            if exchange.per_link:  # a copy, as the outbox keeps it and the method may use its array again
+                send += self._outbox.send(slot, exchange.values[end].copy(), self._neighbours[end])
             if repeats[end]:
                 send += self._outbox.copy(slot, self._neighbours[end]) * repeats[end]
         return send

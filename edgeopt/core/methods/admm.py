@@ -2,7 +2,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, dots, fold, unfold
+from edgeopt.core.arrays import Array, dots, fold, slices, unfold
 from edgeopt.core.constraints import Ball
 from edgeopt.core.hinge import SLACK, duality_gap
 from edgeopt.core.linear import LinearCost
@@ -94,15 +94,16 @@ class Admm(Method):
         changes, pressed = (
             KeptStep(*given).take(state, k) if "inverse" in state else LocalStep(*given).afresh()
         )
-        # In place: of a large fleet, each new array of a value a link end costs more than its arithmetic.
-        told = (2 * pressed).repeat(nodes.links.degree, axis=0)
+        told = nodes.links.spread(2 * pressed)
         told -= z
         heard = yield PerLink(told)
         moved = heard.values.copy() if nodes.plan.on_loss == "hold" else heard.values  # which would keep them
-        moved -= z
-        moved[~heard.counts] = 0
-        moved *= HINGE_RELAXATION if "rounding" in state else RELAXATION
-        moved += z
+        for piece in slices(*z.shape):  # in place and within the cache, as a large fleet waits for memory
+            new, old = moved[piece], z[piece]
+            new -= old
+            new[~heard.counts[piece]] = 0
+            new *= HINGE_RELAXATION if "rounding" in state else RELAXATION
+            new += old
         return changes | {"z": moved}
 
 
