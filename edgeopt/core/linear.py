@@ -24,6 +24,7 @@ class LinearCost(Cost):
     def __init__(self, problem: Problem, shards: Sequence[Shard], effort: Effort, stacks: Stacks) -> None:
         super().__init__(problem, shards, effort)
         self._stacks = stacks
+        self._ridge_factor = self.ridge if problem.intercept else problem.l2  # a number is quicker
         self._pass_flops = (4 * stacks.entries + LOSS_FLOPS * int(self.sizes.sum())) * self.loss.outputs
 
     def with_loss(self, loss: ScoreLoss, chord_share: float = chord_share) -> "LinearCost":
@@ -39,21 +40,15 @@ class LinearCost(Cost):
         return other
 
     def _losses(self, x: Array) -> Array:
-        return self._of_scores(lambda stack: dots(stack.weights, self.loss.value(*self.scored(stack, x))))
+        return self._of_scores(self._value, x)
 
     def gradient(self, x: Array) -> Array:
-        slopes = self._of_scores(lambda stack: self._slope(stack, x))
+        slopes = self._of_scores(self._slope, x)
         slopes += self._penalty_slope(x)
         return slopes
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        def of_rows(stack: Stack) -> Array:
-            values, slopes = self.loss.value_and_slope(*self.scored(stack, x))
-            return np.concatenate(
-                [dots(stack.weights, values)[:, None], self._back(stack, slopes, stack.back)], 1
-            )
-
-        both = self._of_scores(of_rows)
+        both = self._of_scores(self._value_and_slope, x)
         return both[:, 0] + self._penalty(x), both[:, 1:] + self._penalty_slope(x)
 
     def batch_gradient(self, x: Array, picks: Index) -> Array:
@@ -145,12 +140,12 @@ class LinearCost(Cost):
         vars(some).pop("_constant_hessian", None)
         return some
 
-    def _of_scores(self, compute: Callable[[Stack], Array]) -> Array:
+    def _of_scores(self, compute: Callable[[Stack, Array], Array], x: Array) -> Array:
         """As `total`, where `compute` needs only `scores` and `back`."""
         self.effort.flops += self._pass_flops
-        return (
-            compute(only) if (only := self._stacks.only) else self._total(self._stacks.for_scores(), compute)
-        )
+        if only := self._stacks.only:
+            return compute(only, x)
+        return self._total(self._stacks.for_scores(), lambda stack: compute(stack, x))
 
     @cached_property
     def _constant_hessian(self) -> Array:
@@ -171,11 +166,20 @@ class LinearCost(Cost):
     def _bound(self) -> Array:
         return self._matrix(lambda stack: stack.gram(self.loss.curvature_bound))
 
+    def _value(self, stack: Stack, x: Array) -> Array:
+        return dots(stack.weights, self.loss.value(*self.scored(stack, x)))
+
+    def _value_and_slope(self, stack: Stack, x: Array) -> Array:
+        values, slopes = self.loss.value_and_slope(*self.scored(stack, x))
+        return np.concatenate(
+            [dots(stack.weights, values)[:, None], self._back(stack, slopes, stack.back)], 1
+        )
+
     def _slope(self, stack: Stack, x: Array) -> Array:
         return self._back(stack, self.loss.slope(*self.scored(stack, x)), stack.back)
 
     def _penalty_slope(self, x: Array) -> Array:
-        return (self.ridge if self.width > self.weight_count else self.ridge[0]) * x
+        return x * self._ridge_factor
 
     def _typical(self, stack: Stack, x: Array) -> Array:
         scored = self.scored(stack, x)

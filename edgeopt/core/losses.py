@@ -112,9 +112,8 @@ class Logistic(ScoreLoss):
     def value_and_slope(self, t: Array, y: Array) -> tuple[Array, Array]:
         """One exponential serves both. Beyond the cap the loss is a straight line, to rounding."""
         shortfall = -y * t
-        capped = np.minimum(shortfall, 40.0)
-        odds = np.exp(capped)
-        return np.log1p(odds) + (shortfall - capped), y * odds / (-1.0 - odds)
+        odds = np.exp(np.minimum(shortfall, 40.0))
+        return np.maximum(np.log1p(odds), shortfall), y * odds / (-1.0 - odds)
 
     def curvature(self, t: Array, y: Array) -> Array:
         odds = np.exp(-np.abs(t))

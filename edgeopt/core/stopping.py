@@ -183,7 +183,7 @@ class Judge:
 
     def _of_block(self, *means: Array) -> Array:
         """From means over the block's nodes to its part of a sum."""
-        return self.nodes.cost.count * np.concatenate([mean.ravel() for mean in means])[None]
+        return self.nodes.cost.count * np.concatenate(means, axis=None)[None]
 
     def _descend(self, point: Array, step: Array) -> Steps[Array]:
         lengths = 0.25 ** np.arange(-5, 12)
