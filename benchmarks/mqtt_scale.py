@@ -3,7 +3,8 @@
 python benchmarks/mqtt_scale.py [NODES]...
 
 The job is the default method on a graph of degree 4, with 5 features and 40 rows a node. Each figure is that
-of the busiest node, in and out, with topics. "Joining" is all before a node's first part of a sum.
+of the busiest node, in and out, with topics. "Joining" is all before a node's first part of a sum. After it,
+rounds and sums are counted apart from the rest: beats, statuses and calls, which go by the clock.
 """
 
 import sys
@@ -25,20 +26,22 @@ from edgeopt.transport.address import Address
 from edgeopt.transport.port import Connection, Message
 
 connect = mqtt.connect
+OF_ROUNDS = {"round", "part", "total"}
 
 
 class Meter:
-    """One node's messages and bytes: while it joins, and after."""
+    """One node's messages and bytes: while it joins, and after that of rounds and sums, and of the rest."""
 
     def __init__(self) -> None:
-        self.joining, self.working = [0, 0], [0, 0]
-        self._phase = self.joining
+        self.joining, self.rounds, self.rest = [0, 0], [0, 0], [0, 0]
+        self._joined = False
 
     def count(self, message: Message) -> None:
-        if "/part/" in message.topic:
-            self._phase = self.working
-        self._phase[0] += 1
-        self._phase[1] += len(message.topic) + len(message.payload)
+        words = set(message.topic.split("/"))
+        self._joined |= "part" in words
+        tally = self.rounds if words & OF_ROUNDS else self.rest if self._joined else self.joining
+        tally[0] += 1
+        tally[1] += len(message.topic) + len(message.payload)
 
 
 class Metered:
@@ -73,11 +76,12 @@ def measure(nodes: int) -> str:
         seconds, broker_s = time.perf_counter() - began, cpu_s(pid)
     rounds, pooled = outcome.verdict.rounds, pooled_fit(fleet).x
     error = np.linalg.norm(outcome.verdict.fit.x - pooled) / np.linalg.norm(pooled)
-    messages, size = np.max([meter.working for meter in meters.values()], axis=0) / rounds
+    messages, size = np.max([meter.rounds for meter in meters.values()], axis=0) / rounds
+    rest, rest_size = np.max([meter.rest for meter in meters.values()], axis=0)
     leader, *others = sorted((meter.joining[1] / 1e3 for meter in meters.values()), reverse=True)
     return (
         f"| {nodes:,} | {outcome.status} | {error:.0e} | {rounds} | {seconds:.0f} | {broker_s:.1f} "
-        f"| {messages:.1f} | {size:,.0f} | {leader:,.0f} | {others[0]:,.0f} |"
+        f"| {messages:.1f} | {size:,.0f} | {rest} | {rest_size / 1e3:,.0f} | {leader:,.0f} | {others[0]:,.0f} |"
     )
 
 
@@ -87,7 +91,8 @@ def main(sizes: list[int]) -> None:
         "| nodes | status | error | rounds | seconds | broker's CPU s | messages a round | bytes a round ",
         end="",
     )
-    print(f"| joining kB, leader | joining kB, others |\n|---:|---|{'---:|' * 8}")
+    print("| the rest, messages | the rest, kB | joining kB, leader | joining kB, others |")
+    print(f"|---:|---|{'---:|' * 10}")
     for nodes in sizes:
         print(measure(nodes), flush=True)
 

@@ -73,6 +73,12 @@ def in_array(expected: np.ndarray) -> list[float]:
     return [agreeing("edgeopt", reply, expected)["cpu_s"], marks[1] - marks[0]]
 
 
+def warmed(run: Callable[[], Any]) -> Any:
+    """Run it twice and keep the second, since whichever side follows a peer's process is slowed at first."""
+    run()
+    return run()
+
+
 def one_process(repeats: int = 21) -> None:
     work = work_of(fleet_on(GEOMETRIC))
     expected = plain_dgd(work, STEP, ROUNDS)
@@ -82,10 +88,13 @@ def one_process(repeats: int = 21) -> None:
             "tvopt": lambda: tvopt(method="dpgm", keys={"step": STEP}, rounds=ROUNDS),
             "decent-bench": lambda: decent_bench(method="DGD", keys={"step_size": STEP}, rounds=ROUNDS),
         }
-        _warm_up, *seconds = (
-            [*in_array(expected), *(agreeing(who, run(), expected)["cpu_s"] for who, run in others.items())]
-            for _ in range(1 + repeats)
-        )
+        seconds = [
+            [
+                *warmed(lambda: in_array(expected)),
+                *(agreeing(who, warmed(run), expected)["cpu_s"] for who, run in others.items()),
+            ]
+            for _ in range(repeats)
+        ]
     whole, rounds, *theirs = len(work.rows) * ROUNDS / np.transpose(seconds)
     print("| who | node updates a CPU second | our rounds, times that | our whole run, times that |")
     print(f"|---|---:|---:|---:|\n| edgeopt, its rounds | {spread(rounds, ',.0f')} | | |")
