@@ -53,8 +53,9 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
 
-# numpy 1.24 has wheels up to Python 3.11.
+# The oldest numpy and MQTT client that a node may have. numpy 1.24 has wheels up to Python 3.11.
 $(OLD_NUMPY)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(OLD_NUMPY)
-	$(OLD_NUMPY)/bin/pip install --quiet --only-binary=numpy,scipy 'numpy==1.24.*' --editable '.[dev]'
+	$(OLD_NUMPY)/bin/pip install --quiet --only-binary=numpy,scipy 'numpy==1.24.*' \
+		aiomqtt==2.3.0 paho-mqtt==2.1.0 --editable '.[dev]'
 	touch $@

@@ -2,15 +2,19 @@
 
 import hashlib
 import json
+import re
 import shutil
 import ssl
 import subprocess
 import sys
 import zipfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 import tomli_w
+from packaging.requirements import Requirement
+from packaging.version import Version
 from support.machines import call
 from support.processes import edgeopt, program
 
@@ -184,7 +188,7 @@ def test_damaged_foreign_or_busy_secrets_are_left_alone(tmp_path):
         assert file.read_text() == text
 
 
-def test_a_release_is_named_by_its_content_and_asks_for_four_packages(tmp_path, monkeypatch):
+def test_a_release_is_named_by_its_content_and_asks_for_a_nodes_packages_alone(tmp_path, monkeypatch):
     own = release.build_release()
     copy = shutil.copytree(ROOT / "edgeopt", tmp_path / "edgeopt", ignore=shutil.ignore_patterns("*.pyc"))
     monkeypatch.setattr(release.edgeopt, "__file__", str(copy / "__init__.py"))
@@ -195,7 +199,19 @@ def test_a_release_is_named_by_its_content_and_asks_for_four_packages(tmp_path, 
     (metadata,) = (
         path / "METADATA" for path in zipfile.Path(tmp_path / own.file_name).iterdir() if "-" in path.name
     )
-    assert metadata.read_text().count("Requires-Dist") == 4
+    asked = re.findall(r"Requires-Dist: ([\w-]+)", metadata.read_text())
+    assert asked == ["numpy", "aiomqtt", "paho-mqtt", "pydantic", "structlog"]
+
+
+@pytest.mark.parametrize("name", ["aiomqtt", "paho-mqtt"])
+def test_a_nodes_mqtt_client_is_bounded_by_minor_version(name):
+    """The transport uses their private names, which a minor release may change."""
+    deployed = Requirement(release.build_release().requirements[name])
+    by_hand = Requirement(re.search(f"'({name}.*?)'", (ROOT / "docs/fleet.md").read_text())[1])
+    tested = Version(version(name))
+    assert by_hand == deployed
+    assert tested in deployed.specifier
+    assert f"{tested.major}.99" not in deployed.specifier
 
 
 def test_help_loads_none_of_deploys_work():

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import edgeopt
 
-NODE_PACKAGES = ("numpy", "aiomqtt", "pydantic", "structlog")
+NODE_PACKAGES = ("numpy", "aiomqtt", "paho-mqtt", "pydantic", "structlog")
 
 
 @dataclass(frozen=True)
