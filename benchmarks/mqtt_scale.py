@@ -34,12 +34,13 @@ class Meter:
 
     def __init__(self) -> None:
         self.joining, self.rounds, self.rest = [0, 0], [0, 0], [0, 0]
-        self._joined = False
+        self._phase = self.joining
 
     def count(self, message: Message) -> None:
         words = set(message.topic.split("/"))
-        self._joined |= "part" in words
-        tally = self.rounds if words & OF_ROUNDS else self.rest if self._joined else self.joining
+        if "part" in words:
+            self._phase = self.rest
+        tally = self.rounds if words & OF_ROUNDS else self._phase
         tally[0] += 1
         tally[1] += len(message.topic) + len(message.payload)
 

@@ -55,7 +55,7 @@ class SoftmaxCost(LinearCost):
         return bound + np.outer(self._pin, self._pin)
 
     def _penalty_slope(self, x: Array) -> Array:
-        return self.ridge * x + np.outer(x @ self._pin, self._pin)
+        return super()._penalty_slope(x) + np.outer(x @ self._pin, self._pin)
 
     def _typical(self, stack: Stack, x: Array) -> Array:
         chances = self.loss.curvature(*self.scored(stack, x))
