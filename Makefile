@@ -3,9 +3,10 @@ BIN := .venv/bin
 IMAGES := .devices_cache
 ON_IMAGES := CI=true EDGEOPT_IMAGES=$(abspath $(IMAGES))
 OLD_NUMPY := $(IMAGES)/numpy-1.24
-NODE_TESTS := $(addprefix tests/test_,$(addsuffix .py,actors codes data_categories data_formats data_libsvm \
-	data_loggers data_sparse data_streaming data_tables data_text fleet formats formulas membership methods models \
-	protocol security stopping store transport tree wide wire))
+NODE_TESTS := tests/node tests/protocol tests/transport tests/test_released_formats.py \
+	$(patsubst %,tests/core/test_%.py,formulas gradient_codes methods models stopping wide) \
+	$(patsubst %,tests/data/test_%.py,categories formats libsvm loggers sparse streaming tables text) \
+	$(patsubst %,tests/fleet/test_%.py,fleet security)
 
 .PHONY: demo test test-slow test-devices test-old-numpy lint bench clean
 
@@ -21,8 +22,8 @@ test-slow: .venv/.dev-installed
 # As root on Debian, with the packages that .ci/run installs, and debootstrap and qemu-user-static.
 test-devices: .venv/.dev-installed test-old-numpy
 	tests/support/images.sh $(IMAGES)
-	$(ON_IMAGES) $(BIN)/pytest tests/test_deploy_booted.py tests/test_deploy_arm.py
-	$(ON_IMAGES) EDGEOPT_SUITE=trixie $(BIN)/pytest -m slow tests/test_deploy_booted.py
+	$(ON_IMAGES) $(BIN)/pytest tests/deploy/test_booted.py tests/deploy/test_arm.py
+	$(ON_IMAGES) EDGEOPT_SUITE=trixie $(BIN)/pytest -m slow tests/deploy/test_booted.py
 
 test-old-numpy: $(OLD_NUMPY)/.installed
 	$(OLD_NUMPY)/bin/python -c 'import numpy; assert numpy.__version__.startswith("1.24.")'

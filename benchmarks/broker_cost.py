@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 from support import FEATURES, cpu_s, mosquitto, spread
 
-from edgeopt.node import wire
-from edgeopt.node.topics import FleetTopics, ViewTopics
+from edgeopt.protocol import wire
+from edgeopt.protocol.topics import FleetTopics, ViewTopics
 from edgeopt.transport import mqtt
 from edgeopt.transport.address import Address
 from edgeopt.transport.port import Connection

@@ -24,7 +24,7 @@ from edgeopt.fleet import operations
 from edgeopt.fleet.console import Console, open_console
 from edgeopt.job.files import build_job
 from edgeopt.job.prepare import prepare_for_fleet
-from edgeopt.node.records import Verdict
+from edgeopt.protocol.messages import Verdict
 from edgeopt.transport import mqtt
 from edgeopt.transport.address import Address
 from edgeopt.transport.broker import local_broker

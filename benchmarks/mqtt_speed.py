@@ -21,7 +21,7 @@ from support import FEATURES, dgd_fleet, mosquitto, spread
 
 from edgeopt.core.counts import HEADER_BYTES
 from edgeopt.core.solver import Solver
-from edgeopt.core.stopping import next_check
+from edgeopt.core.stopping.rule import next_check
 from edgeopt.engines import mqtt
 from edgeopt.engines.engine import Controls
 from edgeopt.transport.address import Address

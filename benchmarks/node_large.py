@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 from support import memory_mb, mosquitto, node, submit, write_rows
 
-from edgeopt.node.records import Call, Presence, parse
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.messages import Call, Presence, parse
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport import mqtt
 from edgeopt.transport.address import Address
 

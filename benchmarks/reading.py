@@ -66,9 +66,9 @@ def resident_mb(key: str) -> float:
 
 def measure(path: Path) -> None:
     import edgeopt.node.service  # noqa: F401 - all that a node has loaded
-    from edgeopt.core.losses import LOSSES
+    from edgeopt.core.objective.losses import LOSSES
     from edgeopt.job.files import build_job
-    from edgeopt.node.holding import read_holding
+    from edgeopt.node.local_data import read_holding
 
     job = build_job(
         {"data": {"target": None if path.suffix == ".libsvm" else "y"}, "model": {"loss": "squared"}}

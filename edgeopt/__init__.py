@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from edgeopt.api.jobs import Job, load_job
     from edgeopt.api.results import Progress, Result
     from edgeopt.api.running import run, run_async
-    from edgeopt.core.own import Objective
+    from edgeopt.core.objective.custom import Objective
     from edgeopt.errors import EdgeoptError, EdgeoptWarning, InputError
     from edgeopt.model import FittedModel, load_model
 else:
@@ -32,7 +32,7 @@ else:
         "api.jobs": ("Job", "load_job"),
         "api.results": ("Progress", "Result"),
         "api.running": ("run", "run_async"),
-        "core.own": ("Objective",),
+        "core.objective.custom": ("Objective",),
         "errors": ("EdgeoptError", "EdgeoptWarning", "InputError"),
         "model": ("FittedModel", "load_model"),
     }

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.losses import LOSSES, Softmax
+from edgeopt.core.objective.losses import LOSSES, Softmax
 from edgeopt.data import read_features, read_text
 from edgeopt.data.categories import plain_features
-from edgeopt.data.memory import as_array, memory_features
+from edgeopt.data.in_memory import as_array, memory_features
 from edgeopt.errors import InputError, listed
 
 FORMAT = 1

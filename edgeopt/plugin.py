@@ -2,10 +2,10 @@
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.method import Broadcast, Heard, Method, PerLink, State
+from edgeopt.core.methods.stepped import Stepped, key
 from edgeopt.core.nodes import Nodes
-from edgeopt.core.own import Objective
+from edgeopt.core.objective.custom import Objective
 from edgeopt.core.requests import Steps, Sum
-from edgeopt.core.stepped import Stepped, key
 
 __all__ = [
     "Array",

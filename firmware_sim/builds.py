@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from edgeopt.core.stopping import CHECK_EVERY
+from edgeopt.core.stopping.rule import CHECK_EVERY
 from edgeopt.errors import InputError
-from edgeopt.job.devices import device_of
 from edgeopt.job.prepare import Fleet
-from edgeopt.node.tree import FAN_IN, Tree
+from edgeopt.job.sim_devices import device_of
+from edgeopt.protocol.tree import FAN_IN, Tree
 from edgeopt.transport.mqtt import ANSWER_S
 from firmware_sim.machine import Build
 from firmware_sim.profiles import Board, Radio, find_profile

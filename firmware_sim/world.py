@@ -8,7 +8,7 @@ from functools import partial
 from itertools import count
 
 from edgeopt.core.solver import Observe, Solver
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.engines.local import identity, salvage
 from edgeopt.errors import listed
 from edgeopt.fleet import operations
@@ -16,9 +16,9 @@ from edgeopt.fleet.console import open_console
 from edgeopt.fleet.outcome import Outcome, Simulation
 from edgeopt.job.prepare import Fleet, for_nodes
 from edgeopt.node.device import Device
-from edgeopt.node.records import Verdict
 from edgeopt.node.store import DiskStore, Store
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.messages import Verdict
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport.port import Message, TransportError
 from firmware_sim import scenario
 from firmware_sim.builds import builds_of

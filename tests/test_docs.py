@@ -17,7 +17,7 @@ One with no language and the first line `# /etc/mosquitto/...` configures the br
 A block that cannot run here (it needs ssh, make, root or many minutes) opts out by naming what runs it, on
 the line above:
 
-    <!-- run by tests/test_soak.py::test_the_invariants_hold, make test-slow -->
+    <!-- run by tests/sim/test_soak.py::test_the_invariants_hold, make test-slow -->
 
 Those must exist, Python must still compile, and the real command line still parses its edgeopt commands.
 Commands between backticks are checked for their names and flags.

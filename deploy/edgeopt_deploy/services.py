@@ -11,7 +11,7 @@ from string import Template
 import tomli_w
 
 from edgeopt.errors import InputError
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt_deploy.inventory import BROKER, OPERATOR, Inventory
 from edgeopt_deploy.vault import Vault
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 from edgeopt.fleet.console import Console, open_console
-from edgeopt.node.records import Call, Presence
+from edgeopt.protocol.messages import Call, Presence
 from edgeopt.transport import mqtt
 from edgeopt.transport.address import Address
 from edgeopt.transport.port import TransportError

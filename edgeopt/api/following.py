@@ -5,7 +5,7 @@ from threading import Event, Lock
 
 from edgeopt.api.results import Progress
 from edgeopt.core.solver import Solver
-from edgeopt.node.records import Figures
+from edgeopt.protocol.messages import Figures
 
 OnProgress = Callable[[Progress], object]
 

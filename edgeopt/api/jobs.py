@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.core.own import Objective
+from edgeopt.core.objective.custom import Objective
 from edgeopt.errors import InputError
 from edgeopt.job.files import JobFile, naming, read_toml
 from edgeopt.job.methods import build_method

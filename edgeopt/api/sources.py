@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from edgeopt.data.memory import read_parts
+from edgeopt.data.in_memory import read_parts
 from edgeopt.errors import InputError
 from edgeopt.job.files import JobFile
 from edgeopt.job.prepare import Fleet, prepare, prepare_rows

@@ -13,9 +13,9 @@ from edgeopt.cli.summary import announce, describe_fleet, describe_job, exit_for
 from edgeopt.cli.terminal import say
 from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
-from edgeopt.job.devices import is_simulated
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import Fleet, prepare, prepare_for_fleet
+from edgeopt.job.sim_devices import is_simulated
 from edgeopt.output.folder import Finished, check_folder, write_run
 from edgeopt.output.report import energy_summary
 from edgeopt.transport.address import Address

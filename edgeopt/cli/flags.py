@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from edgeopt.data.numbers import parse
-from edgeopt.data.unpack import stem
+from edgeopt.data.stream.compression import stem
+from edgeopt.data.table.numbers import parse
 from edgeopt.errors import InputError
 from edgeopt.job.files import JobFile, build_job, with_key
 from edgeopt.job.methods import build_method

@@ -17,9 +17,9 @@ from edgeopt.fleet.operations import FleetSilent, Glance
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.files import load_job, naming
 from edgeopt.job.prepare import prepare_for_fleet
-from edgeopt.node.records import Call, Order
 from edgeopt.output.folder import check_folder, write_files, write_run
 from edgeopt.output.result import build_result
+from edgeopt.protocol.messages import Call, Order
 
 STATUS_FORMAT = 1
 WATCH_EVERY_S = 1.0

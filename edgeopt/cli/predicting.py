@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeopt.cli.terminal import say
 from edgeopt.core.arrays import Array
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.model import FittedModel, load_model
 from edgeopt.output.spreadsheet import as_csv

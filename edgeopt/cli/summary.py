@@ -8,10 +8,10 @@ from pathlib import Path
 from edgeopt.cli.guard import NO_MODEL
 from edgeopt.cli.terminal import say, wrapped
 from edgeopt.errors import listed
-from edgeopt.job.devices import device_of, is_simulated
 from edgeopt.job.network import build_graph
 from edgeopt.job.prepare import Fleet
 from edgeopt.job.schema import Job
+from edgeopt.job.sim_devices import device_of, is_simulated
 from edgeopt.model import MODEL, FittedModel
 from edgeopt.output.folder import Finished
 from edgeopt.output.spreadsheet import aligned

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeopt.core.arrays import Index, Mask
-from edgeopt.core.links import Links
+from edgeopt.core.network.links import Links
 from edgeopt.core.requests import Exchange, Handover, Request, Sum
 
 # The node that adds the sums, and the sizes of the wire format.

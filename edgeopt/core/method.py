@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from edgeopt.core.arrays import Array, Index, Mask
-from edgeopt.core.links import Links
+from edgeopt.core.network.links import Links
 from edgeopt.core.requests import Steps
 
 if TYPE_CHECKING:
-    from edgeopt.core.codes import Code
+    from edgeopt.core.gradient_codes import Code
     from edgeopt.core.nodes import Nodes
     from edgeopt.core.plan import Plan
 

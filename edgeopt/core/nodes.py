@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
-from edgeopt.core.chance import Purpose, pair, uniform
-from edgeopt.core.codes import CodedCost
-from edgeopt.core.cost import Cost
 from edgeopt.core.counts import Counts
-from edgeopt.core.curvature import Curvature
-from edgeopt.core.links import Links
+from edgeopt.core.gradient_codes import CodedCost
+from edgeopt.core.network.links import Links
+from edgeopt.core.newton.curvature import Curvature
+from edgeopt.core.objective.cost import Cost
+from edgeopt.core.objective.scaling import Scaling
 from edgeopt.core.plan import Plan
-from edgeopt.core.scaling import Scaling
+from edgeopt.core.rng import Purpose, pair, uniform
 
 
 @dataclass

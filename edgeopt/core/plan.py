@@ -7,14 +7,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.faults import Faults
-from edgeopt.core.graph import Graph
-from edgeopt.core.idling import Idling
-from edgeopt.core.objective import Problem
-from edgeopt.core.weights import contraction
+from edgeopt.core.network.faults import Faults
+from edgeopt.core.network.graph import Graph
+from edgeopt.core.network.idling import Idling
+from edgeopt.core.network.mixing import contraction
+from edgeopt.core.objective.problem import Problem
 
 if TYPE_CHECKING:
-    from edgeopt.core.codes import Code
+    from edgeopt.core.gradient_codes import Code
     from edgeopt.core.method import Method, Remedy
 
 

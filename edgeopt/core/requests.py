@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
-from edgeopt.core.links import Links
+from edgeopt.core.network.links import Links
 
 T = TypeVar("T")
 Steps = Generator[Any, Any, T]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
-from edgeopt.core.chance import Purpose, uniform
 from edgeopt.core.method import Heard, Method, PerLink, State
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Arrivals, Exchange, Steps
+from edgeopt.core.rng import Purpose, uniform
 
 
 class Attendance(NamedTuple):

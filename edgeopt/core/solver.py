@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 
 from edgeopt.core.arrays import Array, fold, unfold
-from edgeopt.core.codes import copy_shards
-from edgeopt.core.cost import Cost
-from edgeopt.core.costs import build_cost
 from edgeopt.core.counts import Counts
-from edgeopt.core.curvature import Curvature, WideCurvature
-from edgeopt.core.linear import LinearCost
-from edgeopt.core.links import Links
+from edgeopt.core.gradient_codes import copy_shards
 from edgeopt.core.method import State
+from edgeopt.core.network.links import Links
+from edgeopt.core.newton.curvature import Curvature, WideCurvature
 from edgeopt.core.nodes import Nodes
-from edgeopt.core.objective import Effort, Shard
+from edgeopt.core.objective.build import build_cost
+from edgeopt.core.objective.cost import Cost
+from edgeopt.core.objective.linear import LinearCost
+from edgeopt.core.objective.problem import Effort, Shard
+from edgeopt.core.objective.scaling import Scaling, agree_on_scaling
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import NEXT_ROUND, Request, Steps, Sum
 from edgeopt.core.rounds import Rounds
-from edgeopt.core.scaling import Scaling, agree_on_scaling
-from edgeopt.core.stopping import Check, Judge, Status, appoint_judge, next_check
-from edgeopt.core.wide_stopping import WideJudge
+from edgeopt.core.status import Status
+from edgeopt.core.stopping.rule import Check, Judge, appoint_judge, next_check
+from edgeopt.core.stopping.wide import WideJudge
 
 # Called with a solver before its first round, and after each.
 Observe = Callable[["Solver"], None]

@@ -3,7 +3,7 @@
 from edgeopt.data.dataset import Columns, Dataset, Table
 from edgeopt.data.limits import MAX_FEATURES, MAX_LEVELS
 from edgeopt.data.read import read_features, read_training
-from edgeopt.data.text import read_text
+from edgeopt.data.stream.encoding import read_text
 
 __all__ = [
     "MAX_FEATURES",

@@ -9,9 +9,9 @@ from itertools import compress
 import numpy as np
 
 from edgeopt.core.arrays import Array, Mask
-from edgeopt.data import hints
+from edgeopt.data import diagnostics
 from edgeopt.data.categories import Coded, find_levels, level_names
-from edgeopt.data.choose import Choice, check_count
+from edgeopt.data.choose_columns import Choice, check_count
 from edgeopt.data.dataset import Columns, Dataset, Table
 from edgeopt.data.labels import Label, Targets, sort_labels
 from edgeopt.data.limits import MAX_CLASSES
@@ -68,15 +68,15 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: C
         *(warning for raw in raws for warning in raw.source.warnings),
         *choice.warnings,
         *(
-            hints.counters(choice.features, [raw.counters for raw in raws])
+            diagnostics.counters(choice.features, [raw.counters for raw in raws])
             if columns.features is None
             else ()
         ),
-        *hints.missing_codes(features, None if classes else target or "label", tables),
-        *hints.totals(tables),
-        *hints.odd_classes(classes or ()),
-        *hints.odd_levels(categories),
-        *(doubts[:1] or hints.garbled(words if not columns.encoding else ())),
+        *diagnostics.missing_codes(features, None if classes else target or "label", tables),
+        *diagnostics.totals(tables),
+        *diagnostics.odd_classes(classes or ()),
+        *diagnostics.odd_levels(categories),
+        *(doubts[:1] or diagnostics.garbled(words if not columns.encoding else ())),
     ]
     return Dataset(features, target, classes, tables, choice.left_out, warnings, categories=categories)
 

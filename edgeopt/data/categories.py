@@ -10,8 +10,8 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index, Mask, distinct
 from edgeopt.data.dataset import Mark
 from edgeopt.data.limits import MAX_LEVELS
-from edgeopt.data.names import clean
-from edgeopt.data.numbers import parse
+from edgeopt.data.table.header import clean
+from edgeopt.data.table.numbers import parse
 from edgeopt.errors import InputError
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array, Mask, distinct
-from edgeopt.data.cells import Cells
 from edgeopt.data.dataset import Mark
-from edgeopt.data.numbers import parse
+from edgeopt.data.table.cells import Cells
+from edgeopt.data.table.numbers import parse
 from edgeopt.errors import InputError
 
 Label = int | float | str

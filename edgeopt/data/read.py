@@ -11,16 +11,16 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.sparse import SparseRows
-from edgeopt.data import hints
+from edgeopt.data import diagnostics
 from edgeopt.data.assemble import Raw, assemble, set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names
-from edgeopt.data.choose import Choice, check_distinct, choose_columns, choose_indices
+from edgeopt.data.choose_columns import Choice, check_distinct, choose_columns, choose_indices
 from edgeopt.data.dataset import Columns, Dataset, Mark
-from edgeopt.data.formats import read_file
+from edgeopt.data.formats.detect import read_file
+from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
-from edgeopt.data.libsvm import Sparse
 from edgeopt.data.rows import Rows
-from edgeopt.data.sheet import Sheet
+from edgeopt.data.table.sheet import Sheet
 from edgeopt.errors import InputError, listed
 
 OF_THE_MODEL = "a feature of the model"
@@ -169,7 +169,7 @@ def _raw_sheet(sheet: Sheet, choice: Choice, columns: Columns) -> Raw:
     for name, (cells, mark) in zip(choice.features, used, strict=True):
         values = cells.numbers(mark, way_out)
         raw.note(name, np.isnan(values))
-        if hints.is_counter(name, values):
+        if diagnostics.is_counter(name, values):
             raw.counters.add(name)
     for name in choice.categorical:
         raw.categories[name] = _coded(sheet, name, "data.categorical")

@@ -9,8 +9,8 @@ from types import ModuleType
 
 from edgeopt.engines.engine import Engine
 from edgeopt.errors import InputError, suggest
-from edgeopt.job.devices import is_simulated
 from edgeopt.job.prepare import Fleet
+from edgeopt.job.sim_devices import is_simulated
 
 MOST_ACTORS = 2000
 ENGINES = {"mqtt": "edgeopt.engines.mqtt", "array": "edgeopt.engines.array"} | {

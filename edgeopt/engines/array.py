@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.core.graph import Graph
-from edgeopt.core.objective import Effort
+from edgeopt.core.network.graph import Graph
+from edgeopt.core.objective.problem import Effort
 from edgeopt.core.requests import NEXT_ROUND, Arrivals, Exchange, Handover, Request, Sum
 from edgeopt.core.solver import Solver
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.engines.engine import Controls
 from edgeopt.engines.local import holding_of
 from edgeopt.errors import InputError
@@ -19,9 +19,9 @@ from edgeopt.fleet.operations import Glance
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import Fleet
 from edgeopt.node.holdout import tallies, with_own_fit
-from edgeopt.node.outbox import Traffic
 from edgeopt.node.progress import Progress, link_counts, node_results
-from edgeopt.node.records import Fit, NodeResult, Presence, Tally, reading_of, schema_of
+from edgeopt.node.rounds.outbox import Traffic
+from edgeopt.protocol.messages import Fit, NodeResult, Presence, Tally, reading_of, schema_of
 
 GLANCE_GAP_S = 2e-4  # a node: looking at a large fleet must not take more time than running it
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import structlog
 
 from edgeopt.core.solver import Observe
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.fleet.outcome import Outcome, outcome_of
 from edgeopt.job.prepare import Fleet
 from edgeopt.node.device import Device
-from edgeopt.node.holding import Holding
-from edgeopt.node.records import Offer, reading_of, schema_of
-from edgeopt.node.shift import Identity
-from edgeopt.node.topics import FleetTopics
+from edgeopt.node.local_data import Holding
+from edgeopt.node.run import Identity
+from edgeopt.protocol.messages import Offer, reading_of, schema_of
+from edgeopt.protocol.topics import FleetTopics
 
 # All that these nodes would log reaches the user through their status and their reports.
 _QUIET = structlog.wrap_logger(None, wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))

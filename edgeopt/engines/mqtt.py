@@ -10,7 +10,7 @@ from functools import partial
 import structlog
 
 from edgeopt.actors import Restart, Supervisor
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.engines.engine import Controls
 from edgeopt.engines.local import identity, salvage
 from edgeopt.errors import EdgeoptError
@@ -21,7 +21,7 @@ from edgeopt.job.prepare import Fleet, for_nodes
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
 from edgeopt.node.store import Store
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport import mqtt
 from edgeopt.transport.address import Address
 from edgeopt.transport.broker import local_broker

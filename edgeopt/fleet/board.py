@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from edgeopt.node.records import Call, Order, Presence, Report, parse
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.messages import Call, Order, Presence, Report, parse
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport.port import Message
 
 BUSY = ("reading", "waiting", "running")

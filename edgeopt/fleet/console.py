@@ -8,8 +8,8 @@ from contextlib import asynccontextmanager, suppress
 
 from edgeopt.actors import Restart, Supervisor
 from edgeopt.fleet.board import Board
-from edgeopt.node.records import Call
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.messages import Call
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message, TransportError
 

@@ -11,7 +11,7 @@ from edgeopt.fleet.board import BUSY, Sighting
 from edgeopt.fleet.console import Console
 from edgeopt.fleet.outcome import Outcome, fullest, outcome_of
 from edgeopt.job.schema import Job
-from edgeopt.node.records import Call, Order
+from edgeopt.protocol.messages import Call, Order
 from edgeopt.transport.port import MOST_BYTES
 
 LAST_REPORTS_S = 5.0

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.errors import InputError, listed
-from edgeopt.node.records import NodeResult, Reading, Report, Tally, Verdict
+from edgeopt.protocol.messages import NodeResult, Reading, Report, Tally, Verdict
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from edgeopt.core.chance import Purpose, shuffled
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
+from edgeopt.core.rng import Purpose, shuffled
 from edgeopt.job.objectives import classifies
 from edgeopt.job.schema import Job
 

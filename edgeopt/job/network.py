@@ -4,10 +4,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from edgeopt.core import topologies, weights
 from edgeopt.core.arrays import Array
-from edgeopt.core.faults import Faults
-from edgeopt.core.graph import Graph
+from edgeopt.core.network import mixing, topologies
+from edgeopt.core.network.faults import Faults
+from edgeopt.core.network.graph import Graph
 from edgeopt.errors import InputError, listed, suggest
 from edgeopt.job.schema import Job, Network
 
@@ -35,12 +35,12 @@ def build_graph(network: Network, names: Sequence[str], seed: int) -> Graph:
 
 def build_weights(network: Network, graph: Graph, link_failure: Array) -> Array:
     if isinstance(network.weights, list):
-        return weights.from_matrix(graph, network.weights)
+        return mixing.from_matrix(graph, network.weights)
     if network.weights == "optimized":
-        from edgeopt.job.optimized import optimized_weights
+        from edgeopt.job.optimized_weights import optimized_weights
 
         return optimized_weights(graph, link_failure)
-    return weights.metropolis(graph) if network.weights == "metropolis" else weights.lazy_metropolis(graph)
+    return mixing.metropolis(graph) if network.weights == "metropolis" else mixing.lazy_metropolis(graph)
 
 
 def build_faults(job: Job, names: Sequence[str], graph: Graph) -> Faults:

@@ -8,8 +8,8 @@ from functools import cache
 from itertools import count
 from numbers import Real
 
-from edgeopt.core.losses import LOSSES
-from edgeopt.core.own import Objective
+from edgeopt.core.objective.custom import Objective
+from edgeopt.core.objective.losses import LOSSES
 from edgeopt.errors import EdgeoptError, InputError, suggest
 from edgeopt.job.plugins import load_plugged, plugged_names
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.idling import Idling
 from edgeopt.core.method import Method
-from edgeopt.core.objective import WIDE, Problem
-from edgeopt.core.own import OwnLoss
+from edgeopt.core.network.idling import Idling
+from edgeopt.core.objective.custom import OwnLoss
+from edgeopt.core.objective.problem import WIDE, Problem
 from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES
 from edgeopt.data.assemble import Label

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from edgeopt.core.graph import Graph
-from edgeopt.core.topologies import check_links
+from edgeopt.core.network.graph import Graph
+from edgeopt.core.network.topologies import check_links
 from edgeopt.data import read_text
 from edgeopt.errors import InputError, listed
 from edgeopt.job.files import JobFile

@@ -6,20 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
 from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES, Dataset, read_training
 from edgeopt.data.categories import plain_features
 from edgeopt.errors import listed
-from edgeopt.job.devices import check_devices, with_profile_paths
 from edgeopt.job.files import JobFile
 from edgeopt.job.holdout import keep_out
+from edgeopt.job.members import check_for_fleet
 from edgeopt.job.methods import build_method
-from edgeopt.job.narrowing import check_for_fleet
 from edgeopt.job.planning import IDLING_KEYS, build_plan
 from edgeopt.job.positions import with_links, with_placed_nodes
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import Sharing, find_files, node_names, read_for, share
+from edgeopt.job.sim_devices import check_devices, with_profile_paths
 
 FEW_ROWS = 3
 

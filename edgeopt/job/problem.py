@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from edgeopt.core.constraints import Ball, Box, Constraint
-from edgeopt.core.losses import LOSSES, Loss
-from edgeopt.core.objective import Problem
-from edgeopt.core.own import OwnLoss
+from edgeopt.core.objective.constraints import Ball, Box, Constraint
+from edgeopt.core.objective.custom import OwnLoss
+from edgeopt.core.objective.losses import LOSSES, Loss
+from edgeopt.core.objective.problem import Problem
 from edgeopt.data.assemble import Label
 from edgeopt.data.categories import spell
 from edgeopt.errors import InputError, suggest

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from edgeopt.core.losses import LOSSES
+from edgeopt.core.objective.losses import LOSSES
 
 FORMAT = 1
 # Keys that the first release lacks. Each defaults to None.

@@ -11,13 +11,13 @@ from typing import TypeVar
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index
-from edgeopt.core.chance import Purpose, shuffled
-from edgeopt.core.losses import LOSSES
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.losses import LOSSES
+from edgeopt.core.objective.problem import Shard
+from edgeopt.core.rng import Purpose, shuffled
 from edgeopt.core.sparse import SparseRows, stack_rows
 from edgeopt.data import Columns, Dataset, read_training
 from edgeopt.data.assemble import MOSTLY_SKIPPED
-from edgeopt.data.unpack import stem
+from edgeopt.data.stream.compression import stem
 from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies
 from edgeopt.job.paths import matches

@@ -6,15 +6,15 @@ It reads no clock, and reaches the disk only through its store.
 import math
 from collections.abc import Callable
 
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.errors import InputError
-from edgeopt.job.narrowing import check_for_fleet
+from edgeopt.job.members import check_for_fleet
 from edgeopt.node.effects import Poll
-from edgeopt.node.presence import Heartbeat, with_run
+from edgeopt.node.heartbeat import Heartbeat, with_run
 from edgeopt.node.progress import Progress, model_of
-from edgeopt.node.records import Call, NodeState, Order, Presence, Report, parse
-from edgeopt.node.shift import Identity, Shift
+from edgeopt.node.run import Identity, Shift
 from edgeopt.node.store import Checkpoint, Store
+from edgeopt.protocol.messages import Call, NodeState, Order, Presence, Report, parse
 from edgeopt.transport.port import Message
 
 # The gap between checkpoints doubles from the first to the longest: a short job is still resumed, and

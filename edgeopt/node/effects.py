@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from edgeopt.core.objective import Effort
+from edgeopt.core.objective.problem import Effort
 from edgeopt.transport.port import Message
 
 

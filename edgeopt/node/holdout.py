@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from edgeopt.core.arrays import Array, distinct
-from edgeopt.core.direct import fit_directly
-from edgeopt.core.objective import Effort, Problem, Shard
-from edgeopt.core.own import OwnLoss
+from edgeopt.core.newton.pooled import fit_directly
+from edgeopt.core.objective.custom import OwnLoss
+from edgeopt.core.objective.problem import Effort, Problem, Shard
 from edgeopt.job.problem import build_problem
 from edgeopt.job.schema import Job
-from edgeopt.node.holding import Holding
-from edgeopt.node.records import Fit, Tally
+from edgeopt.node.local_data import Holding
+from edgeopt.protocol.messages import Fit, Tally
 
 NEWTON_STEPS = 50
 

@@ -1,6 +1,8 @@
 """What a node needs of its machine, beside a network and a disk: a clock and a processor."""
 
 import asyncio
+import ctypes
+import gc
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,6 +10,8 @@ from functools import cached_property
 from typing import Any
 
 from edgeopt.node.effects import Work
+
+M_ARENA_MAX = -8  # of glibc's malloc.h
 
 
 class Host:
@@ -44,3 +48,17 @@ class Host:
 
     def rest_until(self, moment: float | None) -> None:
         """The rounds need nothing before then. A real board just stays on."""
+
+
+class SoleHost(Host):
+    """A host whose process runs this node alone. It gives unused memory back to a small board."""
+
+    def __init__(self) -> None:
+        self._libc = ctypes.CDLL(None)
+        if hasattr(self._libc, "malloc_trim"):
+            self._libc.mallopt(M_ARENA_MAX, 1)  # or each thread keeps a heap of its own
+
+    def tidy(self) -> None:
+        gc.collect()  # a solver's generator refers to the solver, and so holds its rows
+        if hasattr(self._libc, "malloc_trim"):
+            self._libc.malloc_trim(0)

@@ -10,15 +10,15 @@ import numpy as np
 from pydantic import Field
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.objective import Problem
-from edgeopt.core.own import OwnLoss
+from edgeopt.core.objective.custom import OwnLoss
+from edgeopt.core.objective.problem import Problem
 from edgeopt.core.solver import Resume, Solver
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel, Label
-from edgeopt.node.holding import places
-from edgeopt.node.outbox import Traffic
-from edgeopt.node.records import (
+from edgeopt.node.local_data import places
+from edgeopt.node.rounds.outbox import Traffic
+from edgeopt.protocol.messages import (
     Figures,
     Finite,
     Fit,

@@ -17,12 +17,12 @@ from edgeopt.errors import InputError
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
 from edgeopt.node.disk import Folder
-from edgeopt.node.holding import read_holding
-from edgeopt.node.memory import SoleHost
+from edgeopt.node.host import SoleHost
+from edgeopt.node.local_data import read_holding
+from edgeopt.node.run import Identity
 from edgeopt.node.settings import Settings
-from edgeopt.node.shift import Identity
 from edgeopt.node.store import DiskStore
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport import mqtt
 from edgeopt.transport.port import TransportError
 

@@ -4,12 +4,12 @@ import hashlib
 import json
 from contextlib import suppress
 
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.model import MODEL, UNFINISHED_MODEL, FittedModel
 from edgeopt.node.disk import Disk
 from edgeopt.node.progress import Progress
-from edgeopt.node.records import Finite, Order, Record, Verdict
+from edgeopt.protocol.messages import Finite, Order, Record, Verdict
 
 FORMAT = 1
 CURRENT, PREVIOUS = "checkpoint", "checkpoint.previous"

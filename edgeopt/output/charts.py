@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.fleet.outcome import Simulation
-from edgeopt.node.records import Figures
+from edgeopt.protocol.messages import Figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

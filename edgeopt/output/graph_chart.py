@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index
-from edgeopt.core.graph import Graph
+from edgeopt.core.network.graph import Graph
 from edgeopt.output import charts
 from edgeopt.output.layout import positions
 from edgeopt.output.traffic import LinkTraffic

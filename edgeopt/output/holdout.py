@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from pydantic import BaseModel
 
-from edgeopt.core.losses import LOSSES
+from edgeopt.core.objective.losses import LOSSES
 from edgeopt.job.schema import Job
-from edgeopt.node.records import Number, Tally
+from edgeopt.protocol.messages import Number, Tally
 
 
 class Errors(BaseModel):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.graph import Graph
+from edgeopt.core.network.graph import Graph
 
 SWEEPS = 30
 

@@ -4,13 +4,13 @@ from itertools import islice
 
 from pydantic import BaseModel, ConfigDict
 
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.errors import listed
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.schema import Job
-from edgeopt.node.records import NodeResult
 from edgeopt.output.holdout import Holdout, build_holdout
 from edgeopt.output.verdict import explain
+from edgeopt.protocol.messages import NodeResult
 
 FORMAT = 1
 MOST_REASONS = 3

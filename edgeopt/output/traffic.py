@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index
-from edgeopt.core.graph import Graph
+from edgeopt.core.network.graph import Graph
 from edgeopt.job.network import build_graph
 from edgeopt.job.schema import Job
 from edgeopt.output.result import Result

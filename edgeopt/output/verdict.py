@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from edgeopt.core.losses import LOSSES
-from edgeopt.core.stopping import Status
+from edgeopt.core.objective.losses import LOSSES
+from edgeopt.core.status import Status
 from edgeopt.fleet.outcome import why_missing
 from edgeopt.job.methods import find_method, method_keys
 from edgeopt.job.schema import Job
-from edgeopt.node.records import Figures, Verdict
+from edgeopt.protocol.messages import Figures, Verdict
 
 
 def explain(job: Job, verdict: Verdict) -> str:

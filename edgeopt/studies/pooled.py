@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.direct import DirectFit, fit_directly
-from edgeopt.core.objective import Shard
+from edgeopt.core.newton.pooled import DirectFit, fit_directly
+from edgeopt.core.objective.problem import Shard
 from edgeopt.core.sparse import stack_rows
 from edgeopt.errors import InputError
 from edgeopt.job.prepare import Fleet

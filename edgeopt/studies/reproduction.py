@@ -8,7 +8,7 @@ from pathlib import Path
 import tomli_w
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
 from edgeopt.job.files import JobFile, build_job
 from edgeopt.output.folder import write_files
 from edgeopt.output.spreadsheet import as_csv

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
 from edgeopt.studies.figures import Figure
 from edgeopt.studies.measures import Metric
 

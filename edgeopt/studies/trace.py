@@ -9,7 +9,7 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.solver import Solver
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.engines import find_engine
 from edgeopt.engines.engine import Controls
 from edgeopt.errors import EdgeoptError

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.stopping import Status
+from edgeopt.core.status import Status
 from edgeopt.engines import array
 from edgeopt.engines.engine import Controls
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import Fleet, prepare
 from edgeopt.model import MODEL, FittedModel
-from edgeopt.node.records import Verdict
 from edgeopt.node.store import DiskStore
+from edgeopt.protocol.messages import Verdict
 from firmware_sim.loop import VirtualLoop
 from firmware_sim.soak.draw import write_case
 from firmware_sim.soak.witness import InPlaceStore, Witness

@@ -10,11 +10,11 @@ from edgeopt.fleet.outcome import outcome_of
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare_for_fleet
 from edgeopt.node.device import Device
-from edgeopt.node.holding import read_holding
-from edgeopt.node.records import Order
-from edgeopt.node.shift import Identity
+from edgeopt.node.local_data import read_holding
+from edgeopt.node.run import Identity
 from edgeopt.node.store import Store
-from edgeopt.node.topics import FleetTopics
+from edgeopt.protocol.messages import Order
+from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport.port import TransportError
 from firmware_sim.network import matches
 

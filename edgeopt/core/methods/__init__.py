@@ -1,7 +1,7 @@
 """The methods, by their names in a job file."""
 
 from edgeopt.core.method import Method
-from edgeopt.core.methods.admm import Admm
+from edgeopt.core.methods.admm.method import Admm
 from edgeopt.core.methods.codgrad import Codgrad
 from edgeopt.core.methods.dgd import Dgd
 from edgeopt.core.methods.diffusion import Atc, Cta

@@ -5,13 +5,13 @@ from typing import Literal
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.codes import Code, cyclic_code
-from edgeopt.core.graph import Graph
+from edgeopt.core.gradient_codes import Code, cyclic_code
 from edgeopt.core.method import Broadcast, Heard, State
+from edgeopt.core.methods.stepped import Stepped, key
+from edgeopt.core.network.graph import Graph
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
-from edgeopt.core.stepped import Stepped, key
 from edgeopt.errors import InputError, listed
 
 Matrix = list[list[float]]

@@ -4,9 +4,9 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.method import Broadcast, State
+from edgeopt.core.methods.stepped import Stepped
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps
-from edgeopt.core.stepped import Stepped
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from edgeopt.core.method import Broadcast, State
+from edgeopt.core.methods.stepped import Stepped
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps
-from edgeopt.core.stepped import Stepped
 
 
 @dataclass(frozen=True)

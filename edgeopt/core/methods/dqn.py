@@ -6,10 +6,10 @@ import numpy as np
 
 from edgeopt.core.arrays import Array, solve
 from edgeopt.core.method import Broadcast, Heard, State
+from edgeopt.core.methods.stepped import Stepped, key
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
-from edgeopt.core.stepped import Stepped, key
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.method import Broadcast, Method, State
+from edgeopt.core.methods.stepped import curvature_range, key
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps, Sum
-from edgeopt.core.stepped import curvature_range, key
 
 
 @dataclass(frozen=True)

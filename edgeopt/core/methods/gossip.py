@@ -3,12 +3,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Index, Mask
-from edgeopt.core.chance import Purpose, uniform
 from edgeopt.core.method import Broadcast, State
 from edgeopt.core.methods.diffusion import Diffusion
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
+from edgeopt.core.rng import Purpose, uniform
 
 
 @dataclass(frozen=True)

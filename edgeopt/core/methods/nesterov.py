@@ -8,10 +8,10 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.method import Broadcast, State
+from edgeopt.core.methods.stepped import Stepped, key
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
-from edgeopt.core.stepped import Stepped, key
 from edgeopt.errors import InputError
 
 MOST_AVERAGINGS = 20_000

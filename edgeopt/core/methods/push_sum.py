@@ -4,10 +4,10 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.method import Broadcast, State
+from edgeopt.core.methods.stepped import Stepped, key
+from edgeopt.core.network.mixing import settled_shares
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps
-from edgeopt.core.stepped import Stepped, key
-from edgeopt.core.weights import settled_shares
 
 
 @dataclass(frozen=True)

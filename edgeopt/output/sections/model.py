@@ -6,8 +6,8 @@ from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.errors import listed
 from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel
-from edgeopt.node.records import Fit
 from edgeopt.output import page
+from edgeopt.protocol.messages import Fit
 
 MOST_FEATURES = 200
 MOST_LABELS = 20

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
 from edgeopt.studies.figures import PLAIN, SMALL, Claim, Figure, about
 from edgeopt.studies.measures import DISAGREEMENT, WORST_DISTANCE, Metric
 from edgeopt.studies.study import Chart, Options, Setup, Study

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
 from edgeopt.studies.figures import SHARE, Claim, Figure, Runs, about
 from edgeopt.studies.measures import DISTANCE
 from edgeopt.studies.papers.instances import geometric_idling, geometric_layout

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
 from edgeopt.data import Columns, read_training
 from edgeopt.errors import InputError
 from edgeopt.studies.figures import PLAIN, SHARE, SMALL, Claim, Figure, Runs, about

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.objective import Shard
-from edgeopt.core.topologies import star
+from edgeopt.core.network.topologies import star
+from edgeopt.core.objective.problem import Shard
 from edgeopt.studies.figures import Figure, Runs, about
 from edgeopt.studies.measures import Metric
 from edgeopt.studies.papers.idling import SOURCE

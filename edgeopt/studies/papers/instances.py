@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.graph import Graph
-from edgeopt.core.objective import Shard
+from edgeopt.core.network.graph import Graph
+from edgeopt.core.objective.problem import Shard
 from edgeopt.studies.study import Table
 
 NO_FLOOR = 1e-12  # idling.floor must be positive

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgeopt.core.objective import Shard
+from edgeopt.core.objective.problem import Shard
 from edgeopt.studies.figures import PLAIN, SHARE, SMALL, Claim, Figure, Runs, about
 from edgeopt.studies.measures import GAP_LEFT as GAP
 from edgeopt.studies.papers.instances import Layout, equal_weights, geometric_layout

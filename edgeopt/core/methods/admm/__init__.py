@@ -1,0 +1,1 @@
+"""Relaxed ADMM, and its local step."""

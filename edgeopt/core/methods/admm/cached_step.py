@@ -1,0 +1,135 @@
+"""The local step of `admm` for a smooth cost, whose Hessian changes slowly.
+
+A node keeps the inverse matrix of its Newton step. That matrix also foretells the gradient after a step, at no
+cost. So a node looks at its rows only as often as it takes to keep that forecast honest. Its state:
+
+    inverse            of its Hessian + deg P; `stale` asks for a new one
+    value, gradient    at x: exact after a look, else foretold, the value from above
+    gap                it looks in every round whose count is a multiple of this,
+    reach, travelled   and when its steps since the last look add up to more than `reach`, in P's norm
+
+A block with only short nodes looks in every round, and has none of the last three.
+"""
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Mask, dots, invert, times
+from edgeopt.core.method import State
+from edgeopt.core.methods.admm.local_step import LocalStep, Move, penalised, shares
+from edgeopt.core.nodes import Nodes
+from edgeopt.core.objective.cost import Cost
+
+# A kept matrix is made anew once it mispredicts a step's effect by this share.
+STALE_AT = 0.4
+# The mispredictions between two looks may add up to this share of a step.
+MOST_DRIFT = 0.3
+LONGEST_GAP = 8
+# Forecasts cost a few more rounds in a hundred. A node with fewer numbers than this saves too little for that.
+WORTH_A_GAP = 100_000
+LEEWAY = 1.5  # by which steps may grow before a look is due early
+ROUNDING = 1e-14  # of x. Less than this decides nothing, so that all engines take the same branch.
+
+
+def memory(nodes: Nodes, x: Array) -> State:
+    """Return the first entries, or none for a cost that needs each step afresh."""
+    cost = nodes.cost
+    if cost.wide or cost.kinks or not cost.loss.smooth or cost.loss.curvature_jumps:
+        return {}
+    value, gradient = cost.value_and_gradient(x)
+    forecasts = {"travelled": np.zeros(len(x))} if _is_long(cost).any() else {}
+    return {"value": value, "gradient": nodes.counted(gradient)} | forecasts
+
+
+def with_penalty(
+    nodes: Nodes, state: State, penalty: Array, curvatures: Array, of_bound: bool = False
+) -> State:
+    """Return the entries that a new P changes. The curvatures that went into it may be the next step's Hessians."""
+    if "gradient" not in state:
+        return {"penalty": penalty}
+    loss, ones = nodes.cost.loss, np.ones(nodes.cost.count)
+    changes = {"penalty": penalty} | ({"gap": ones, "reach": 0 * ones} if "travelled" in state else {})
+    # A classifier's typical curvature is its Hessian. With two classes and at 0, so is its bound.
+    at_bound = loss.outputs == 1 and not state["x"].any()
+    if loss.quadratic or (loss.classifies and (at_bound or not of_bound)):
+        return changes | {"inverse": _inverses(nodes, curvatures, penalty), "stale": 0 * ones}
+    return changes | {"inverse": np.zeros(curvatures.shape), "stale": ones}
+
+
+def _inverses(nodes: Nodes, hessians: Array, penalty: Array, among: Mask | slice = slice(None)) -> Array:
+    nodes.cost.effort.flops += hessians.size * hessians.shape[1] * 4 / 3  # beyond a solve
+    return invert(hessians + shares(nodes)[among, :, None] * penalty)
+
+
+class KeptStep(LocalStep):
+    def take(self, state: State, k: int) -> tuple[State, Array]:
+        """Return what changes, and P times the new x."""
+        renewed = self._renewed(state)
+        state = state | renewed
+        self.cost.effort.flops += 4 * state["inverse"].size
+        slope = state["gradient"] + self.slope_of_links
+        move = self.move_to(self.x - times(state["inverse"], slope))
+        if self.cost.loss.quadratic:  # the forecast is exact, and a look only clears it of rounding
+            gradient = self._foretold(move) if (k + 1) % LONGEST_GAP else self.nodes.gradient(move.point)
+            changes = {"gradient": gradient}
+        elif "gap" in state:
+            changes, move = self._look_if_due(state, slope, move, k)
+        else:
+            changes, move, _ = self._look(state, slope, move, self.nodes.working, state, 0.0)
+        return renewed | changes | {"x": move.point}, self.pressed_x + move.pressed
+
+    def _renewed(self, state: State) -> State:
+        if not (state["stale"].any() and (stale := (state["stale"] > 0) & self.nodes.working).any()):
+            return {}
+        inverse, hessians = state["inverse"].copy(), self.cost.convex_hessian_of(stale, self.x)
+        inverse[stale] = _inverses(self.nodes, hessians, self.penalty, stale)
+        return {"inverse": inverse}
+
+    def _foretold(self, move: Move) -> Array:
+        """A full step ends where the gradient balances the links."""
+        return -self.slope_of_links - self.share * move.pressed
+
+    def _look_if_due(self, state: State, slope: Array, move: Move, k: int) -> tuple[State, Move]:
+        gradient, travelled = self._foretold(move), state["travelled"] + _size(move.step, move.pressed)
+        # The model's own rise, and as much again as the step should gain, which covers the model's error.
+        rise = dots(move.step, (state["gradient"] + gradient) / 2 - slope)
+        forecast = {"value": state["value"] + rise, "gradient": gradient, "travelled": travelled}
+        looks = (((k + 1) % state["gap"] == 0) | ~(travelled <= state["reach"])) & self.nodes.working
+        if not looks.any():
+            return forecast, move
+        seen, move, error = self._look(state, slope, move, looks, forecast, state["travelled"])
+        longest = np.minimum(2 * state["gap"], np.where(_is_long(self.cost), LONGEST_GAP, 1))
+        gap = np.minimum(longest, 2.0 ** np.floor(np.log2(np.fmax(MOST_DRIFT / (error + 1e-9), 1))))
+        return seen | {
+            "gap": np.where(looks, gap, state["gap"]),
+            "reach": np.where(looks, LEEWAY * gap * self._length(move), state["reach"]),
+            "travelled": np.where(looks, 0.0, travelled),
+        }, move
+
+    def _look(
+        self, state: State, slope: Array, move: Move, looks: Mask, others: State, travelled: Array | float
+    ) -> tuple[State, Move, Array]:
+        """Damp these nodes' steps by their rows. Also return by what share the kept matrix missed."""
+        value, gradient = others["value"].copy(), others["gradient"].copy()
+
+        def evaluate(at: Array) -> Array:
+            value[looks], gradient[looks] = self.cost.value_and_gradient_of(looks, at)
+            return value
+
+        self.nodes.counts.gradients.add(looks)
+        move = self.damped(move, slope, state["value"], evaluate, looks)
+        miss = times(state["inverse"], gradient - state["gradient"] + self.share * move.pressed) - move.step
+        error = _size(miss, penalised(miss, self.penalty)) / (travelled + self._length(move))
+        stale = looks & ~(error <= STALE_AT)
+        return {"value": value, "gradient": gradient, "stale": stale.astype(float)}, move, error
+
+    def _length(self, move: Move) -> Array:
+        return _size(move.step, move.pressed) + ROUNDING * _size(self.x, self.pressed_x) + 1e-300
+
+
+def _is_long(cost: Cost) -> Mask:
+    return cost.sizes * cost.width >= WORTH_A_GAP
+
+
+def _size(vector: Array, pressed: Array) -> Array:
+    """Its length in P's norm, given P times it."""
+    return np.sqrt(np.abs(dots(vector, pressed)))

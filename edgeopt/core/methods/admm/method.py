@@ -1,0 +1,142 @@
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, dots, fold, slices, unfold
+from edgeopt.core.method import Method, PerLink, State
+from edgeopt.core.methods.admm.cached_step import KeptStep, memory, with_penalty
+from edgeopt.core.methods.admm.local_step import LocalStep, penalised
+from edgeopt.core.network.links import Links
+from edgeopt.core.nodes import Nodes
+from edgeopt.core.objective.constraints import Ball
+from edgeopt.core.objective.linear import LinearCost
+from edgeopt.core.objective.losses import SoftHinge
+from edgeopt.core.requests import Steps, Sum
+from edgeopt.core.stopping.duality_gap import SLACK, duality_gap
+
+# Chosen for the slowest cases, nodes whose rows are very unlike: see docs/choosing.md.
+RELAXATION = 0.8
+GAIN = 1.8
+HINGE_RELAXATION = 0.6
+HINGE_GAIN = 2.5
+RENEWALS = frozenset(8 * 3**power for power in range(20))
+SHARPEN_EVERY = 10
+SHARPEN_BY = 3.0
+SHARPEN_AT = 4.0
+# At a sharp kink the curvature leaps as rows come and go, and a P that leaps with it unsettles the run.
+EASE_AFTER = 50
+EASE_BY = 0.2
+# Rows far from the kink must count for less in P as the labels get nearer to separable, and the objective to 0.
+CHORD_PER_OBJECTIVE = 3.0
+
+
+@dataclass(frozen=True)
+class Admm(Method):
+    """Relaxed ADMM (Bastianello, Carli, Schenato and Todescato), with a matrix penalty P.
+
+        x_i  ← argmin f_i(x) + (deg_i / 2) xᵀP x − xᵀ Σ_j z_ij
+        z_ji ← (1 − r) z_ji + r (2 P x_i − z_ij),  if j hears i
+
+    A lost message only postpones an update of z, so it needs no remedy. P is the fleet's mean
+    Hessian times GAIN / √(λ₂ λ_max) of the graph's Laplacian, renewed ever more seldom as x settles.
+    The hinge's kink is rounded off, over a width that shrinks whenever the fleet has caught up with it.
+    """
+
+    remedy = None
+    exact = True
+    subgradients = True
+    projects = True
+    proximal = True
+    takes_bounds = True
+    per_link = ("z",)
+
+    def start(self, nodes: Nodes) -> Steps[State]:
+        state = {} if nodes.cost.loss.smooth else {"rounding": np.array(1.0)}
+        x = nodes.project(nodes.first_estimates())
+        state, nodes = state | memory(nodes, x), _rounded(nodes, state)
+        penalty, hessians = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
+        anchor = x.copy()
+        # A target far from zero would cost many rounds, so the links first pull toward its mean.
+        if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
+            anchor[:, nodes.cost.weight_count :] = nodes.scaling.mean_target
+        multipliers = 0 if nodes.keepsakes is None else nodes.keepsakes
+        state |= {"x": x, "z": penalised(anchor, penalty)[nodes.links.row] + multipliers}
+        return state | with_penalty(nodes, state, penalty, hessians, of_bound=nodes.resumed is None)
+
+    def keepsakes(self, state: State, links: Links) -> Array:
+        """The links' multipliers, which do not depend on P."""
+        return state["z"] - penalised(state["x"], state["penalty"])[links.row]
+
+    def rounding(self, state: State) -> float | None:
+        return float(state["rounding"]) if "rounding" in state else None
+
+    def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
+        x, changes, rounding, chord_share = state["x"], {}, self.rounding(state), LinearCost.chord_share
+        if rounding and (k + 1) % SHARPEN_EVERY == 0:
+            model = (yield Sum(x)) / nodes.fleet_size
+            gap = yield from duality_gap(nodes, x, model, rounding, for_stopping=False)
+            chord_share = min(chord_share, CHORD_PER_OBJECTIVE * gap.objective)
+            sharp_enough = gap.of_rounding <= SLACK * nodes.plan.tolerance * gap.objective / 2
+            if gap.objective - gap.floor <= SHARPEN_AT * gap.of_rounding and not sharp_enough:
+                changes = {"rounding": np.array(rounding / SHARPEN_BY)}
+        elif rounding or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.kinks):
+            return {}
+        penalty, hessians = yield from _agree_on_penalty(_rounded(nodes, state, chord_share), x)
+        if rounding and k > EASE_AFTER:
+            penalty = state["penalty"] + EASE_BY * (penalty - state["penalty"])
+        shift = penalised(x, penalty - state["penalty"])
+        changes["z"] = state["z"] + shift[nodes.links.row]
+        return changes | with_penalty(nodes, state, penalty, hessians)
+
+    def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
+        z, penalty = state["z"], state["penalty"]
+        given = _rounded(nodes, state), state["x"], penalty, nodes.links.total(z)
+        changes, pressed = (
+            KeptStep(*given).take(state, k) if "inverse" in state else LocalStep(*given).afresh()
+        )
+        told = nodes.links.spread(2 * pressed)
+        told -= z
+        heard = yield PerLink(told)
+        moved = heard.values.copy() if nodes.plan.on_loss == "hold" else heard.values  # which would keep them
+        for piece in slices(*z.shape):  # in place and within the cache, as a large fleet waits for memory
+            new, old = moved[piece], z[piece]
+            new -= old
+            new[~heard.counts[piece]] = 0
+            new *= HINGE_RELAXATION if "rounding" in state else RELAXATION
+            new += old
+        return changes | {"z": moved}
+
+
+def _rounded(nodes: Nodes, state: State, chord_share: float = LinearCost.chord_share) -> Nodes:
+    if "rounding" not in state or not isinstance(nodes.cost, LinearCost):
+        return nodes
+    return replace(nodes, cost=nodes.cost.with_loss(SoftHinge(float(state["rounding"])), chord_share))
+
+
+def _bend_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
+    """Pressing on the ball acts like a further l2, of the size of its multiplier."""
+    bounded = np.arange(nodes.cost.width) < nodes.cost.weight_count
+    (pressure,) = yield Sum(-dots(nodes.cost.gradient(x), x * bounded)[:, None] / nodes.fleet_size)
+    return np.diag(np.where(bounded, max(pressure, 0) / ball.radius**2, 0.0))
+
+
+def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[tuple[Array, Array]]:
+    """Take the curvature around x, or its bound for None. Return P, and the nodes' own curvatures."""
+    cost, problem = nodes.cost, nodes.plan.problem
+    spectrum = nodes.plan.graph.spectrum
+    gain = HINGE_GAIN if isinstance(cost.loss, SoftHinge) else GAIN
+    gain = gain / np.sqrt(spectrum[1] * spectrum[-1]) if nodes.fleet_size > 1 else 1.0
+    if cost.wide and isinstance(cost, LinearCost):
+        diagonals = cost.hessian_diagonal(x)
+        diagonal = yield Sum(diagonals / nodes.fleet_size)
+        # Most directions have no curvature but l2's, so P lies between that and the diagonal.
+        return 1.5 * gain * diagonal**0.75 * problem.l2**0.25, diagonals
+    hessians = nodes.bounds if x is None else cost.typical_hessian(x)
+    assert hessians is not None
+    if x is not None and isinstance(problem.constraint, Ball):
+        hessians = hessians + (yield from _bend_of_ball(nodes, x, problem.constraint))
+
+    def finish(mean: Array) -> Array:
+        return fold(gain * nodes.curvature.definite(unfold(mean), nodes.cost.kinks))
+
+    return unfold((yield Sum(fold(hessians) / nodes.fleet_size, finish))), hessians

@@ -1,0 +1,1 @@
+"""Who talks to whom, with which mixing weights, and what fails."""

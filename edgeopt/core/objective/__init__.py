@@ -1,0 +1,1 @@
+"""What is minimised: losses, penalties, constraints, and the nodes' local costs."""

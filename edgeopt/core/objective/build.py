@@ -1,0 +1,23 @@
+"""The kind of cost that a problem calls for."""
+
+from collections.abc import Sequence
+
+from edgeopt.core.objective.cost import Cost
+from edgeopt.core.objective.custom import OwnCost, OwnLoss
+from edgeopt.core.objective.linear import LinearCost
+from edgeopt.core.objective.losses import Softmax
+from edgeopt.core.objective.problem import Effort, Problem, Shard
+from edgeopt.core.objective.row_blocks import Stacks
+from edgeopt.core.objective.scaling import Scaling
+from edgeopt.core.objective.softmax import SoftmaxCost
+
+
+def build_cost(
+    problem: Problem, shards: Sequence[Shard], scaling: Scaling, nodes: int, effort: Effort
+) -> Cost:
+    """`nodes` is the size of the fleet, whose F is the mean of its f_i."""
+    row_weight = nodes / scaling.row_count
+    if isinstance(problem.loss, OwnLoss):
+        return OwnCost(problem, shards, effort, problem.loss, row_weight)
+    kind = SoftmaxCost if isinstance(problem.loss, Softmax) else LinearCost
+    return kind(problem, shards, effort, Stacks(problem, shards, scaling, row_weight))

@@ -1,0 +1,95 @@
+"""The local costs f_i of a block of nodes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Index, Mask, dots
+from edgeopt.core.objective.nonsmooth import Kinks
+from edgeopt.core.objective.problem import Effort, Problem, Shard
+
+
+class Cost(ABC):
+    """f_i(x) = row_weight · Σ_own rows loss + (l2/2) ‖w‖² + h(w). Derivatives leave h out."""
+
+    def __init__(self, problem: Problem, shards: Sequence[Shard], effort: Effort) -> None:
+        features = shards[0].rows.shape[1]
+        self.effort = effort
+        self.loss = problem.loss
+        self.count = len(shards)
+        self.weight_count = problem.loss.weight_count(features)
+        self.width = problem.width(features)
+        self.wide = problem.is_wide(features)
+        self.ridge = np.where(np.arange(self.width) < self.weight_count, problem.l2, 0.0)
+        self._half_ridge = self.ridge / 2
+        self.kinks = Kinks(problem.l1, problem.constraint, self.weight_count)
+        self.sizes = np.array([len(shard.targets) for shard in shards])
+
+    def pooled(self) -> Self:
+        """Return the mean of the block's f_i as the cost of one node, which is cheaper where all share a point."""
+        other = copy(self)
+        other.count, other.sizes = 1, self.sizes.sum(keepdims=True)
+        return other
+
+    def origin(self) -> Array:
+        """Where the nodes start, unless the job says otherwise."""
+        return np.zeros((self.count, self.width))
+
+    def value(self, x: Array) -> Array:
+        return self._losses(x) + self._penalty(x)
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        return self.value(x), self.gradient(x)
+
+    def value_and_gradient_of(self, nodes: Mask, x: Array) -> tuple[Array, Array]:
+        """Of these nodes alone."""
+        value, gradient = self.value_and_gradient(x)
+        return value[nodes], gradient[nodes]
+
+    def verify_near(self, x: Array) -> None:  # noqa: B027
+        """Raise `InputError` if the derivatives are wrong there, as only a user's own can be."""
+
+    def _penalty(self, x: Array) -> Array:
+        of_l2 = dots(self._half_ridge * x, x)
+        return of_l2 + self.kinks.value(x) if self.kinks.l1 else of_l2
+
+    @abstractmethod
+    def _losses(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def gradient(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def batch_gradient(self, x: Array, picks: Index) -> Array:
+        """Estimate the gradient from some of each node's rows: `picks` has their numbers."""
+
+    @abstractmethod
+    def steepest_row(self) -> Array:
+        """Return, for each node, the most curvature that a batch of one row can have."""
+
+    @abstractmethod
+    def hessian(self, x: Array) -> Array: ...
+
+    def convex_hessian(self, x: Array) -> Array:
+        """The Hessian, with any downward curvature turned up, so that a Newton step descends."""
+        return self.hessian(x)
+
+    def convex_hessian_of(self, nodes: Mask, x: Array) -> Array:
+        """Of these nodes alone."""
+        return self.convex_hessian(x)[nodes]
+
+    @abstractmethod
+    def typical_hessian(self, x: Array) -> Array:
+        """The curvature around x. Unlike the Hessian, it does not vanish far from the targets."""
+
+    def curvature_range(self) -> tuple[Array, Array]:
+        """Return, for each node, a curvature that f_i never falls below, and one that it never exceeds."""
+        spectra = np.linalg.eigvalsh(self.hessian_bound()).astype(float)
+        return spectra[:, 0] * self.loss.quadratic, spectra[:, -1]
+
+    @abstractmethod
+    def hessian_bound(self) -> Array:
+        """Return, for each node, a matrix that its Hessian never exceeds."""

@@ -1,0 +1,131 @@
+"""The part h of a cost that has no gradient: the l1 term, and a ball or a box. The intercepts are free."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Index, Mask, dots, solve, times
+from edgeopt.core.objective.constraints import Ball, Box, Constraint
+
+
+@dataclass(frozen=True)
+class Kinks:
+    l1: float
+    constraint: Constraint | None
+    weight_count: int
+
+    def __bool__(self) -> bool:
+        return bool(self.l1 or self.constraint)
+
+    def value(self, x: Array) -> Array | float:
+        return self.l1 * np.abs(x[..., : self.weight_count]).sum(axis=-1) if self.l1 else 0.0
+
+    def project(self, x: Array) -> Array:
+        return self.prox(x, 0.0) if self.constraint else x
+
+    def prox(self, x: Array, step: float) -> Array:
+        """Return argmin_u step · h(u) + ½ ‖u − x‖²."""
+        weights, intercepts = x[..., : self.weight_count], x[..., self.weight_count :]
+        weights = weights - np.clip(weights, -step * self.l1, step * self.l1)
+        if self.constraint:
+            weights = self.constraint.project(weights)
+        return np.concatenate([weights, intercepts], axis=-1)
+
+    def at_kink(self, x: Array) -> Mask:
+        lower, upper = self._piece(x, np.ones_like(x))
+        return (x == lower) | (x == upper)
+
+    def snapped(self, x: Array, reach: float) -> Array:
+        """Put the entries that lie within `reach` of a kink on it."""
+        for end in self._piece(x, np.ones_like(x)):
+            x = np.where(np.abs(x - end) <= reach, end, x)
+        return x
+
+    def newton_point(self, hessians: Array, gradients: Array, x: Array) -> Array:
+        """Return, for each node, argmin_u gᵀ(u − x) + ½ (u − x)ᵀH (u − x) + h(u), or NaN if it was not found."""
+        if isinstance(self.constraint, Ball):
+            return self._in_ball(hessians, gradients, x, self.constraint.radius)
+        return self._piecewise(hessians, gradients, x) if self else x - solve(hessians, gradients)
+
+    def face(self, gradient: Array, x: Array) -> tuple[Array, Mask, Array, Array]:
+        """Return the slope with h's, the entries that can go down it, and how far down and up h stays linear."""
+        heading = self._ways_down(gradient, x, np.zeros_like(x))
+        free = (heading != 0) | ~self.at_kink(x)
+        return gradient + self._l1_slope(x, heading), free, *self._piece(x, heading)
+
+    def _in_ball(self, hessians: Array, gradients: Array, x: Array, radius: float) -> Array:
+        """Newton's method on 1/‖w‖ raises the multiplier without overshooting (Moré and Sorensen)."""
+        bounded, multiplier = np.arange(x.shape[1]) < self.weight_count, np.zeros(len(x))
+        for _ in range(100):
+            shifted = hessians + multiplier[:, None, None] * np.diag(bounded)
+            point = x - solve(shifted, gradients + multiplier[:, None] * bounded * x)
+            weights = point * bounded
+            length = np.linalg.norm(weights, axis=1)
+            outside = length > radius * (1 + 1e-13)
+            if not outside.any():
+                break
+            rise = length**2 / dots(weights, solve(shifted, weights)) * (length / radius - 1)
+            multiplier = np.where(outside, multiplier + rise, multiplier)
+        return self.project(point)
+
+    def _piecewise(self, hessians: Array, gradients: Array, x: Array) -> Array:
+        """An active-set method. It starts from x, so near the end of a run one solve is enough."""
+        point, found = self.project(x).copy(), np.full_like(x, np.nan)
+        nodes: Index = np.arange(len(x))
+        heading = np.zeros_like(x)
+        for _ in range(20 * x.shape[1] + 100):
+            slope = gradients + times(hessians, point - x)
+            point, heading, settled = self._walk(hessians, slope, point, heading)
+            # At the least point between the present kinks, free the entries that would gain by leaving theirs.
+            slope = gradients + times(hessians, point - x)
+            rounding = 1e-14 * (times(np.abs(hessians), np.abs(point) + np.abs(x)) + np.abs(gradients))
+            heading = np.where(settled[:, None], self._ways_down(slope, point, rounding), heading)
+            done = (settled & ~heading.any(axis=1)) | ~np.isfinite(point).all(axis=1)
+            found[nodes[done]] = point[done]
+            if done.all():
+                break
+            if done.any():
+                nodes, hessians, gradients = nodes[~done], hessians[~done], gradients[~done]
+                x, point, heading = x[~done], point[~done], heading[~done]
+        return found
+
+    def _walk(self, hessians: Array, slope: Array, point: Array, heading: Array) -> tuple[Array, Array, Mask]:
+        """Take the Newton step of the free entries, as far as the kinks allow."""
+        free = (heading != 0) | ~self.at_kink(point)
+        lower, upper = self._piece(point, heading)
+        slope = free * (slope + self._l1_slope(point, heading))
+        reduced = np.where(free[:, :, None] & free[:, None, :], hessians, np.eye(point.shape[1]))
+        step = -solve(reduced, slope) * free
+        wall = np.where(step > 0, upper, lower)
+        room = np.divide(wall - point, step, out=np.full_like(step, np.inf), where=step != 0)
+        reach = np.minimum(room.min(axis=1, keepdims=True), 1)
+        # Stopping at the first kink always gains, but clipping the whole step often gains more.
+        stopped = np.where(room <= reach, wall, np.clip(point + reach * step, lower, upper))
+        clipped = np.clip(point + step, lower, upper)
+        of_stopped, of_clipped = (
+            dots(move, slope + times(hessians, move) / 2) for move in (stopped - point, clipped - point)
+        )
+        new = np.where((of_clipped < of_stopped)[:, None], clipped, stopped)
+        return new, heading * (room > 0) * (new == point), reach[:, 0] == 1
+
+    def _ways_down(self, slope: Array, point: Array, rounding: Array) -> Array:
+        ways = np.zeros_like(point)
+        for way in (-1.0, 1.0):
+            heading = np.full_like(point, way)
+            is_open = point != self._piece(point, heading)[way > 0]
+            ways[is_open & (way * (slope + self._l1_slope(point, heading)) < -rounding)] = way
+        return ways * self.at_kink(point)
+
+    def _l1_slope(self, point: Array, heading: Array) -> Array:
+        slope = self.l1 * np.sign(np.where(point == 0, heading, point))
+        slope[..., self.weight_count :] = 0
+        return slope
+
+    def _piece(self, point: Array, heading: Array) -> tuple[Array, Array]:
+        """Return the ends of the stretch on which h is linear. At 0, `heading` picks the side."""
+        box = self.constraint if isinstance(self.constraint, Box) else Box(-np.inf, np.inf)
+        side = self._l1_slope(point, heading)
+        lower = np.where(side > 0, max(box.low, 0), box.low)
+        upper = np.where(side < 0, min(box.high, 0), box.high)
+        lower[..., self.weight_count :], upper[..., self.weight_count :] = -np.inf, np.inf
+        return lower, upper

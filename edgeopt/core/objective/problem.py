@@ -1,0 +1,48 @@
+"""What is fitted, and to which rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.objective.constraints import Constraint
+from edgeopt.core.objective.losses import Loss
+
+# Beyond so many weights, no d × d matrix is made.
+WIDE = 2000
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One node's own rows."""
+
+    rows: Any  # an array, or SparseRows
+    targets: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An estimate x holds the weights, output by output, and then any intercepts."""
+
+    loss: Loss
+    l2: float
+    intercept: bool
+    standardize: bool
+    constraint: Constraint | None = None
+    l1: float = 0.0
+    class_weights: tuple[float, ...] | Literal["balanced"] | None = None
+
+    def width(self, features: int) -> int:
+        return self.loss.weight_count(features) + self.intercept * self.loss.outputs
+
+    def is_wide(self, features: int) -> bool:
+        return self.loss.bounded and self.loss.weight_count(features) > WIDE
+
+
+@dataclass
+class Effort:
+    """Counted work, from which a simulation tells how long a board would take."""
+
+    flops: float = 0.0
+    rows_streamed: int = 0  # taken in order so far, beyond the first batch

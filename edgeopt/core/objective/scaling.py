@@ -1,0 +1,97 @@
+"""Fleet-wide standardising and class weights, from sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, slices
+from edgeopt.core.objective.problem import Problem, Shard
+from edgeopt.core.requests import Steps, Sum
+from edgeopt.core.sparse import SparseRows
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The solver sees (a − centre) · factor. A constant column has factor 0."""
+
+    row_count: int
+    mean_target: float
+    centre: Array
+    factor: Array
+    outputs: int
+    class_weights: Array | None
+
+    def apply(self, shard: Shard) -> Shard:
+        return Shard((shard.rows - self.centre) * self.factor, shard.targets)
+
+    def in_solver_units(self, weights: Array, intercepts: Array) -> Array:
+        """The reverse of `in_data_units`, always with the intercepts at the end."""
+        scaled = np.divide(weights, self.factor, out=np.zeros_like(weights), where=self.factor > 0)
+        return np.append(scaled, intercepts + weights @ self.centre)
+
+    def in_data_units(self, x: Array) -> tuple[Array, Array]:
+        """Return, by output, the weights and the intercept that score raw rows as `x` scores scaled ones."""
+        weights, intercepts = np.split(x, [self.outputs * len(self.factor)])
+        weights = weights.reshape(self.outputs, -1) * self.factor + 0.0  # adding 0 turns −0 into 0
+        return weights, (intercepts if intercepts.size else 0.0) - weights @ self.centre
+
+
+def agree_on_scaling(problem: Problem, shards: Sequence[Shard]) -> Steps[Scaling]:
+    counts = np.array([[len(shard.targets), shard.targets.sum()] for shard in shards])
+    row_count, target_sum = yield Sum(counts)
+    outputs = problem.loss.outputs
+    features = problem.loss.weight_count(shards[0].rows.shape[1]) // outputs
+    centre, factor = np.zeros(features), np.ones(features)
+    if problem.standardize:
+        mean, factor = yield from _mean_and_factor(shards, row_count)
+        centre = mean if problem.intercept else centre
+    class_weights = yield from _class_weights(problem, shards)
+    return Scaling(int(row_count), target_sum / row_count, centre, factor, outputs, class_weights)
+
+
+def _class_weights(problem: Problem, shards: Sequence[Shard]) -> Steps[Array | None]:
+    if problem.class_weights != "balanced":
+        return None if problem.class_weights is None else np.array(problem.class_weights)
+    loss = problem.loss
+    own = [np.bincount(loss.class_of(shard.targets), minlength=max(2, loss.outputs)) for shard in shards]
+    counts = yield Sum(np.array(own, float))
+    return counts.sum() / (np.count_nonzero(counts) * np.maximum(counts, 1))
+
+
+def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[tuple[Array, Array]]:
+    # Two passes: in one, a column of timestamps loses its spread to rounding.
+    rough = (yield Sum(np.array([_column_sums(shard.rows) for shard in shards]))) / row_count
+
+    def moments(shard: Shard) -> Array:
+        if isinstance(shard.rows, SparseRows):
+            return _sparse_moments(shard.rows, rough)
+        total = np.zeros(2 * len(rough))
+        for piece in slices(*shard.rows.shape):
+            offsets = shard.rows[piece] - rough
+            total += np.concatenate([offsets.sum(axis=0), np.einsum("rc,rc->c", offsets, offsets)])
+        return total
+
+    def finish(total: Array) -> Array:
+        shift, square = np.split(total / row_count, 2)
+        spread = np.sqrt(np.maximum(square - shift**2, 0))
+        varies = spread > np.finfo(float).eps * np.abs(rough)
+        return np.concatenate([rough + shift, np.divide(1, spread, out=np.zeros_like(spread), where=varies)])
+
+    mean, factor = np.split((yield Sum(np.array([moments(shard) for shard in shards]), finish)), 2)
+    return mean, factor
+
+
+def _column_sums(rows: Array | SparseRows) -> Array:
+    return rows.weighted_sum(np.ones(len(rows))) if isinstance(rows, SparseRows) else rows.sum(axis=0)
+
+
+def _sparse_moments(rows: SparseRows, rough: Array) -> Array:
+    offsets = rows.values - rough[rows.columns]
+    zeros = len(rows) - np.bincount(rows.columns, minlength=rows.width)
+    return np.concatenate(
+        [
+            np.bincount(rows.columns, offsets**power, rows.width) + zeros * (-rough) ** power
+            for power in (1, 2)
+        ]
+    )

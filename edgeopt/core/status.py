@@ -1,0 +1,17 @@
+"""How a run can end. docs/commands.md says what each status means."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    COMPLETED = "completed"
+    ROUND_LIMIT = "round_limit"
+    PARTIAL = "partial"
+    PARTITIONED = "partitioned"
+    DIVERGED = "diverged"
+    STOPPED = "stopped"
+
+    @property
+    def succeeded(self) -> bool:
+        return self in (Status.CONVERGED, Status.COMPLETED)

@@ -1,0 +1,1 @@
+"""The stopping rule: whether the fleet has reached the pooled fit."""

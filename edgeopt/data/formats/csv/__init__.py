@@ -1,0 +1,1 @@
+"""Delimited text: CSV, TSV and the logs of data loggers."""

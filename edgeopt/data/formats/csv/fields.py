@@ -1,0 +1,96 @@
+"""Split lines into fields."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from itertools import count, islice
+
+from edgeopt.data.source import Source
+from edgeopt.data.table.numbers import is_number
+from edgeopt.errors import InputError
+
+SPACES = " "  # any run of spaces and tabs
+GAPS = "  "  # two spaces or more: aligned columns whose cells hold single spaces
+_GAP = re.compile(r"\s{2,}|\t")
+
+Record = tuple[int, list[str]]  # the line on which it starts, from 1, and its fields
+
+
+def split(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader(_prepare([line], separator), _dialect(separator))) or [""]
+    except csv.Error:  # a bare line break or a huge field, so this is not the separator
+        return [line]
+
+
+def records(
+    source: Source, lines: Iterable[str], start: int, separator: str
+) -> Iterator[tuple[int, list[str], str]]:
+    """Yield the records after line `start`, each with the text of its first line. A quoted field may span lines."""
+    taken: list[str] = []
+
+    def noted() -> Iterator[str]:
+        for line in islice(lines, start, None):
+            taken.append(line)
+            yield line
+
+    done = start
+    try:
+        for fields in csv.reader(_prepare(noted(), separator), _dialect(separator)):
+            # A stray quote would swallow the rows after it without a word.
+            if len(taken) > 1 and not well_quoted(taken, separator):
+                raise csv.Error
+            if len(taken) > 1 and (rows := _rows_between_quotes(taken, len(fields), separator)):
+                source.warn(
+                    done + 1, f'a quote (") here and one on line {done + len(taken)} were taken for text.'
+                )
+                yield from zip(count(done + 1), rows, (line.replace('"', "") for line in taken))
+            else:
+                yield done + 1, fields, taken[0]
+            done += len(taken)
+            taken.clear()
+    except csv.Error:
+        raise InputError(
+            f'{source.at(done + 1)}: a quote (") is not closed, or a field is too long. Mend the line.'
+        ) from None
+
+
+def _rows_between_quotes(lines: Sequence[str], width: int, separator: str) -> list[list[str]]:
+    """Two stray quotes, such as ditto marks, pair up. Return the lines as rows if that is what they look like."""
+    rows = [split(line.replace('"', ""), separator) for line in lines]
+    like_rows = [len(fields) == width and any(map(is_number, fields)) for fields in rows]
+    return rows if like_rows[0] and like_rows[-1] and sum(like_rows) > len(rows) / 2 else []
+
+
+def well_quoted(lines: Sequence[str], separator: str) -> bool:
+    try:
+        list(csv.reader(_prepare(lines, separator), _dialect(separator), strict=True))
+    except csv.Error:
+        return False
+    return True
+
+
+def filled(fields: Sequence[str]) -> int:
+    """Count the fields up to the last one that is not blank."""
+    last = len(fields)
+    while last and not fields[last - 1].strip():
+        last -= 1
+    return last
+
+
+def _prepare(lines: Iterable[str], separator: str) -> Iterator[str]:
+    if separator == SPACES:
+        return (" ".join(line.split()) + "\n" for line in lines)
+    if separator == GAPS:
+        return (_GAP.sub("\t", line.strip()) + "\n" for line in lines)
+    return (line + "\n" for line in lines)
+
+
+@cache
+def _dialect(separator: str) -> type[csv.Dialect]:
+    class Dialect(csv.excel):
+        delimiter = "\t" if separator == GAPS else separator
+        skipinitialspace = separator != SPACES
+
+    return Dialect

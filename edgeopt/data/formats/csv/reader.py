@@ -1,0 +1,188 @@
+"""Cut delimited text into columns, passing over the lines that are not rows."""
+
+import re
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+
+from edgeopt.data.dataset import Columns
+from edgeopt.data.formats.csv.fields import Record, filled, records, split, well_quoted
+from edgeopt.data.formats.csv.footer import is_unfinished, without_notes, without_totals
+from edgeopt.data.formats.csv.layout import find_layout
+from edgeopt.data.formats.csv.restarts import Restarts
+from edgeopt.data.formats.csv.rownames import check_row_names, check_trailing_field
+from edgeopt.data.limits import MAX_COLUMNS
+from edgeopt.data.stream.lines import Lines
+from edgeopt.data.table.numbers import Missing, is_number
+from edgeopt.data.table.sheet import Sheet, check_width, chunk_rows
+from edgeopt.errors import InputError
+
+_RECENT_ROWS = 200
+_MOST_REMARKS = 50  # in a row
+_NULS_IN_NUMBER = re.compile(r"[-+\d.,]+\0\0[-+\d.,eE]+")
+
+
+def read_delimited(lines: Lines, asked: Columns, separator: str | None = None) -> Sheet:
+    for number, line in enumerate(lines.head, 1):  # before each separator is tried on them
+        if not line.startswith("#") and '"' not in line:
+            check_width(
+                lines.source.at(number), (max(map(line.count, ",;\t|")) + 1) if line.strip(",;\t") else 0
+            )
+        if not line.startswith("#") and len(line) > 2 * MAX_COLUMNS:
+            widths = {len(split(line, separator)) for separator in ",;\t| "} - {1}
+            check_width(lines.source.at(number), min(widths, default=1))
+    return _Cutter(lines, asked, separator).read()
+
+
+class _Cutter:
+    def __init__(self, lines: Lines, asked: Columns, separator: str | None) -> None:
+        self.lines, self.source, self.asked = lines, lines.source, asked
+        self.missing = Missing(asked.missing)
+        self.layout = layout = find_layout(lines.head, asked.named, self.missing, separator, asked.row_names)
+        numbers = [str(column + 1) for column in range(layout.width)]
+        self.names = numbers if layout.header is None else [""] * layout.row_names + layout.header
+        self.first_text = ""
+        self.last_cells: deque[str] = deque(maxlen=_RECENT_ROWS)
+        self.hashed = self.first_hashed = self.broken = 0
+        self.remarked = self.commented = False
+
+    def read(self) -> Sheet:
+        sheet = Sheet(self.source, self.asked, self.names, self.layout.separator)
+        sheet.header.numbered, sheet.row_names = self.layout.header is None, self.layout.row_names
+        rows = without_totals(self.source, without_notes(self.source, self._rows()))
+        while chunk := list(islice(rows, chunk_rows(len(self.names)))):
+            sheet.add_rows([line for line, _ in chunk], zip(*(fields for _, fields in chunk), strict=True))
+            chunk.clear()  # or its strings would stay until the next one is whole
+        if sheet.size:
+            self._check_row_names(sheet)
+            self._warn_of_guesses(sheet)
+        return sheet
+
+    def _rows(self) -> Iterator[Record]:
+        layout, width = self.layout, len(self.names)
+        restarts = Restarts(self.lines.head, layout)
+        blank = 0
+        misfit: Record | None = None  # an error, unless a restart follows
+        remarks: list[Record] = []  # the same, unless the file ends
+        spaced = False  # a blank row sets them apart
+        previous = 0
+        for line, fields, text in records(self.source, self.lines, layout.start, layout.separator):
+            # pandas writes "" for a gap in a table of one column.
+            if not "".join(fields).strip() and not (width == 1 and text == '""'):
+                if self.first_text and (width == 1 or len(fields) == width):
+                    blank = blank or line
+                continue
+            if restarts.is_heading(text, fields):
+                if len(remarks) == 1 and not misfit:  # it may be the start of a row
+                    misfit = remarks.pop()
+                if misfit:
+                    yield self._broken(misfit[0])
+                self._pass_over(remarks)
+                misfit = None
+                continue
+            if text.startswith(("#", "```", "// ")) and fields[0] not in self.missing:
+                if text.startswith(("# ", "// ")) or len(fields) != layout.width:
+                    self._note_comment(line, fields)
+                    continue
+                self.hashed, self.first_hashed = self.hashed + 1, self.first_hashed or line
+            if len(fields) < width and self._is_remark(fields) and len(remarks) < _MOST_REMARKS:
+                spaced = spaced if remarks else line > previous + 1
+                if remarks or line != self.lines.last or (spaced and not self.lines.unended):
+                    remarks.append((line, fields))
+                    continue
+            if misfit or remarks:
+                raise self._misfit(*(misfit or remarks[0]))
+            previous = line
+            self.first_text, self.source.blank_row = self.first_text or text, blank
+            if line == self.lines.last and self._is_cut_short(text, fields):
+                self.lines.skip_last()
+            elif "\0" in text and _NULS_IN_NUMBER.fullmatch(fields[0]):
+                yield self._broken(line)
+            elif len(fields) == width:
+                self.last_cells.append(fields[-1])
+                yield line, restarts.in_order(fields)
+            elif filled(fields) <= filled(self.names) <= len(fields):  # only separators at the end differ
+                yield line, restarts.in_order((fields + [""] * width)[:width])
+            elif restarts.ends_in_header(text) or "\0\0" in text:
+                yield self._broken(line)
+            elif len(fields) < width:
+                misfit = line, fields
+            else:
+                raise self._misfit(line, fields)
+        if misfit or (remarks and not spaced):
+            raise self._misfit(*(misfit or remarks[0]))
+        self._pass_over(remarks)
+
+    def _note_comment(self, line: int, fields: list[str]) -> None:
+        like_a_row = len(fields) == self.layout.width > 1 and any(map(is_number, fields[1:]))
+        if like_a_row and not self.commented:
+            self.source.warn(
+                line, "looks like a row, but is a comment, and was passed over, as is any later one."
+            )
+            self.commented = True
+
+    def _is_remark(self, fields: list[str]) -> bool:
+        """Tell a boot message or a footnote from a row that lacks fields."""
+        if filled(self.names) <= len(fields) or not fields[0].lstrip("(*[-=> ")[:1].isalpha():
+            return False
+        return not any(map(is_number, fields))
+
+    def _pass_over(self, remarks: list[Record]) -> None:
+        if remarks and not self.remarked:
+            self.source.warn(remarks[0][0], "taken for a remark, and passed over, as is any later one.")
+            self.remarked = True
+        remarks.clear()
+
+    def _broken(self, line: int) -> Record:
+        """A row that a restart cut short lacks every value, and so keeps its place for `predict`."""
+        if not self.broken:
+            self.source.warn(line, "cut short by a restart, and skipped, as is any later line like it.")
+        self.broken += 1
+        return line, [""] * len(self.names)
+
+    def _is_cut_short(self, text: str, fields: list[str]) -> bool:
+        open_quote = text.count('"') % 2 and not well_quoted([text], self.layout.separator)
+        if open_quote or len(fields) < min(filled(self.names), self.layout.width):
+            return True
+        doubtful = self.lines.unended and len(fields) == len(self.names) and not text.endswith('"')
+        return doubtful and is_unfinished(fields[-1], self.last_cells, self.missing)
+
+    def _misfit(self, line: int, fields: list[str]) -> InputError:
+        usual = "the header has" if self.layout.header and not self.layout.row_names else "other rows have"
+        advice = "Add the missing fields, or remove the line."
+        if len(fields) > len(self.names):
+            advice = "Name every column, and put quotes around a value that holds the separator."
+        return InputError(
+            f"{self.source.at(line)}: {len(fields)} field{'s' * (len(fields) != 1)}, "
+            f"where {usual} {len(self.names)}. {advice}"
+        )
+
+    def _check_row_names(self, sheet: Sheet) -> None:
+        layout = self.layout
+        if self.asked.row_names is not None or layout.header is None:
+            return
+        if layout.row_names:
+            texts = self.lines.head[layout.header_line - 1], self.first_text
+            check_row_names(sheet, layout, quoted=all(text.startswith('"') for text in texts))
+        elif layout.width == len(layout.header) + 1:
+            check_trailing_field(sheet, self.asked.target)
+
+    def _warn_of_guesses(self, sheet: Sheet) -> None:
+        source, layout = self.source, self.layout
+        if layout.units_line:
+            source.warn(layout.units_line, "taken for a row of units, and passed over.")
+        if layout.rows_above:
+            source.warn(
+                layout.rows_above[0], "looks like data, but is above the header, and was passed over."
+            )
+        if layout.header is None and _are_positions(self.first_text):
+            first = sheet.columns[0].pieces[0].lines[0]
+            source.warn(first, "read as a row. If it is a header, give the columns names with letters.")
+        if 0 < self.hashed < sheet.size:
+            source.warn(self.first_hashed, 'read as a row. If it is a comment, put a space after the "#".')
+
+
+def _are_positions(text: str) -> bool:
+    """pandas writes 0, 1, 2, ... over columns that have no names."""
+    cells = re.findall(r"[^\s,;|\"]+", text)
+    return any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))

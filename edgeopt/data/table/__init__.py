@@ -1,0 +1,1 @@
+"""Named columns of cells, whatever the file format."""

@@ -1,0 +1,221 @@
+"""One column's cells, and their conversion to numbers or words.
+
+A column is gathered in pieces. One that can only be numbers is held as numbers; any other stays text
+until the whole file has shown what the column is.
+"""
+
+import math
+import zlib
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, islice
+from typing import Literal
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, distinct
+from edgeopt.data.dataset import Mark
+from edgeopt.data.source import Source
+from edgeopt.data.table.header import clean
+from edgeopt.data.table.numbers import (
+    Missing,
+    is_number,
+    mark_shown,
+    parse,
+    tidy,
+    value_of,
+    values_of,
+    written,
+)
+from edgeopt.errors import InputError
+
+_HEAD_CELLS = 200
+_MOST_DISTINCT = 10_000
+
+Use = Literal["numbers", "words", "none"]
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    lines: Sequence[int]  # of each cell in the file
+    held: bytes | Array
+    place: int | None = None  # in a block that many columns share: a view for each would weigh more than this
+
+    @property
+    def content(self) -> bytes | Array:
+        """Compressed text with a cell a line, or numbers with NaN for a missing one."""
+        return self.held if self.place is None or isinstance(self.held, bytes) else self.held[self.place]
+
+    @property
+    def text(self) -> str:
+        return zlib.decompress(self.content).decode() if isinstance(self.content, bytes) else ""
+
+
+class Cells:
+    def __init__(
+        self, source: Source, title: str, missing: Missing, declared: Mark | None = None, use: Use = "numbers"
+    ) -> None:
+        self.source, self.path = source, source.path
+        self.title = title  # such as 'column "CO2"'
+        self.missing, self.declared, self.use = missing, declared, use
+        self.pieces: deque[Piece] = deque()
+        self.shown: Mark | None = None  # by the first cell that can be read in only one way
+
+    def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
+        if (content := self.digest(cells)) is not None:
+            self.pieces.append(Piece(lines, content))
+
+    def digest(self, cells: Sequence[str]) -> bytes | Array | None:
+        """Return what to keep of the next cells: of a column that is not used, only what shows its mark."""
+        text = "\n".join(cells)
+        if text.count("\n") >= len(cells):
+            text = "\n".join(cell.replace("\n", " ") for cell in cells)
+        before, marks = self.shown, {mark for mark in ".," if mark in tidy(text)}
+        if marks and not before:
+            self.shown = mark_shown(dict.fromkeys(cells), self.missing)
+        if self.use == "none" and self.pieces and self.shown == before:
+            return None
+        mark = self.declared or self.shown
+        if self.use == "numbers" and self.pieces and marks <= {mark}:
+            values = values_of(text, mark or ".", self.missing)
+            if values is not None:
+                return values
+        return zlib.compress(text.encode(errors="replace"), 1)
+
+    def texts(self) -> Iterator[str]:
+        """Yield the pieces that are still text."""
+        return (piece.text for piece in self.pieces if isinstance(piece.content, bytes))
+
+    def distinct(self) -> Iterator[str]:
+        """Yield the cells that are still text, in order, with few repeats."""
+        return chain.from_iterable(dict.fromkeys(text.split("\n")) for text in self.texts())
+
+    def __iter__(self) -> Iterator[str]:
+        for piece in self.pieces:
+            if isinstance(piece.content, bytes):
+                yield from piece.text.split("\n")
+            else:
+                mark = self.declared or self.shown
+                yield from ("" if math.isnan(v) else written(v, mark) for v in piece.content.tolist())
+
+    def where(self, cell: str) -> str:
+        """Point at the first cell that reads so, and quote it."""
+        lines = chain.from_iterable(piece.lines for piece in self.pieces)
+        line = next(line for line, own in zip(lines, self, strict=True) if own == cell)
+        return f"{self.source.at(line)}, {self.title}: {quote(cell)}"
+
+    def first_word(self) -> str | None:
+        return next(filter(self.missing.is_word, self.distinct()), None)
+
+    def has_numbers(self) -> bool:
+        return self._tally.numbers > 0
+
+    def is_numeric(self) -> bool:
+        """Lean towards numbers: a word among them is then an error, where a text column would vanish."""
+        head = _Tally()
+        head.add(list(islice(self, _HEAD_CELLS)), self.missing)
+        return head.mostly_numbers() or self._tally.mostly_numbers()
+
+    @cached_property
+    def _tally(self) -> "_Tally":
+        tally = _Tally()
+        for piece in self.pieces:
+            if isinstance(piece.content, bytes):
+                tally.add(piece.text.split("\n"), self.missing)
+            else:
+                tally.add_numbers(piece.content)
+        return tally
+
+    def numbers(self, mark: Mark, if_text: str = "") -> Array:
+        """Return the values, with NaN for a missing one. `if_text` is the way out for a text column."""
+        return np.concatenate([self.numbers_in(piece, mark, if_text) for piece in self.pieces])
+
+    def numbers_in(self, piece: Piece, mark: Mark, if_text: str = "") -> Array:
+        content = piece.content
+        values = values_of(piece.text, mark, self.missing) if isinstance(content, bytes) else content
+        if values is None:
+            cell = next(c for c in piece.text.split("\n") if value_of(c, mark, self.missing) is None)
+            raise InputError(self._fault(cell, mark, if_text))
+        return np.where(np.isin(values, self.missing.codes), np.nan, values) if self.missing.codes else values
+
+    def blank_strays(self, mark: Mark) -> None:
+        """Make the words in a numeric column missing, with a warning. The other decimal mark stays a fault."""
+
+        def is_stray(cell: str) -> bool:
+            other_mark = is_number(cell) and parse(cell, mark) is None
+            return value_of(cell, mark, self.missing) is None and not other_mark
+
+        warned = False
+        for number, piece in enumerate(list(self.pieces)):
+            if not isinstance(piece.content, bytes) or values_of(piece.text, mark, self.missing) is not None:
+                continue
+            cells = piece.text.split("\n")
+            strays = dict.fromkeys(filter(is_stray, dict.fromkeys(cells)))
+            if not strays or not (warned or self.is_numeric()):
+                return
+            if not warned:
+                self.source.warnings.append(
+                    f"{self.where(next(iter(strays)))} is not a number, so its row gets no prediction, "
+                    "nor does any later one like it."
+                )
+            text = "\n".join("" if cell in strays else cell for cell in cells)
+            self.pieces[number], warned = Piece(piece.lines, zlib.compress(text.encode(), 1)), True
+
+    def _fault(self, cell: str, mark: Mark, if_text: str) -> str:
+        value = parse(cell, mark)
+        if value is None and is_number(cell):
+            return (
+                f'{self.where(cell)} is not a number with "{mark}" as the decimal mark. '
+                "Use one mark throughout the column, and see that data.decimal, if set, names it."
+            )
+        fault = "a number" if value is None else "a finite number"
+        size = sum(len(piece.lines) for piece in self.pieces)
+        more = f" {if_text}" if if_text and self._tally.words > size / 3 else ""
+        return (
+            f"{self.where(cell)} is not {fault}. If it marks a missing value, add it to data.missing.{more}"
+        )
+
+    def words(self) -> list[str | None]:
+        """Return the cells as text, with None for a missing one."""
+        known = {cell: None if self._is_missing(cell) else clean(cell) or None for cell in set(self)}
+        return [known[cell] for cell in self]
+
+    def _is_missing(self, cell: str) -> bool:
+        value = parse(cell)
+        return cell in self.missing or (parse(cell, ",") if value is None else value) in self.missing.codes
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.numbers = self.words = 0
+        self._numbers: set[str | float] = set()
+        self._words: set[str] = set()
+
+    def add(self, cells: list[str], missing: Missing) -> None:
+        for cell, count in Counter(cells).items():
+            if cell in missing:
+                continue
+            if is_number(cell):
+                self.numbers += count
+                if len(self._numbers) < _MOST_DISTINCT:
+                    self._numbers.add(cell)
+            else:
+                self.words += count
+                if len(self._words) <= _MOST_DISTINCT:
+                    self._words.add(cell)
+
+    def add_numbers(self, values: Array) -> None:
+        values = values[~np.isnan(values)]
+        self.numbers += len(values)
+        self._numbers.update(distinct(values)[: _MOST_DISTINCT - len(self._numbers)].tolist())
+
+    def mostly_numbers(self) -> bool:
+        # By distinct values too: a sensor may have said "error" for most of its life.
+        return self.numbers > 0 and (self.numbers >= self.words or len(self._numbers) >= len(self._words))
+
+
+def quote(cell: str) -> str:
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in cell.strip()[:40])
+    return f'"{shown}{"…" * (len(cell.strip()) > 40)}"'

@@ -1,0 +1,102 @@
+"""A table from any source, as a column of cells under each name."""
+
+from array import array
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from edgeopt.core.arrays import Array, Mask
+from edgeopt.data.dataset import Columns, Mark
+from edgeopt.data.limits import MAX_COLUMNS
+from edgeopt.data.rows import scratch
+from edgeopt.data.source import Source
+from edgeopt.data.table.cells import Cells, Piece, Use
+from edgeopt.data.table.decimal_mark import Marks
+from edgeopt.data.table.header import Header, clean, endings, fold
+from edgeopt.data.table.numbers import Missing
+from edgeopt.errors import InputError
+
+CHUNK_CELLS = 16_000
+
+
+def chunk_rows(width: int) -> int:
+    """Few enough to hold as strings, and enough to outweigh what a piece of a column costs."""
+    width = max(width, 1)
+    return max(
+        1, min(CHUNK_CELLS // width, CHUNK_CELLS // 10), min(32 * CHUNK_CELLS // width, CHUNK_CELLS // 128)
+    )
+
+
+def check_width(place: object, width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise InputError(
+            f"{place}: {width:,} columns are more than the limit of {MAX_COLUMNS:,}. "
+            "Save only those that you need, or use LIBSVM format."
+        )
+
+
+class Sheet:
+    def __init__(self, source: Source, asked: Columns, names: Sequence[str], separator: str = "") -> None:
+        check_width(source.path, len(names))
+        self.source, self.path = source, source.path
+        self.header = Header(source)
+        self.columns: list[Cells] = []
+        self.marks = Marks(self.columns, separator, asked.decimal)
+        self.size = 0
+        self.row_names = False  # the first column holds them
+        self.aside: dict[str, str] = {}  # what the file holds that is no feature by default, and why
+        self._asked, self._missing = asked, Missing(asked.missing)
+        self._named = set(map(fold, asked.named))
+        self._worded = {fold(name) for name in (asked.split_by, *asked.categorical) if name}
+        self._blanks: list[Piece] = []  # the rows so far, for a column that starts late
+        for name in names:
+            self.add_column(name)
+
+    def add_column(self, name: str) -> None:
+        self.header.add(name)
+        title = f'column "{clean(name)}"'
+        self.columns.append(Cells(self.source, title, self._missing, self._asked.decimal, self._use(name)))
+        self.columns[-1].pieces.extend(self._blanks)
+
+    def _use(self, name: str) -> Use:
+        spellings = {fold(ending) for ending in (name, *endings(name))}
+        if spellings & self._worded:
+            return "words"
+        by_default = self._asked.features is None and name not in self._asked.exclude
+        return "numbers" if by_default or spellings & self._named else "none"
+
+    def add_rows(self, lines: Sequence[int], columns: Iterable[Sequence[str] | Array]) -> None:
+        """Each column comes as text, or as numbers that are finite or NaN."""
+        count = len(lines)
+        gapless = lines[-1] - lines[0] == count - 1
+        lines = range(lines[0], lines[-1] + 1) if gapless else array("q", lines)
+        numbers: list[tuple[Cells, Array]] = []
+        for cells, own in zip(self.columns, columns, strict=True):
+            content = own if isinstance(own, np.ndarray) else cells.digest(own)
+            if isinstance(content, bytes):
+                cells.pieces.append(Piece(lines, content))
+            elif content is not None and (cells.use != "none" or not cells.pieces):
+                numbers.append((cells, content))
+        block = scratch(len(numbers) * count).reshape(-1, count)
+        for place, (cells, values) in enumerate(numbers):
+            block[place] = values
+            cells.pieces.append(Piece(lines, block, place))
+        self._blanks.append(Piece(lines, np.broadcast_to(np.nan, count)))
+        self.size += count
+
+    def column(self, name: str, key: str) -> Cells:
+        return self.columns[self.header.find(name, key)]
+
+    def take(self, used: Sequence[tuple[Cells, Mark]], keep: Mask, width: int) -> Array:
+        """Return these rows of these columns, and then zeros up to `width`. The sheet is used up."""
+        for cells in set(self.columns) - {cells for cells, _ in used}:
+            cells.pieces.clear()
+        count = int(np.count_nonzero(keep))
+        rows = scratch(count * width).reshape(count, width)
+        seen = filled = 0
+        for blank in self._blanks if used else ():
+            kept = keep[seen : seen + len(blank.lines)]
+            block = np.array([cells.numbers_in(cells.pieces.popleft(), mark) for cells, mark in used]).T[kept]
+            rows[filled : filled + len(block), : len(used)] = block
+            seen, filled = seen + len(kept), filled + len(block)
+        return rows

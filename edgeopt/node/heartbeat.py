@@ -1,0 +1,97 @@
+"""A node's heartbeat. It listens to its own, and so finds an ACL that denies it, or a second device with its name."""
+
+import math
+from collections.abc import Callable
+
+from edgeopt.node.effects import Poll
+from edgeopt.node.run import Identity, Shift
+from edgeopt.protocol.messages import Presence
+from edgeopt.transport.port import Message, TransportError
+
+HEARTBEAT_S = 10.0
+TICKS_IN_A_HEARTBEAT = 10  # during a job, when an operator who watches calls anyway
+ECHO_TRIES, ECHO_RETRY_S = 10, 0.5
+TWIN_HEARTBEATS = 3  # a twin that misses this many is gone
+
+
+class Heartbeat:
+    def __init__(self, who: Identity, retain: bool) -> None:
+        self.topic = who.topics.of(who.name, "status")
+        self.twin = ""
+        self.due = True
+        self._who, self._retain = who, retain
+        self._serial, self._state = 0, ""
+        self._next_at = -math.inf
+        self._unechoed: int | None = 0  # until the first of a connection comes back
+        self._other: Presence | None = None
+        self._since_other = 0
+
+    def reset(self) -> None:
+        self._next_at, self._unechoed = -math.inf, 0
+
+    def hear(self, presence: Presence, retained: bool) -> None:
+        if retained:
+            return
+        if presence.life == self._who.life:
+            self._unechoed = None
+            self.due |= presence.state == "offline"  # the will of a connection that it has replaced
+            return
+        other, self._other, self._since_other = self._other, presence, 0
+        if presence.state == "offline":
+            # Its will, or that of this node's last life, has replaced ours on the broker.
+            self._other, self.twin, self.due = None, "", True
+        elif not self.twin:
+            # One may be the last word of this node's last life. A second, in answer to ours, is not.
+            self.due = True
+            if other and other.life == presence.life and other.serial < presence.serial:
+                self.twin = f'Two devices are named "{self._who.name}". Give each its own name.'
+                self._who.log.error(self.twin)
+
+    def poll(self, now: float, state: str, describe: Callable[[], Presence], tick_s: float | None) -> Poll:
+        """`tick_s` is that of the job in hand, if any."""
+        timed = now >= self._next_at
+        if not (timed or self.due or state != self._state):
+            return Poll(wake_at=self._next_at)
+        if timed:
+            self._count_silence()
+            self._next_at = now + (
+                max(HEARTBEAT_S, TICKS_IN_A_HEARTBEAT * (tick_s or 0))
+                if self._unechoed is None
+                else ECHO_RETRY_S
+            )
+        self.due, self._state, self._serial = False, state, self._serial + 1
+        message = describe().model_copy(update={"serial": self._serial}).to(self.topic, self._retain)
+        return Poll([message], wake_at=self._next_at)
+
+    def offline(self, presence: Presence) -> Message:
+        return presence.model_copy(update={"state": "offline", "waiting_for": []}).to(
+            self.topic, self._retain
+        )
+
+    def _count_silence(self) -> None:
+        self._since_other += 1
+        if self._since_other > TWIN_HEARTBEATS:
+            self._other, self.twin = None, ""
+        if self._unechoed is not None:
+            self._unechoed += 1
+            if self._unechoed > ECHO_TRIES:
+                raise TransportError(
+                    f"The broker passed on nothing sent to {self.topic}. Check that its ACL lets this node "
+                    "write and read there."
+                )
+
+
+def with_run(presence: Presence, shift: Shift) -> Presence:
+    node, error = shift.glance()
+    facts = {
+        "run": shift.order.run,
+        "job": shift.order.job.name,
+        "status": shift.verdict and shift.verdict.status,
+        "round": shift.round,
+        "error": error,
+        "messages_sent": node.messages_sent,
+        "messages_lost": node.messages_lost,
+        "messages_rejected": presence.messages_rejected + node.messages_rejected + shift.membership.rejected,
+        "waiting_for": [] if shift.verdict else shift.waiting_for(),
+    }
+    return Presence(**dict(presence) | facts)

@@ -1,0 +1,206 @@
+"""The leader's side of membership: from the nodes' beats to a view. It does no I/O and reads no clock.
+
+It measures silence in its own ticks that came back from the broker. So a leader that is frozen, cut
+off or overloaded forgets nobody meanwhile. Nor does one that is only on for a moment in each tick.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from edgeopt.core.status import Status
+from edgeopt.errors import InputError
+from edgeopt.job.members import Partitioned, plan_for
+from edgeopt.job.schema import Job
+from edgeopt.node.membership.columns import odd_ones, shared_columns
+from edgeopt.protocol.messages import Beat, Lead, Offer, View
+from edgeopt.protocol.tree import FAN_IN, Tree
+
+# A node that answers but is still reading its data is waited for this many times as long as a silent one.
+READING_GRACE = 10
+FIRST_TICKS = 3  # a new leader hears this many before it leaves anyone out
+
+
+@dataclass
+class Peer:
+    beat: Beat | None = None
+    offer: Offer | None = None
+    silence: int = 0
+    reading: int = 0
+
+
+@dataclass(frozen=True)
+class Impasse:
+    """No view can be formed, so the run ends."""
+
+    status: Status | None
+    trouble: str
+    missing: dict[str, str]
+
+
+class Leader:
+    def __init__(self, job: Job, name: str, life: str, patience: int, view: View | None) -> None:
+        self._job, self._life, self._patience = job, life, patience
+        self._number = job.names.index(name)
+        self._peers = {name: Peer() for name in job.names}
+        self._cut = set(view.cut if view else ())
+        self._doubts: Counter[tuple[str, str]] = Counter()
+        self._newest = view.id if view else -1
+        self._tick, self._echoed = 0, 0
+        self._grace = 0  # ticks that it must still listen for before it forgets anyone
+        for name in view.missing if view else ():
+            self._peers[name].silence = patience - FIRST_TICKS
+
+    def hear(self, name: str, beat: Beat) -> bool:
+        """Return whether the beat brings news that may call for a new view."""
+        peer = self._peers[name]
+        known = (
+            peer.beat and peer.beat.life,
+            peer.beat and peer.beat.fault,
+            peer.offer,
+            peer.silence >= self._patience,
+        )
+        if not peer.beat or peer.beat.life != beat.life:
+            peer.offer, peer.reading = None, 0
+        peer.beat, peer.offer, peer.silence = beat, beat.offer or peer.offer, 0
+        self._newest = max(self._newest, -1 if beat.view is None else beat.view)
+        return known != (beat.life, beat.fault, peer.offer, False)
+
+    def hear_of_others(self, name: str, beat: Beat, view: View) -> None:
+        """Take a member's word for those below it, as if each had sent a routine beat."""
+        if beat.quiet is None or (beat.view, beat.life) != (view.id, view.members.get(name)):
+            return
+        names, quiet = list(view.members), set(beat.quiet)
+        without = {place for place, other in enumerate(names) if other in quiet}
+        for place in Tree(len(names), view.fan_in).below(names.index(name), without):
+            peer = self._peers[names[place]]
+            # A word that was passed on is old, so it never overrules news of another life or of a fault.
+            if (
+                peer.beat
+                and peer.offer
+                and peer.beat.life == view.members[names[place]]
+                and not peer.beat.fault
+            ):
+                peer.silence = 0
+                if peer.beat.view != view.id or peer.beat.silent:
+                    peer.beat = peer.beat.model_copy(update={"view": view.id, "silent": []})
+
+    def back_from_rest(self) -> None:
+        self._grace = self._patience
+
+    def hear_echo(self, lead: Lead, view: View | None) -> None:
+        if lead.life != self._life or lead.tick <= self._echoed:
+            return
+        self._echoed = lead.tick
+        self._grace = max(self._grace - 1, 0)
+        for peer in self._peers.values():
+            peer.silence += not (self._grace and peer.silence == self._patience - 1)
+            peer.reading += peer.offer is None
+        # Two nodes that both answer the leader, while one never hears the other.
+        present = {name: peer.beat for name, peer in self._peers.items() if peer.beat and peer.silence <= 3}
+        in_view = {name: beat for name, beat in present.items() if view and beat.view == view.id}
+        pairs = [(name, other) for name, beat in in_view.items() for other in beat.silent if other in in_view]
+        self._doubts = Counter({pair: self._doubts[pair] + 1 for pair in pairs})
+
+    def lead(self, view: View | None, new_tick: bool) -> Lead:
+        self._tick += new_tick
+        heard = [peer for peer in self._peers.values() if peer.beat and peer.silence < self._patience]
+        behind = view is not None and any(peer.beat and peer.beat.view != view.id for peer in heard)
+        wants = any(peer.beat and not peer.beat.fault and not peer.offer for peer in heard)
+        unheard = [name for name, peer in self._peers.items() if peer.silence > 2]
+        return Lead(
+            life=self._life,
+            tick=self._tick,
+            wants_offers=wants,
+            unheard=unheard,
+            members=len(view.members) if view else 0,
+            view=view if behind else None,
+        )
+
+    @property
+    def unechoed(self) -> int:
+        return self._tick - self._echoed
+
+    def waiting_for(self) -> list[str]:
+        return [
+            name
+            for name, peer in self._peers.items()
+            if not self._absence(peer) and (peer.silence > 3 or not peer.offer)
+        ]
+
+    def decide(self, view: View | None) -> View | Impasse | None:
+        """Return the next view, if the fleet needs one and all who should be in it have made an offer."""
+        missing = {name: why for name, peer in self._peers.items() if (why := self._absence(peer))}
+        if any(not peer.offer for name, peer in self._peers.items() if name not in missing):
+            return None
+        offers = {
+            name: peer.offer for name, peer in self._peers.items() if peer.offer and name not in missing
+        }
+        missing |= odd_ones(offers)
+        offers = {name: offer for name, offer in offers.items() if name not in missing}
+        beats = {name: beat for name in offers if (beat := self._peers[name].beat)}
+        members = {name: beat.life for name, beat in beats.items()}
+        for a, b in [pair for pair, ticks in self._doubts.items() if ticks >= self._patience]:
+            if view and (min(a, b), max(a, b)) in view.cut:  # so it is a sum that cannot pass
+                return Impasse(
+                    Status.PARTITIONED, f"{a} hears nothing from {b}. Check the broker's ACL.", missing
+                )
+            self._cut.add((min(a, b), max(a, b)))
+        if view and (view.members, view.cut) == (members, sorted(self._cut)) and view.id >= self._newest:
+            return None
+        return self._form(
+            offers, members, missing, max((beat.round for beat in beats.values()), default=0), view
+        )
+
+    def _form(
+        self,
+        offers: dict[str, Offer],
+        members: dict[str, str],
+        missing: dict[str, str],
+        k: int,
+        old: View | None,
+    ) -> View | Impasse:
+        # Faults in the data are bad input, unless the nodes that fell silent might have mended them.
+        anyone_gone = any(peer.silence >= self._patience for peer in self._peers.values())
+        try:
+            if not offers:
+                raise InputError("No node has data that it can use.")
+            columns = shared_columns(offers, self._job.model.loss)
+            plan_for(
+                self._job, tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
+            )
+        except Partitioned as error:
+            return Impasse(Status.PARTITIONED, str(error), missing)
+        except InputError as error:
+            return Impasse(Status.PARTITIONED if anyone_gone else None, str(error), missing)
+        self._doubts.clear()
+        size = len(self._peers)
+        self._newest = (max(self._newest, old.id if old else -1) // size + 1) * size + self._number
+        return View(
+            id=self._newest,
+            round=k,
+            members=members,
+            missing={name: missing[name] for name in self._peers if name in missing},
+            cut=sorted(self._cut),
+            columns=columns,
+            rows_used=sum(offer.rows for offer in offers.values()),
+            rows_skipped=sum(offer.skipped for offer in offers.values()),
+            fan_in=self._fan_in(members),
+        )
+
+    def _fan_in(self, members: dict[str, str]) -> int | None:
+        """A fleet does without a tree if it is small, if a node is too old, or if a branch carries nothing."""
+        fan_in, places = self._job.network.fan_in or FAN_IN, {name: n for n, name in enumerate(members)}
+        cut = [sorted([places[a], places[b]]) for a, b in self._cut if a in places and b in places]
+        broken = any(Tree(len(members), fan_in).parent(child) == other for other, child in cut)
+        all_can = all((beat := self._peers[name].beat) and beat.knows_trees for name in members)
+        return fan_in if len(members) > fan_in + 1 and all_can and not broken else None
+
+    def _absence(self, peer: Peer) -> str:
+        """Why a node is out, if it is."""
+        forget_s = self._job.timing.forget_after_s
+        if peer.silence >= self._patience:
+            return f"silent for {forget_s:g} s"
+        if peer.beat and peer.beat.fault:
+            return peer.beat.fault
+        slow = not peer.offer and peer.reading >= READING_GRACE * self._patience
+        return f"still reading its data after {READING_GRACE * forget_s:g} s" if slow else ""

@@ -1,0 +1,195 @@
+"""How the nodes of a run agree on who is in. It does no I/O and reads no clock.
+
+The rules:
+
+1. The leader is the first node, in the job's order, that is heard to lead. A node that hears none
+   before itself for a few ticks leads.
+2. Every node sends the leader a beat each tick. The leader makes a view of those it hears, and a new
+   one whenever a node is forgotten, comes, or comes back with a new life.
+3. A node takes any view of its leader's with a higher id than its own. Values carry their view's id,
+   so even with two leaders the sums of two views never mix.
+4. A node that knows the verdict takes no further part, but tells any node that still beats or leads.
+5. When nodes that were cut off from each other meet again, the fewer give way: their verdict does not
+   end the others' run, and they take part again.
+6. A board may be off while it rests, and then hears nothing. So a node that is back from a rest counts
+   silence anew before it takes over or forgets anyone. And no node rests for so long that one which
+   stays on could forget it: before that, it listens until it hears the leader, or for a whole tick.
+7. In a view with a tree, a member with nothing to tell beats to its parent, which vouches for it. That can
+   only keep a node in: one that nobody vouches for is called by the leader, and answers it directly.
+"""
+
+import math
+from collections.abc import Callable
+
+from edgeopt.node.effects import Poll
+from edgeopt.node.membership.leader import Impasse, Leader
+from edgeopt.node.membership.relay import Relay
+from edgeopt.protocol.messages import Beat, End, Lead, Order, Verdict, View, parse
+from edgeopt.protocol.topics import FleetTopics
+from edgeopt.transport.port import Message
+
+TAKEOVER_TICKS = 5
+MISSED_TICKS = 2  # after more than these without a word from the leader, something is amiss
+UNECHOED_S = 5.0
+RECORDS: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
+
+
+class Membership:
+    def __init__(
+        self, order: Order, name: str, life: str, topics: FleetTopics, beat: Callable[[bool], Beat]
+    ) -> None:
+        """`beat` describes this node, with its offer if asked."""
+        self._order, self._name, self._life, self._topics, self._beat = order, name, life, topics, beat
+        self._numbers = {name: number for number, name in enumerate(order.job.names)}
+        self._number = self._numbers[name]
+        forget_s = order.job.timing.forget_after_s
+        # Beats cost radio time, so a large or slow fleet sends fewer.
+        usual_s = min(1.0, forget_s / 10)
+        self.tick_s = min(max(usual_s, len(self._numbers) / 100, order.job.timing.period_s), forget_s / 6)
+        self._patience = math.ceil(forget_s / self.tick_s) + 1
+        self.filters = [
+            topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")
+        ]
+        self.view: View | None = None
+        self.impasse: Impasse | None = None
+        self.verdict: Verdict | None = None
+        self.outnumbered = False  # it has finished, but more nodes than it was with are still at work
+        self.rejected = 0
+        self._leader: Leader | None = None
+        self._relay: Relay | None = None
+        self._following: tuple[str, str | None] = order.job.names[0], None  # a name, and its life once heard
+        self._leaderless = 0  # ticks
+        self._listened = 0  # ticks since it was last back from a rest
+        self._tick_at = -math.inf
+        self._longest_rest_s = forget_s / 2
+        self._in_touch = True  # since the last poll
+        self.listen_at = math.inf  # a rest must end by then
+        self._news = False
+
+    def receive(self, sender: str, what: str, payload: bytes) -> list[Message]:
+        record = parse(RECORDS[what], payload) if what in RECORDS and sender in self._numbers else None
+        if record is None or (isinstance(record, Lead) and record.view and not self._fits(record.view)):
+            self.rejected += 1
+        elif isinstance(record, End):
+            self.verdict = self.verdict or (record.verdict if self._binds(record.verdict) else None)
+        elif self.verdict:
+            self.outnumbered |= isinstance(record, Lead) and self._gives_way(self.verdict, record.members)
+            return [self._send(End(verdict=self.verdict), "end", sender)] if sender != self._name else []
+        elif isinstance(record, Lead):
+            return self._hear_lead(sender, record)
+        elif self._leader:
+            self._news |= self._leader.hear(sender, record)
+            if self.view:
+                self._leader.hear_of_others(sender, record, self.view)
+        elif self._relay:
+            self._relay.hear(sender, record)
+        return []
+
+    def poll(self, now: float) -> Poll:
+        if self.verdict:
+            return Poll()
+        send = []
+        if ticked := now >= self._tick_at:
+            self._tick_at = now + self.tick_s
+            self._leaderless += 1
+            self._listened += 1
+            self._in_touch |= self._listened > 1
+            # Later nodes wait a little longer, so that they seldom all step forward at once.
+            turn = self._number and TAKEOVER_TICKS + min(self._number, 1 + self._number.bit_length())
+            if not self._leader and min(self._leaderless, self._listened) > turn:
+                self._leader = Leader(self._order.job, self._name, self._life, self._patience, self.view)
+            if self._relay:
+                self._relay.tick()
+        if ticked or (self._relay and self._relay.became_whole()):
+            send = self.speak_up(with_offer=False, routine=True)
+        if self._leader and (ticked or self._news):
+            send += self._lead(self._leader, ticked)
+        if self._in_touch:
+            self._in_touch, self.listen_at = False, now + self._longest_rest_s
+        return Poll(send, wake_at=self._tick_at)
+
+    def back_from_rest(self) -> None:
+        self._listened = 0
+        if self._leader:
+            self._leader.back_from_rest()
+        else:  # another may have taken over meanwhile
+            self._leaderless = max(self._leaderless, TAKEOVER_TICKS + 1)
+
+    def speak_up(self, with_offer: bool = True, routine: bool = False) -> list[Message]:
+        """Tell the leader now how this node is."""
+        if self._leader:
+            self._news |= self._leader.hear(self._name, self._beat(True))
+            return []
+        member = self.view is not None and self.view.members.get(self._name) == self._life
+        beat, receiver = self._beat(with_offer or not member), self._following[0]
+        if self._relay and self.view:
+            beat = beat.model_copy(update={"quiet": self._relay.quiet()})
+            if routine and self._leaderless <= MISSED_TICKS and beat.is_routine_in(self.view, self._name):
+                receiver = self._relay.parent or receiver
+        return [self._send(beat, "beat", receiver)]
+
+    def end(self, verdict: Verdict) -> list[Message]:
+        """Take the verdict. The leader passes it on, to those who are not in the view too."""
+        self.verdict, leader, self._leader = verdict, self._leader, None
+        return [self._send(End(verdict=verdict), "end")] if leader else []
+
+    @property
+    def trouble(self) -> str:
+        if self._leader and (self._leader.unechoed - 1) * self.tick_s > UNECHOED_S:
+            own = self._topics.of(self._name, "#")
+            return f"Not all that it sends comes back. Check its link, and that the ACL lets it write and read {own}."
+        return ""
+
+    def waiting_for(self) -> list[str]:
+        if self._leader:
+            return self._leader.waiting_for()
+        return [self._following[0]] if min(self._leaderless, self._listened) > MISSED_TICKS else []
+
+    def _hear_lead(self, sender: str, lead: Lead) -> list[Message]:
+        if sender == self._name:
+            if self._leader:
+                self._leader.hear_echo(lead, self.view)
+                self._in_touch = True
+            return []
+        lost_leader = self._leaderless > TAKEOVER_TICKS and not self._leader
+        ahead_of = self._number if self._leader or lost_leader else self._numbers[self._following[0]] + 1
+        if self._numbers[sender] >= ahead_of:
+            return []
+        is_new = self._following != (sender, lead.life) or self._leader is not None
+        self._leader, self._following, self._leaderless = None, (sender, lead.life), 0
+        self._in_touch = True
+        if lead.view and (not self.view or lead.view.id > self.view.id):
+            self._take(lead.view)
+        if is_new or lead.wants_offers or self._name in lead.unheard:
+            return self.speak_up(with_offer=is_new or lead.wants_offers)
+        return []
+
+    def _lead(self, leader: Leader, ticked: bool) -> list[Message]:
+        self._news, decision = False, leader.decide(self.view)
+        if isinstance(decision, Impasse):
+            self.impasse = decision
+            return []
+        if decision:
+            self._take(decision)
+        return [self._send(leader.lead(self.view, ticked), "lead")] if ticked or decision else []
+
+    def _take(self, view: View) -> None:
+        in_tree = view.fan_in and view.members.get(self._name) == self._life
+        self.view, self._relay = view, Relay(view, self._name) if in_tree else None
+
+    def _gives_way(self, verdict: Verdict, members: int) -> bool:
+        return len(self._numbers) - len(verdict.missing) < members
+
+    def _binds(self, verdict: Verdict) -> bool:
+        return (
+            self._name not in verdict.missing
+            or not self.view
+            or not self._gives_way(verdict, len(self.view.members))
+        )
+
+    def _fits(self, view: View) -> bool:
+        return view.members.keys() | view.missing.keys() == self._numbers.keys()
+
+    def _send(self, record: Beat | Lead | End, what: str, receiver: str | None = None) -> Message:
+        to = "" if receiver is None else f"/{self._numbers[receiver]}"
+        return record.to(self._topics.of(self._name, f"{self._order.run}/{what}{to}"))

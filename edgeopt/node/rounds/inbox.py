@@ -1,0 +1,82 @@
+"""Values that have arrived and are not used yet."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.counts import MOST_PIECES, PIECE_VALUES
+from edgeopt.protocol.wire import Frame, Kind, Slot
+
+# What one sender may have waiting here, in values: a little more than its largest message.
+ROOM = (MOST_PIECES + 32) * PIECE_VALUES
+FRAME_OVERHEAD = 128
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self._frames: defaultdict[Slot, dict[int, dict[int, Frame]]] = defaultdict(
+            dict
+        )  # by sender, then piece
+        self._whole: defaultdict[Slot, set[int]] = defaultdict(set)
+        self._load: defaultdict[int, int] = defaultdict(int)
+        self._closed: dict[Kind, Slot] = {}
+        self._furthest: dict[int, Slot] = {}
+        # By (sender, step): the last round that was settled, and a newer value that missed its round.
+        self._settled: dict[tuple[int, int], int] = {}
+        self._late: dict[tuple[int, int], Array] = {}
+
+    def add(self, sender: int, frame: Frame) -> bool:
+        """Return False if the sender has no room left."""
+        slot = frame.slot
+        if slot.kind in self._closed and slot <= self._closed[slot.kind]:
+            if slot.kind is Kind.ROUND and slot.round > self._settled.get((sender, slot.step), slot.round):
+                self._late[sender, slot.step], self._settled[sender, slot.step] = frame.values, slot.round
+            return True
+        if (load := self._load[sender] + _size(frame)) > ROOM:
+            return False
+        pieces = self._frames[slot].setdefault(sender, {})
+        if frame.piece not in pieces:
+            pieces[frame.piece], self._load[sender] = frame, load
+        if len(pieces) == frame.pieces:
+            self._whole[slot].add(sender)
+        if slot.kind is Kind.ROUND and slot >= self._furthest.get(sender, slot):
+            self._furthest[sender] = slot
+        return True
+
+    def missing(self, slot: Slot, senders: set[int]) -> set[int]:
+        return senders - self._whole[slot]
+
+    def yet_to_pass(self, slot: Slot, senders: set[int]) -> set[int]:
+        """Leave out those who were heard in a later exchange."""
+        return {sender for sender in senders if self._furthest.get(sender, slot) <= slot}
+
+    def settle(self, sender: int, slot: Slot) -> None:
+        """Never offer the sender's value for this slot, or an older one, as late."""
+        self._settled[sender, slot.step] = slot.round
+        self._late.pop((sender, slot.step), None)
+
+    def take_late(self, sender: int, slot: Slot) -> Array | None:
+        """Return a value that missed its round, if there is one. From now on, this slot's may be one."""
+        self._settled.setdefault((sender, slot.step), -1)
+        return self._late.pop((sender, slot.step), None)
+
+    def close(self, slot: Slot) -> dict[int, Array]:
+        """Return a slot's values by sender, and forget it and all before it."""
+        self._closed[slot.kind] = slot
+        frames = self._frames[slot]
+        values = {sender: _joined(frames[sender]) for sender in self._whole[slot]}
+        for old in [old for old in self._frames if old.kind is slot.kind and old <= slot]:
+            self._whole.pop(old, None)
+            for sender, pieces in self._frames.pop(old).items():
+                self._load[sender] -= sum(map(_size, pieces.values()))
+        return values
+
+
+def _joined(pieces: dict[int, Frame]) -> Array:
+    values = [pieces[piece].values for piece in sorted(pieces)]
+    return values[0] if len(values) == 1 else np.concatenate(values)
+
+
+def _size(frame: Frame) -> int:
+    return len(frame.values) + FRAME_OVERHEAD

@@ -1,0 +1,281 @@
+"""The round protocol: one node's solver, joined to messages. It does no I/O and reads no clock.
+
+The rules:
+
+1. In an exchange a node sends its value, then waits for those neighbours that the seed does not
+   rule out. It stops waiting for one that is heard in a later exchange, and for all at the deadline.
+2. A value that missed its round stands in for the next one that is missing, once. So a slow
+   neighbour still counts.
+3. In a sum a node adds its children's parts to its own, and sends that to its parent. The root publishes
+   the total, and a node that misses it asks its parent. Nothing stands in for those, or in an exchange
+   that insists. Membership ends such a wait, by replacing the protocol.
+4. A waiting node asks again for what it lacks, ever more seldom. Any message may be lost or repeated.
+5. A total proves that every node is past all earlier slots, so nobody will ask for those again.
+6. The period holds back what a node sends, not what it computes. So one that sleeps through some
+   rounds knows at once when it is needed next.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.requests import Arrivals, Exchange, Handover, NextRound, Request, Sum
+from edgeopt.core.solver import Solver
+from edgeopt.core.stopping.rule import LONGEST_GAP
+from edgeopt.node.effects import Poll, Work
+from edgeopt.node.rounds.inbox import Inbox
+from edgeopt.node.rounds.outbox import Outbox, Traffic
+from edgeopt.node.rounds.retry import Patience
+from edgeopt.protocol import wire
+from edgeopt.protocol.topics import ViewTopics
+from edgeopt.protocol.tree import ROOT, Tree
+from edgeopt.protocol.wire import Kind, Slot
+from edgeopt.transport.port import Message
+
+ALIVE = Slot(Kind.ALIVE, 0, 0)
+# So that a node which was not told of the tree can never pass its own part off as that of its branch.
+FIRST_SUM_IN_A_TREE = 2**31
+
+
+@dataclass(frozen=True)
+class Pace:
+    period_s: float
+    deadline_s: float
+    heavy: bool  # a step takes long enough to be worth a thread
+
+
+@dataclass
+class Wait:
+    slot: Slot
+    senders: set[int]
+    patience_s: float
+    optional: bool  # the node may go on without it
+    since: float | None = None  # set by the first poll, so that time spent computing does not count
+    ask_at: float = math.inf
+
+
+class RoundProtocol:
+    def __init__(self, solver: Solver, topics: ViewTopics, tree: Tree, pace: Pace, traffic: Traffic) -> None:
+        self.solver = solver
+        self.done = False
+        self._node = solver.block.start
+        self._neighbours = solver.plan.graph.neighbours(self._node)
+        self._parent, self._children = tree.parent(self._node), tree.children(self._node)
+        self.filters = topics.broadcasts(self._neighbours)
+        self._neighbour_on = {
+            topics.topic(node, "round", to): node for node in self._neighbours for to in (None, self._node)
+        }
+        self._topics, self._pace, self._traffic = topics, pace, traffic
+        self._inbox = Inbox()
+        self._outbox = Outbox(self._node, topics, traffic)
+        self._request: Request | None = None
+        self._wait: Wait | None = None
+        self.working = False
+        self._patience = Patience(pace.deadline_s, solver.plan.graph.size)
+        self._sums = FIRST_SUM_IN_A_TREE if tree.fan_in else 0
+        self._round_at = -math.inf
+        self._held = False  # the request waits for its round to be due
+        self._awaited: dict[int, Kind] = {}  # and not heard since
+        self.silent: set[int] = set()  # those who stayed so from one `sound_out` to the next
+        self.overdue: set[int] = set()  # those whom one wait has lacked for that long
+        self._sounded: Wait | None = None
+
+    def receive(self, message: Message) -> list[Message]:
+        """Take a message, and return those that answer it. Work may be under way meanwhile."""
+        return self._receive(self._topics.sender(message.topic, self._node), message)
+
+    def absorb(self, message: Message) -> bool:
+        """Take a neighbour's value unless it may end the wait, and say so. Most values need no poll."""
+        sender = self._neighbour_on.get(message.topic)
+        if sender is None or (self._wait and self._worth_waiting_for(self._wait) <= {sender}):
+            return False
+        self._receive(sender, message)
+        return True
+
+    def take_value(self, message: Message) -> bool:
+        """Take the message if it is a neighbour's value, and say so. Its topic needs no parsing."""
+        if (sender := self._neighbour_on.get(message.topic)) is not None:
+            self._receive(sender, message)
+        return sender is not None
+
+    def _receive(self, sender: int | None, message: Message) -> list[Message]:
+        try:
+            frame = wire.decode(message)
+        except wire.Malformed:
+            frame = None
+        if sender is None or frame is None or frame.slot.round > self.solver.round + LONGEST_GAP:
+            self._traffic.messages_rejected += 1
+            return []
+        if frame.ask:
+            return self._outbox.answer(frame.slot, sender)
+        if sender == ROOT and frame.slot.kind is Kind.TOTAL and self._parent is not None:
+            sender = self._parent  # whose copy it would be, if it had to ask
+        self._patience.note_arrival(sender, frame)
+        if sender in self._awaited and frame.slot.kind in (Kind.ALIVE, self._awaited[sender]):
+            del self._awaited[sender]
+            self.silent.discard(sender)
+        if sender != self._node and frame.slot != ALIVE and not self._inbox.add(sender, frame):
+            self._traffic.messages_rejected += 1
+        return []
+
+    def poll(self, now: float) -> Poll:
+        if self.done or self.working:
+            return Poll()
+        send = []
+        if isinstance(self._request, NextRound):
+            self._round_at = max(self._round_at + self._pace.period_s, now)
+            self._held = self._round_at > now
+        elif self._held:
+            if now < self._round_at:
+                return Poll(wake_at=self._round_at, rest_until=self._round_at)
+            self._held, send = False, self._begin()
+        if not (poll := self._wait and self._keep_waiting(self._wait, now)):
+            # A sum ends for all at once, so the period counts from there, and clocks cannot drift apart for long.
+            if isinstance(self._request, Sum) and self._round_at > -math.inf:
+                self._round_at = now
+            poll = Poll(work=self._work())
+        if send:
+            poll.send = send + poll.send
+        return poll
+
+    def waiting_for(self) -> set[int]:
+        return self._inbox.missing(self._wait.slot, self._wait.senders) if self._wait else set()
+
+    def sound_out(self) -> list[Message]:
+        """Ask the silent for a sign of life, which even a busy node gives at once."""
+        self.silent = set(self._awaited)
+        if self._wait:
+            self._awaited = dict.fromkeys(self.waiting_for(), self._wait.slot.kind) | self._awaited
+        self.overdue = self.silent | (self.waiting_for() if self._wait is self._sounded else set())
+        self._sounded = self._wait
+        return [ask for sender in sorted(self.silent) for ask in self._outbox.ask(ALIVE, sender)]
+
+    def _keep_waiting(self, wait: Wait, now: float) -> Poll | None:
+        if wait.since is None:
+            wait.since, wait.ask_at = now, now + wait.patience_s
+        missing = self._worth_waiting_for(wait)
+        deadline = wait.since + self._pace.deadline_s if wait.optional else math.inf
+        if not missing or now >= deadline:
+            return None
+        asks = []
+        if now >= wait.ask_at:
+            asks = [ask for sender in sorted(missing) for ask in self._outbox.ask(wait.slot, sender)]
+            self._patience.note_asks(wait.slot, missing)
+            wait.ask_at = now + max(wait.patience_s, min((now - wait.since) / 2, 2.0))
+        return Poll(asks, wake_at=min(wait.ask_at, deadline))
+
+    def _worth_waiting_for(self, wait: Wait) -> set[int]:
+        missing = self._inbox.missing(wait.slot, wait.senders)
+        return self._inbox.yet_to_pass(wait.slot, missing) if wait.optional and missing else missing
+
+    def _work(self) -> Work:
+        """Only the solver is touched in `compute`, which may run in a thread."""
+        request, wait = self._request, self._wait
+        if wait and isinstance(request, Sum) and wait.slot.kind is Kind.PART and self._parent is not None:
+            return self._work_of_a_branch(request, wait.slot)
+        answer = self._answer(request, wait.slot) if wait else lambda: None
+        self._wait, self.working = None, True
+
+        def compute() -> tuple[Any, Request | None]:
+            with np.errstate(all="ignore"):
+                answered = answer()
+                return answered, self.solver.resume(answered)
+
+        def finish(result: tuple[Any, Request | None]) -> list[Message]:
+            answered, self._request = result
+            self.working, self.done = False, self._request is None
+            added = wait and wait.slot.kind is Kind.PART and wait.senders
+            total = self._outbox.send(wait.slot._replace(kind=Kind.TOTAL), answered) if wait and added else []
+            return total + ([] if self._held else self._begin())
+
+        return Work(compute, finish, self._pace.heavy, self.solver.effort)
+
+    def _work_of_a_branch(self, request: Sum, slot: Slot) -> Work:
+        came, effort = self._inbox.close(slot), self.solver.effort
+        self._wait, self.working = None, True
+
+        def finish(part: Array) -> list[Message]:
+            self.working = False
+            return self._pass_up(slot, part)
+
+        return Work(lambda: self._added(request, came), finish, self._pace.heavy, effort)
+
+    def _added(self, request: Sum, came: dict[int, Array]) -> Array:
+        with np.errstate(all="ignore"):
+            return request.add.reduce([request.parts[0], *(came[child] for child in self._children)])
+
+    def _begin(self) -> list[Message]:
+        match self._request:
+            case Exchange() as exchange:
+                return self._begin_exchange(exchange)
+            case Sum(parts=parts):
+                return self._begin_sum(parts[0])
+            case Handover(values=[values], receivers=[receivers], sources=[sources]):
+                slot = self._expect(Slot(Kind.ROWS, self.solver.round, 0), set(sources), len(values))
+                return [message for to in receivers for message in self._outbox.send(slot, values, to)]
+        return []
+
+    def _begin_exchange(self, exchange: Exchange) -> list[Message]:
+        slot, senders = (
+            Slot(Kind.ROUND, self.solver.round, exchange.step),
+            self.solver.links.peer[exchange.expected],
+        )
+        self._expect(slot, set(senders.tolist()), exchange.values.shape[1], optional=not exchange.insist)
+        ends, repeats = exchange.sending.nonzero()[0].tolist(), exchange.repeats.tolist()
+        send = self._outbox.send(slot, exchange.values[0]) if ends and not exchange.per_link else []
+        for end in ends:
+            if exchange.per_link:  # a copy, as the outbox keeps it and the method may use its array again
+                send += self._outbox.send(slot, exchange.values[end].copy(), self._neighbours[end])
+            if repeats[end]:
+                send += self._outbox.copy(slot, self._neighbours[end]) * repeats[end]
+        return send
+
+    def _begin_sum(self, part: Array) -> list[Message]:
+        self._sums += 1
+        slot = Slot(Kind.PART, self.solver.round, self._sums)
+        if self._children or self._parent is None:
+            self._expect(slot, set(self._children), len(part))
+            return []
+        return self._pass_up(slot, part)
+
+    def _pass_up(self, slot: Slot, part: Array) -> list[Message]:
+        assert self._parent is not None
+        self._expect(slot._replace(kind=Kind.TOTAL), {self._parent}, len(part))
+        return self._outbox.send(slot, part, self._parent)
+
+    def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> Slot:
+        self._wait = Wait(slot, senders, self._patience.for_wait(size), optional)
+        return slot
+
+    def _answer(self, request: Request | None, slot: Slot) -> Callable[[], Any]:
+        came = self._inbox.close(slot)
+        if isinstance(request, Exchange):
+            arrivals = self._arrivals(request, slot, came)
+            return lambda: arrivals
+        if not isinstance(request, Sum):
+            return lambda: [came]
+        self._outbox.clear()
+        if self._parent is None:
+            return lambda: request.then(self._added(request, came))
+        total = came[self._parent]
+        if self._children:
+            self._outbox.keep(slot, total.copy())  # the solver may change its own
+        return lambda: total
+
+    def _arrivals(self, exchange: Exchange, slot: Slot, came: dict[int, Array]) -> Arrivals:
+        width = exchange.values.shape[1]
+        rows, arrived = np.zeros((len(self._neighbours), width)), [False] * len(self._neighbours)
+        expected = exchange.expected.tolist()
+        for end, sender in enumerate(self._neighbours):
+            if expected[end]:
+                values = came[sender] if sender in came else self._inbox.take_late(sender, slot)
+                if values is not None and len(values) == width:
+                    rows[end], arrived[end] = values, True
+            if sender in came or not expected[end]:
+                self._inbox.settle(sender, slot)
+        # Handing back the very same mask tells the core that all came, which spares it the counting.
+        return Arrivals(rows, exchange.expected if arrived == expected else np.array(arrived, bool))

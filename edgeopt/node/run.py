@@ -1,0 +1,276 @@
+"""One node's part in one run: its data, its membership, and a round protocol for each view that it is in."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import structlog
+
+from edgeopt.core.objective.problem import Effort
+from edgeopt.core.solver import Observe, Solver
+from edgeopt.core.status import Status
+from edgeopt.errors import EdgeoptError
+from edgeopt.job.members import plan_for
+from edgeopt.job.schema import Job
+from edgeopt.node.effects import Poll, Work
+from edgeopt.node.holdout import tallies, with_own_fit
+from edgeopt.node.local_data import Holding
+from edgeopt.node.membership.member import Membership
+from edgeopt.node.progress import Progress
+from edgeopt.node.rounds.outbox import Traffic
+from edgeopt.node.rounds.protocol import Pace, RoundProtocol
+from edgeopt.protocol.messages import Beat, NodeResult, Order, Verdict, View
+from edgeopt.protocol.topics import FleetTopics, ViewTopics
+from edgeopt.protocol.tree import Tree
+from edgeopt.transport.port import Message
+
+# Multiplications in a Hessian and its solve. Past this, a step would starve the keep-alives of a slow board.
+HEAVY_WORK = 2e7
+CELL_FLOPS = 2000  # reading a number from text takes about as long as these
+
+
+@dataclass(frozen=True)
+class Identity:
+    name: str
+    life: str
+    topics: FleetTopics
+    read: Callable[[Job], Holding]
+    observe: Observe | None = None
+    log: Any = field(default_factory=structlog.get_logger)
+
+
+class Shift:
+    def __init__(self, who: Identity, order: Order, progress: Progress, seconds: float) -> None:
+        self.order = order
+        self.seconds = seconds
+        self.verdict: Verdict | None = None
+        self.fault = ""
+        self.twin = ""  # a fault too, but one that may pass
+        self.warnings: list[str] = []
+        self.membership = Membership(order, who.name, who.life, who.topics, self._beat)
+        self.protocol: RoundProtocol | None = None
+        self._who, self._progress = who, progress
+        for_me = f"+/{order.job.names.index(who.name)}"
+        self._round_filters = [who.topics.of(None, f"{order.run}/+/{what}") for what in ("total", for_me)]
+        self._holding: Holding | None = None
+        self._reading = False
+        self._view: View | None = None  # the one that `protocol` runs in
+        self._traffic = Traffic()
+        self._polled_at: float | None = None
+        self._sound_at = -math.inf
+        self._resting = False
+
+    @property
+    def filters(self) -> list[str]:
+        if self.verdict:
+            return self.membership.filters
+        return (
+            self.membership.filters + self._round_filters + (self.protocol.filters if self.protocol else [])
+        )
+
+    @property
+    def trouble(self) -> str:
+        return "" if self.verdict else self.fault or self.membership.trouble
+
+    @property
+    def round(self) -> int:
+        return self.protocol.solver.round if self.protocol else self._progress.round
+
+    @property
+    def reading(self) -> bool:
+        return self._holding is None and not self.fault
+
+    def progress(self) -> Progress:
+        if not (self.protocol and self._view):
+            return self._progress
+        return self._progress.after(self.protocol.solver, self._view.columns, self._traffic)
+
+    def glance(self) -> tuple[NodeResult, float | None]:
+        """Return its counts and the fleet's error, more cheaply than `progress`."""
+        if not self.protocol:
+            history = (self.verdict or self._progress).history
+            return self._progress.node, history[-1].error if history else None
+        solver = self.protocol.solver
+        error = solver.history[-1].estimate if solver.history else None
+        return self._progress.node_after(solver, self._traffic), error
+
+    def waiting_for(self) -> list[str]:
+        silent = (
+            [self.protocol.solver.plan.names[node] for node in self.protocol.overdue] if self.protocol else []
+        )
+        return sorted({*silent, *self.membership.waiting_for()} - {self._who.name})
+
+    def connected(self) -> None:
+        if self._resting:
+            self.membership.back_from_rest()
+
+    def receive(self, sender: str, levels: list[str], message: Message) -> list[Message]:
+        """`levels` are those of the topic after the run."""
+        if not levels[0].isdecimal():
+            return self.membership.receive(sender, levels[0], message.payload)
+        send = self._follow_view()  # a child's first part may come right behind the view
+        if self.protocol and self._view and levels[0] == str(self._view.id):
+            return self.protocol.receive(message)
+        return send  # of another view: if it is a newer one, the value is asked for again
+
+    def poll(self, now: float) -> Poll:
+        if self.verdict:
+            return Poll()
+        # A gap is time in which the node was off or cut off.
+        self.seconds += min(now - (self._polled_at or now), 2 * self.membership.tick_s)
+        self._polled_at = now
+        send = self._follow_view()  # before a beat, which names the view
+        poll = self.membership.poll(now)
+        if impasse := self.membership.impasse:
+            return Poll(
+                self.end(self.conclude(impasse.status, trouble=impasse.trouble, missing=impasse.missing))
+            )
+        poll.send += send + self._follow_view()
+        poll |= self._poll_work(now)
+        self._resting = poll.rest_until is not None
+        if poll.rest_until is not None and poll.rest_until > (listen_at := self.membership.listen_at):
+            poll.rest_until = listen_at if listen_at > now else None
+        # A node that has the last total works out the same verdict itself.
+        if self.membership.verdict and not poll.work and not (self.protocol and self.protocol.working):
+            return Poll(self.end(self.membership.verdict))
+        return poll
+
+    def conclude(self, status: Status | None, **facts: Any) -> Verdict:
+        if view := self._view:
+            facts = {
+                "missing": view.missing,
+                "rows_used": view.rows_used,
+                "rows_skipped": view.rows_skipped,
+            } | facts
+        return self.progress().verdict(status, seconds=self.seconds, **facts)
+
+    def end(self, verdict: Verdict) -> list[Message]:
+        self._leave_view()
+        if self._holding and verdict.fit and self._who.name not in verdict.missing:
+            holdout = tallies(self._holding, self.order.job, verdict.fit)
+            self._progress = self._progress.model_copy(update={"holdout": holdout})
+        self.verdict, self._holding = verdict, None
+        return self.membership.end(verdict)
+
+    def _poll_work(self, now: float) -> Poll:
+        if self.reading and not self._reading:
+            self._reading = True
+            return Poll(work=self._reading_work())
+        if not (protocol := self.protocol):
+            return Poll()
+        poll = protocol.poll(now)
+        if now >= self._sound_at:
+            self._sound_at = now + self.membership.tick_s
+            poll |= Poll(protocol.sound_out())
+        if work := poll.work:
+            work.finish = partial(self._finish_step, protocol, work.finish)
+        return poll
+
+    def _reading_work(self) -> Work:
+        effort = Effort()
+
+        def read() -> Holding:
+            holding = self._who.read(self.order.job)
+            effort.flops += CELL_FLOPS * (holding.own.rows.size + holding.offer.rows)
+            return with_own_fit(holding, self.order.job, effort)
+
+        return Work(read, self._finish_reading, True, effort)
+
+    def _finish_reading(self, holding: Holding | Exception) -> list[Message]:
+        if self.verdict:
+            return []
+        if isinstance(holding, Exception):
+            return self._fail(holding)
+        self._holding = holding
+        self._progress = self._progress.model_copy(update={"reading": holding.reading})
+        self._warn(*holding.warnings)
+        return self.membership.speak_up()
+
+    def _finish_step(
+        self, protocol: RoundProtocol, finish: Callable[[Any], list[Message]], result: Any
+    ) -> list[Message]:
+        if protocol is not self.protocol:
+            return []
+        if isinstance(result, Exception):
+            return self._fail(result)
+        try:
+            send, solver = finish(result), protocol.solver
+        except EdgeoptError as error:
+            return self._fail(error)
+        if solver.warnings:
+            self._warn(*solver.warnings)
+        if protocol.done and solver.status and self._view:
+            lacking = solver.status.succeeded and self._view.missing
+            send += self.end(self.conclude(Status.PARTIAL if lacking else solver.status))
+        return send
+
+    def _follow_view(self) -> list[Message]:
+        if self.membership.view is not self._view and not self.membership.verdict and not self.reading:
+            try:
+                self._enter_view()
+            except Exception as error:
+                return self._fail(error)
+        return []
+
+    def _enter_view(self) -> None:
+        self._leave_view()
+        view = self._view = self.membership.view
+        assert view is not None
+        if view.members.get(self._who.name) != self._who.life or not self._holding or self.fault:
+            return
+        job, names = self.order.job, tuple(view.members)
+        plan = plan_for(job, names, tuple(view.cut), len(view.columns.features), view.columns.classes)
+        node, shard = names.index(self._who.name), self._holding.in_terms_of(view.columns, plan.problem.loss)
+        if view.round and not self._progress.estimate:
+            self._warn(
+                f"It had no checkpoint of this run, so it joined at round {view.round:,} from the fleet's model."
+            )
+        solver = Solver(
+            plan, range(node, node + 1), [shard], self._who.observe, self._progress.resume(view, plan.problem)
+        )
+        numbers = {name: number for number, name in enumerate(job.names)}
+        topics = ViewTopics(
+            self._who.topics, self.order.run, view.id, [(name, numbers[name]) for name in names]
+        )
+        rows, features = len(shard.targets), solver.x.shape[1]
+        pace = Pace(
+            job.timing.period_s, job.timing.deadline_s, (rows + features) * (features + 10) ** 2 > HEAVY_WORK
+        )
+        self.protocol = RoundProtocol(solver, topics, Tree(len(names), view.fan_in), pace, self._traffic)
+        if view.round or view.missing:
+            self._who.log.info(
+                "carrying on",
+                round=view.round,
+                members=len(names),
+                missing=list(view.missing),
+            )
+
+    def _leave_view(self) -> None:
+        self._progress, self.protocol, self._traffic = self.progress(), None, Traffic()
+
+    def _fail(self, error: Exception) -> list[Message]:
+        """Whatever a job does to a node, the node says so and stays up."""
+        expected = isinstance(error, EdgeoptError)
+        self.fault = (str(error) if expected else f"it failed with {error!r}")[:1000]
+        self._who.log.error("cannot take part", fault=self.fault, exc_info=None if expected else error)
+        self._leave_view()
+        return self.membership.speak_up()
+
+    def _warn(self, *warnings: str) -> None:
+        self.warnings += [warning for warning in warnings if warning not in self.warnings]
+
+    def _beat(self, with_offer: bool) -> Beat:
+        silent = (
+            [self.protocol.solver.plan.names[node] for node in self.protocol.silent] if self.protocol else []
+        )
+        return Beat(
+            life=self._who.life,
+            view=self._view.id if self._view else None,
+            round=self.round,
+            offer=self._holding.offer if self._holding and with_offer else None,
+            fault=self.twin or self.fault,
+            silent=silent,
+            knows_trees=True,
+        )

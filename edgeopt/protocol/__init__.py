@@ -1,0 +1,1 @@
+"""What goes over the broker: topics, messages and the wire format. The operator and the nodes share it."""

@@ -1,0 +1,283 @@
+"""What nodes and the operator tell each other, and a node stores, as JSON. See docs/wire.md."""
+
+import math
+import zlib
+from itertools import islice
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    field_serializer,
+)
+
+from edgeopt.core.status import Status
+from edgeopt.data import Dataset
+from edgeopt.data.categories import plain_features
+from edgeopt.job.schema import LATER_KEYS, Job
+from edgeopt.model import Label
+from edgeopt.transport.port import MOST_BYTES, Message
+
+MOST_LEFT_OUT = 200  # a report must fit one message
+MOST_WEIGHTS = 100_000  # likewise
+
+Id = Annotated[str, Field(pattern=r"^[0-9a-f]{8}$")]
+NodeState = Literal["offline", "idle", "reading", "waiting", "running", "fault", "done"]
+Count = Annotated[int, Field(ge=0, lt=2**62)]
+Round = Annotated[int, Field(ge=0, lt=2**31)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+# JSON has no infinity, and a run that blew up must still be told of.
+Number = Annotated[float | None, AfterValidator(lambda x: x if x is not None and math.isfinite(x) else None)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="constants")
+
+
+class Versioned(Record):
+    format: Literal[1] = 1
+
+    def to(self, topic: str, retain: bool = False) -> Message:
+        payload = self.model_dump_json().encode()
+        return Message(topic, zlib.compress(payload) if len(payload) > MOST_BYTES else payload, retain)
+
+
+V = TypeVar("V", bound=Versioned)
+
+
+def parse(kind: type[V], payload: bytes) -> V | None:
+    """Return None for anything malformed, oversized or of another format."""
+    try:
+        record = kind.model_validate_json(_unpacked(payload)) if len(payload) <= MOST_BYTES else None
+    except (ValidationError, zlib.error):
+        return None
+    return record if record and "format" in record.model_fields_set else None
+
+
+def _unpacked(payload: bytes) -> bytes:
+    """A record of a wide model fits one message only when packed. No JSON starts with zlib's x."""
+    return zlib.decompressobj().decompress(payload, 3 * MOST_BYTES) if payload[:1] == b"x" else payload
+
+
+class Schema(Record):
+    """What the columns mean."""
+
+    features: list[str]
+    target: str | None  # None for LIBSVM, "" for an own objective that takes none
+    classes: list[Label] | None
+    decimal_seen: Literal[".", ","] | None = None
+    categories: dict[str, list[str]] = {}  # by column, its levels
+
+    @property
+    def plain(self) -> list[str]:
+        return plain_features(self.features, self.categories)
+
+
+def schema_of(data: Dataset) -> Schema:
+    return Schema(
+        features=data.features,
+        target=data.target,
+        classes=data.classes,
+        decimal_seen=data.decimal_seen,
+        categories=data.categories,
+    )
+
+
+class Offer(Record):
+    """What one node has for a job."""
+
+    columns: Schema
+    rows: Count
+    skipped: Count
+
+
+class View(Record):
+    """Who is in. Any change makes a new view, in which the fleet renews its sums."""
+
+    id: Count  # epoch × the job's nodes + the leader's number, so no two leaders make the same
+    round: Round
+    members: dict[str, Id]  # each one's life, in the job's order
+    missing: dict[str, str]  # why each of the others is out
+    cut: list[tuple[str, str]]  # links between members that carry nothing
+    columns: Schema
+    rows_used: Count
+    rows_skipped: Count
+    fan_in: Annotated[int, Field(ge=1)] | None = None  # of its tree. None: the first member hears all
+
+
+class Figures(Record):
+    round: Round
+    objective: Number
+    gradient_norm: Number
+    disagreement: Number
+    error: Number
+
+
+class Fit(Record):
+    """The fleet's model."""
+
+    columns: Schema
+    x: list[Finite]  # in the solver's units; empty for a wide model
+    weights: list[Finite] | list[list[Finite]]  # in the data's; for softmax, by class
+    intercept: Finite | list[Finite]
+    parameters: list[str] | None = None  # what the weights are, of a user's own objective
+
+
+class Verdict(Record):
+    """How a run ended."""
+
+    status: Status | None  # None: the nodes' data cannot be fitted, and `trouble` says why
+    trouble: str = ""
+    rounds: Round = 0
+    seconds: Finite = 0.0
+    fit: Fit | None = None
+    history: list[Figures] = []
+    missing: dict[str, str] = {}
+    rows_used: Count = 0
+    rows_skipped: Count = 0
+
+
+class NodeResult(Record):
+    x: list[Number] = []
+    rows: Count = 0
+    activations: Count = 0
+    gradients: Count = 0
+    messages_sent: Count = 0
+    bytes_sent: Count = 0
+    messages_lost: Count = 0
+    repair_messages: Count = 0
+    repair_bytes: Count = 0
+    messages_rejected: Count = 0
+    # By neighbour, without zeros. See `Counts`.
+    heard_from: dict[str, Count] = Field(default_factory=dict)
+    lost_from: dict[str, Count] = Field(default_factory=dict)
+    down_from: dict[str, Count] = Field(default_factory=dict)
+
+
+class Reading(Record):
+    """What a node did not use of its file."""
+
+    rows_skipped: Count | None = None  # None where nodes share a file
+    left_out: dict[str, str] = {}  # by column: why
+    more_left_out: Count = 0  # columns beyond those
+
+
+def reading_of(data: Dataset, rows_skipped: int | None) -> Reading:
+    named = dict(islice(data.left_out.items(), MOST_LEFT_OUT))
+    return Reading(rows_skipped=rows_skipped, left_out=named, more_left_out=len(data.left_out) - len(named))
+
+
+class Tally(Record):
+    """The summed errors on a node's rows that were kept out; of a classifier, on those with one label."""
+
+    label: str
+    rows: Annotated[int, Field(gt=0, lt=2**62)]
+    fleet: Number
+    alone: Number
+
+
+class Order(Versioned):
+    """From the operator: the fleet's one job. A later one replaces whatever a node was doing."""
+
+    run: Id
+    number: Count = 0  # higher than that of any earlier order, since a broker may keep an old one
+    job: Job
+    ended: bool = False
+    verdict: Verdict | None = None  # for nodes that missed the end
+
+    @field_serializer("job", mode="wrap")
+    def _without_unused_keys(self, job: Job, dump: SerializerFunctionWrapHandler) -> Any:
+        """A node of an earlier release refuses a job with a key that it does not know."""
+        table = dump(job)
+        for section, keys in LATER_KEYS.items():
+            for key in keys:
+                if table.get(section, {}).get(key, False) is None:
+                    del table[section][key]
+        return table
+
+    @property
+    def rank(self) -> tuple[int, str]:
+        return self.number, self.run
+
+
+class Call(Versioned):
+    """From the operator: say how you are, and of these nodes, how the run ended."""
+
+    id: Id
+    reports: list[str] = []
+    with_job: bool = False  # and repeat your order, which the broker has lost
+
+
+class Presence(Versioned):
+    """A node's heartbeat, for the operator."""
+
+    life: Id  # new with each start of the process
+    serial: Count = 0
+    state: NodeState
+    run: Id | None = None
+    order_number: Count = 0
+    job: str | None = None
+    status: Status | None = None
+    round: Round = 0
+    error: Number = None
+    messages_sent: Count = 0
+    messages_lost: Count = 0
+    messages_rejected: Count = 0
+    waiting_for: list[str] = []
+    fault: str = ""
+    warnings: list[str] = []
+
+    @property
+    def rank(self) -> tuple[int, str]:
+        return self.order_number, self.run or ""
+
+
+class Report(Versioned):
+    run: Id
+    verdict: Verdict
+    node: NodeResult
+    warnings: list[str]
+    reading: Reading | None = None
+    holdout: list[Tally] = []
+
+
+class Beat(Versioned):
+    """From a node to its leader."""
+
+    life: Id
+    view: Count | None = None
+    round: Round = 0
+    offer: Offer | None = None
+    fault: str = ""
+    silent: list[str] = []  # members that it waits for, and that do not answer it
+    knows_trees: bool = False  # the first release does not
+    # In a tree: all below it are well, but for these and those below them. None vouches for nobody.
+    quiet: list[str] | None = None
+
+    def is_routine_in(self, view: View, name: str) -> bool:
+        """Whether it says no more than that this member is at work."""
+        in_view = (self.view, self.life) == (view.id, view.members.get(name))
+        return in_view and not (self.fault or self.silent or self.offer)
+
+
+class Lead(Versioned):
+    """From the leader to all."""
+
+    life: Id
+    tick: Count
+    members: Count = 0  # of its view
+    wants_offers: bool = False
+    unheard: list[
+        str
+    ] = []  # who should beat now: a board on a timer may never be up for its own beat to be heard
+    view: View | None = None  # only while some node is behind
+
+
+class End(Versioned):
+    """From a node that knows the verdict, to one that does not."""
+
+    verdict: Verdict

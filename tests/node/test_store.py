@@ -1,0 +1,51 @@
+import shutil
+from pathlib import Path
+
+import pytest
+from support.fleets import assert_fit_of, made_up, write_job
+from support.world import World
+
+from edgeopt.errors import InputError
+from edgeopt.node.disk import Folder
+from edgeopt.node.store import DiskStore
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "checkpoint-1"
+
+
+def test_a_fleet_resumes_from_a_checkpoint_of_format_1(tmp_path):
+    shutil.copy(SAMPLE, tmp_path / "checkpoint")
+    checkpoint, warnings = DiskStore(Folder(tmp_path)).load()
+    assert (checkpoint.progress.round, warnings) == (7, [])
+    world = World(write_job(tmp_path, *made_up(), cuts=[80], timing={"period_s": 1}))
+    world.stores["n1"].checkpoint = checkpoint
+    world.start("n1")
+    verdict = world.run().verdict
+    assert_fit_of(sorted(tmp_path.glob("n*.csv")), "squared", verdict.fit.weights, verdict.fit.intercept)
+    assert world.devices["n0"].shift.membership.view.round == 7
+
+
+def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):
+    whole = SAMPLE.read_bytes()
+    shutil.copy(SAMPLE, tmp_path / "checkpoint.previous")
+    for place in range(0, len(whole), 37):
+        for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]):
+            (tmp_path / "checkpoint").write_bytes(damaged)
+            store = DiskStore(Folder(tmp_path))
+            checkpoint, (warning,) = store.load()
+            assert (checkpoint.progress.round, "damaged" in warning) == (7, True)
+    store.save(checkpoint)
+    assert (tmp_path / "checkpoint.previous").read_bytes() == whole  # not replaced by the damaged one
+
+
+def test_a_newer_checkpoint_is_left_alone(tmp_path):
+    (tmp_path / "checkpoint").write_bytes(SAMPLE.read_bytes().replace(b'"format": 1', b'"format": 2', 1))
+    with pytest.raises(InputError, match="newer edgeopt"):
+        DiskStore(Folder(tmp_path)).load()
+
+
+def test_checkpoints_are_seldom(tmp_path):
+    sections = {"timing": {"period_s": 10}, "stop": {"rounds": 360, "tolerance": 0}}
+    world, saved_at = World(write_job(tmp_path, *made_up(), cuts=[], **sections)), []
+    world.stores["n0"].save = lambda checkpoint: saved_at.append(world.now)
+    world.run(limit_s=4000)
+    assert 10 <= len(saved_at) <= 25  # in an hour

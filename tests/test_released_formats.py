@@ -1,0 +1,102 @@
+"""Files of every released format still open. A sample is never edited: a new format adds its own."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LogisticRegression
+from support.fleets import assert_right, design, pooled_fit, run, standardised
+
+import edgeopt
+from edgeopt.errors import InputError
+from edgeopt.job.files import load_job
+from edgeopt.job.prepare import prepare
+from edgeopt.model import load_model
+from edgeopt.node.settings import load_settings
+from edgeopt.output.result import Result
+from edgeopt.output.spreadsheet import as_csv
+from edgeopt.protocol import messages
+
+SAMPLES = Path(__file__).parent / "samples"
+ROWS = np.array([[10, 420], [480, 900], [35, 610], [300, 450], [520, 700], [90, 950], [410, 480], [5, 800]])
+POOLED = pooled_fit(ROWS, np.array([-1, 1, -1, -1, 1, 1, 1, -1]), "logistic", l2=0.01)
+
+
+def test_job_format_1():
+    assert_right(run(prepare(load_job(SAMPLES / "job-1.toml"))), POOLED, 2)
+
+
+def test_model_format_1():
+    predicted = load_model(SAMPLES / "model-1.json").predict_proba(ROWS)
+    assert predicted[:, 1] == pytest.approx(1 / (1 + np.exp(-design(ROWS) @ POOLED)), abs=1e-6)
+
+
+def chances_of_use():
+    table = pd.read_csv(SAMPLES / "halls.csv")
+    rows = standardised(pd.get_dummies(table[["light", "floor"]]).to_numpy(float))
+    oracle = LogisticRegression(C=1 / (0.05 * len(rows)), tol=1e-12)
+    return oracle.fit(rows, table["use"], np.where(table["use"] == "full", 2, 1)).predict_proba(rows)
+
+
+def test_job_format_1_with_categories_and_devices():
+    result = edgeopt.run(edgeopt.load_job(SAMPLES / "job-1-softmax.toml"), engine="sim")
+    assert result.model.predict_proba(SAMPLES / "halls.csv") == pytest.approx(chances_of_use(), abs=1e-5)
+
+
+def test_model_format_1_of_softmax_with_categories():
+    predicted = load_model(SAMPLES / "model-1-softmax.json").predict_proba(SAMPLES / "halls.csv")
+    assert predicted == pytest.approx(chances_of_use(), abs=1e-5)
+
+
+def test_model_format_1_of_an_own_objective_opens_without_its_package():
+    model = load_model(SAMPLES / "model-1-own.json")
+    stored = json.loads((SAMPLES / "model-1-own.json").read_text())
+    assert (model.features, list(model.weights)) == (stored["features"], stored["weights"])
+
+
+@pytest.mark.parametrize("name", ["result-1.json", "result-1-holdout.json"])
+def test_result_format_1(name):
+    text = (SAMPLES / name).read_text()
+    assert Result.model_validate_json(text).model_dump(exclude_unset=True) == json.loads(text)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format": 2}, "Upgrade edgeopt"), ({"weights": [1]}, "one weight for each feature")],
+)
+def test_a_newer_or_damaged_model_is_refused(tmp_path, change, message):
+    (tmp_path / "m.json").write_text(json.dumps(json.loads((SAMPLES / "model-1.json").read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        load_model(tmp_path / "m.json")
+
+
+def test_a_label_is_never_a_formula():
+    assert as_csv({"prediction": ["=1+1", "-", -1, None]}) == 'prediction\n\'=1+1\n-\n-1\n""\n'
+
+
+@pytest.mark.parametrize("kind", ["Order", "Call", "Presence", "Report", "Beat", "Lead", "End"])
+def test_records_of_format_1(kind):
+    sample = json.loads((SAMPLES / "records-1.json").read_text())[kind]
+    record = messages.parse(getattr(messages, kind), json.dumps(sample).encode())
+    assert record.model_dump(mode="json", exclude_unset=True) == sample
+
+
+def test_a_packed_record_of_format_1():
+    record = messages.parse(messages.End, (SAMPLES / "record-1.zlib").read_bytes())
+    sample = json.loads((SAMPLES / "records-1.json").read_text())["End"]
+    assert record.model_dump(mode="json", exclude_unset=True) == sample
+
+
+def test_node_file_format_1():
+    settings = load_settings(SAMPLES / "node-1.toml")
+    assert (settings.name, settings.data, settings.state_dir) == (
+        "kitchen",
+        SAMPLES / "rooms.csv",
+        SAMPLES / "state",
+    )
+    assert [(broker.host, broker.username) for broker in settings.brokers] == [
+        ("127.0.0.1", "cook"),
+        ("localhost", "ann"),
+    ]
