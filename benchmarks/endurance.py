@@ -30,7 +30,7 @@ from edgeopt.transport.address import Address
 from edgeopt.transport.broker import local_broker
 
 NAMES = [f"n{node}" for node in range(5)]
-KILL_CHANCE = 0.3
+KILL_PROBABILITY = 0.3
 HANG_S = 120
 
 
@@ -77,23 +77,23 @@ class Fleet:
         return float(np.linalg.norm(verdict.fit.weights * spread - pooled) / np.linalg.norm(pooled))
 
 
-async def one_job(console: Console, fleet: Fleet, chance: random.Random) -> tuple[str, float]:
-    loss, l2 = chance.choice(["squared", "logistic"]), 10 ** chance.uniform(-3, -1)
+async def one_job(console: Console, fleet: Fleet, rng: random.Random) -> tuple[str, float]:
+    loss, l2 = rng.choice(["squared", "logistic"]), 10 ** rng.uniform(-3, -1)
     table = {"data": {"target": "y"}, "model": {"loss": loss, "l2": l2}, "network": {"nodes": NAMES}}
     order = await operations.submit(console, prepare_for_fleet(build_job(table, ["timing.period_s=0.01"]))[0])
-    if chance.random() < KILL_CHANCE:
-        await asyncio.sleep(chance.uniform(0, 0.5))
-        fleet.crash(chance.sample(NAMES[1:], chance.randint(1, 2)))
-    outcome = await operations.follow(console, order, operations.Attention(every_s=0.2))
+    if rng.random() < KILL_PROBABILITY:
+        await asyncio.sleep(rng.uniform(0, 0.5))
+        fleet.crash(rng.sample(NAMES[1:], rng.randint(1, 2)))
+    outcome = await operations.follow(console, order, operations.FollowOptions(every_s=0.2))
     return outcome.status, fleet.error(outcome.verdict, loss, l2)
 
 
 async def endure(fleet: Fleet, broker: Address, jobs: int) -> bool:
-    chance, results, began = random.Random(0), [], time.monotonic()
+    rng, results, began = random.Random(0), [], time.monotonic()
     async with open_console("f", partial(mqtt.connect, [broker])) as console:
         for _ in range(jobs):
             async with asyncio.timeout(HANG_S):
-                results.append(await one_job(console, fleet, chance))
+                results.append(await one_job(console, fleet, rng))
             if len(results) == 5:
                 early = fleet.usage()
     late, (statuses, errors) = fleet.usage(), zip(*results, strict=True)

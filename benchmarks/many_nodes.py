@@ -20,9 +20,9 @@ FEATURES, ROWS_EACH = 10, 8
 
 def measure(nodes: int) -> dict[str, float]:
     """Run the default method to its end, and return processor seconds and the peak of memory."""
-    chance = np.random.default_rng(0)
-    rows = chance.standard_normal((nodes * ROWS_EACH, FEATURES))
-    targets = rows @ chance.standard_normal(FEATURES) + chance.standard_normal(len(rows))
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((nodes * ROWS_EACH, FEATURES))
+    targets = rows @ rng.standard_normal(FEATURES) + rng.standard_normal(len(rows))
     job = edgeopt.Job(
         model={"loss": "squared", "l2": 0.01, "standardize": False},
         network={"nodes": nodes, "topology": "regular", "degree": 4},

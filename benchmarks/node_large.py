@@ -37,14 +37,14 @@ def table(rows: int, features: int, folder: Path) -> dict[str, Any]:
 
 def words(rows: int, features: int, each: int, folder: Path) -> dict[str, Any]:
     """LIBSVM files like texts: a few columns are common, and most are rare."""
-    chance, shares = np.random.default_rng(0), 1 / (np.arange(features) + 10)
-    truth = chance.standard_normal(features)
+    rng, shares = np.random.default_rng(0), 1 / (np.arange(features) + 10)
+    truth = rng.standard_normal(features)
     for name in NAMES:
-        drawn = chance.choice(features, (rows, each), p=shares / shares.sum())
+        drawn = rng.choice(features, (rows, each), p=shares / shares.sum())
         drawn[0, 0] = features - 1
         with (folder / f"{name}.data").open("w") as file:
             for columns in map(np.unique, drawn):
-                label = 1 if truth[columns].sum() + chance.standard_normal() > 0 else -1
+                label = 1 if truth[columns].sum() + rng.standard_normal() > 0 else -1
                 print(label, *(f"{column + 1}:{each**-0.5:.4f}" for column in columns), file=file)
     return {"model": {"loss": "logistic", "standardize": False}}
 

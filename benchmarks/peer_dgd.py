@@ -19,13 +19,13 @@ from edgeopt.core.solver import Solver
 from edgeopt.engines import array, mqtt
 from edgeopt.engines.engine import Controls
 from edgeopt.fleet.outcome import Outcome
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 
 ROWS, STEP, ROUNDS, AGREEMENT = 32, 0.1, 300, 1e-10
 GEOMETRIC, RING = {"nodes": 50, "topology": "geometric", "radius": 0.3}, {"nodes": 8}
 
 
-def fleet_on(network: dict[str, Any]) -> Fleet:
+def fleet_on(network: dict[str, Any]) -> PreparedJob:
     return made_up_fleet(
         network["nodes"],
         ROWS,
@@ -37,7 +37,7 @@ def fleet_on(network: dict[str, Any]) -> Fleet:
     )
 
 
-def work_of(fleet: Fleet) -> Work:
+def work_of(fleet: PreparedJob) -> Work:
     graph = fleet.plan.graph
     linked = np.zeros((graph.size, graph.size))
     linked[graph.owner, graph.peer] = 1

@@ -68,17 +68,17 @@ def measure(path: Path) -> None:
     import edgeopt.node.service  # noqa: F401 - all that a node has loaded
     from edgeopt.core.objective.losses import LOSSES
     from edgeopt.job.files import build_job
-    from edgeopt.node.local_data import read_holding
+    from edgeopt.node.local_data import read_local_data
 
     job = build_job(
         {"data": {"target": None if path.suffix == ".libsvm" else "y"}, "model": {"loss": "squared"}}
     )
     before_mb, started = resident_mb("VmRSS"), time.process_time()
-    holding = read_holding(path, job)
+    local_data = read_local_data(path, job)
     seconds, read_mb = time.process_time() - started, resident_mb("VmHWM") - before_mb
-    own = holding.offer.columns
-    holding.in_terms_of(own.model_copy(update={"features": own.features[::-1]}), LOSSES["squared"](1.0, 1))
-    size_mb = (holding.own.rows.nbytes + holding.own.targets.nbytes) / 1e6
+    own = local_data.offer.columns
+    local_data.in_terms_of(own.model_copy(update={"features": own.features[::-1]}), LOSSES["squared"](1.0, 1))
+    size_mb = (local_data.own.rows.nbytes + local_data.own.targets.nbytes) / 1e6
     print(json.dumps([seconds, size_mb, read_mb, resident_mb("VmHWM") - before_mb]))
 
 

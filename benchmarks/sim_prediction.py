@@ -14,7 +14,7 @@ from edgeopt import demo
 from edgeopt.engines import mqtt
 from edgeopt.engines.engine import Controls
 from edgeopt.job.files import load_job
-from edgeopt.job.prepare import Fleet, prepare
+from edgeopt.job.prepare import PreparedJob, prepare
 from edgeopt.transport.address import Address
 from edgeopt.transport.broker import local_broker
 from firmware_sim import engine
@@ -23,7 +23,7 @@ DELAYS_S = (0.02, 0.05)  # each way, between a node and the broker
 FEW, MANY = 20, 120  # rounds: the difference leaves the start and the end out
 
 
-def fleet_for(rounds: int, *settings: str) -> Fleet:
+def fleet_for(rounds: int, *settings: str) -> PreparedJob:
     plain = ["faults.message_loss=0", "timing.period_s=0", "stop.tolerance=0", f"stop.rounds={rounds}"]
     return prepare(load_job(demo.JOB, [*plain, *settings]))
 

@@ -16,7 +16,7 @@ import numpy as np
 import tomli_w
 
 from edgeopt.job.files import JobFile, build_job
-from edgeopt.job.prepare import Fleet, prepare
+from edgeopt.job.prepare import PreparedJob, prepare
 from edgeopt.transport.address import Address
 from edgeopt.transport.broker import free_port
 
@@ -27,14 +27,14 @@ EDGEOPT, NODE = (Path(sys.executable).with_name(name) for name in ("edgeopt", "e
 def write_rows(path: Path, rows: int, features: int, seed: int = 0) -> None:
     """Write normal features, and a label `y` from a noisy linear rule that is the same for every seed."""
     truth = np.random.default_rng(0).standard_normal(features) / np.sqrt(features)
-    chance = np.random.default_rng([1, seed])
-    table = chance.standard_normal((rows, features))
-    labels = np.sign(table @ truth + 0.5 * chance.standard_normal(rows))
+    rng = np.random.default_rng([1, seed])
+    table = rng.standard_normal((rows, features))
+    labels = np.sign(table @ truth + 0.5 * rng.standard_normal(rows))
     header = ",".join([*(f"c{column}" for column in range(features)), "y"])
     np.savetxt(path, np.column_stack([table, labels]), "%.5f", ",", header=header, comments="")
 
 
-def made_up_fleet(nodes: int, rows_each: int, features: int, **sections: dict[str, Any]) -> Fleet:
+def made_up_fleet(nodes: int, rows_each: int, features: int, **sections: dict[str, Any]) -> PreparedJob:
     job: dict[str, Any] = {"data": {"path": "rows.csv", "target": "y"}, **sections}
     job["model"] = {"loss": "logistic", "l2": 0.01} | job.get("model", {})
     job["network"] = {"nodes": nodes} | job.get("network", {})
@@ -43,7 +43,7 @@ def made_up_fleet(nodes: int, rows_each: int, features: int, **sections: dict[st
         return prepare(JobFile(build_job(job), Path(folder)))
 
 
-def dgd_fleet(nodes: int, rounds: int) -> Fleet:
+def dgd_fleet(nodes: int, rounds: int) -> PreparedJob:
     """The peers' workload: DGD on a ring, with 32 rows of 120 features a node."""
     return made_up_fleet(
         nodes,

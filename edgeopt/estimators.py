@@ -14,7 +14,7 @@ from edgeopt.core.arrays import Array
 from edgeopt.data import Dataset, Table
 from edgeopt.errors import InputError, suggest
 from edgeopt.job.prepare import prepare_rows
-from edgeopt.model import by_class, chances_of
+from edgeopt.model import by_class, probabilities_of
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -142,7 +142,7 @@ class FleetClassifier(ClassifierMixin, _FleetEstimator):  # type: ignore[misc]
 
     @available_if(lambda self: self.loss != "hinge")  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Array:
-        return chances_of(self.decision_function(X))
+        return probabilities_of(self.decision_function(X))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

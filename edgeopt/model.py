@@ -82,10 +82,10 @@ class FittedModel:
 
     def predict_proba(self, data: Any) -> Array:
         """Return each row's chances, in the order of `classes`."""
-        chances = self.chances(self.scores(data))
-        if chances is None:
+        probabilities = self.probabilities(self.scores(data))
+        if probabilities is None:
             raise InputError(f'The loss "{self.loss}" gives no chances. "logistic" and "softmax" do.')
-        return chances
+        return probabilities
 
     def decide(self, scores: Array) -> NDArray[Any]:
         if not self.classes:
@@ -95,8 +95,8 @@ class FittedModel:
         labels = np.array(self.classes) if known.all() else np.array([*self.classes, None], object)
         return labels[np.where(known, scores.argmax(axis=1), -1)]
 
-    def chances(self, scores: Array) -> Array | None:
-        return chances_of(scores) if self.loss in ("logistic", "softmax") else None
+    def probabilities(self, scores: Array) -> Array | None:
+        return probabilities_of(scores) if self.loss in ("logistic", "softmax") else None
 
     def _rows(self, data: Any, reading: dict[str, Any]) -> Array:
         if isinstance(data, str | os.PathLike):
@@ -137,8 +137,8 @@ class FittedModel:
         return {*names, self.target} >= set(numbers) or set(names) != set(numbers[: len(names)])
 
 
-def chances_of(scores: Array) -> Array:
-    return Softmax().curvature(by_class(scores), scores)
+def probabilities_of(scores: Array) -> Array:
+    return Softmax().probabilities(by_class(scores), scores)
 
 
 def by_class(scores: Array) -> Array:

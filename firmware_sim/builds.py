@@ -4,7 +4,7 @@ import numpy as np
 
 from edgeopt.core.stopping.rule import CHECK_EVERY
 from edgeopt.errors import InputError
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.job.sim_devices import device_of
 from edgeopt.protocol.tree import FAN_IN, Tree
 from edgeopt.transport.mqtt import ANSWER_S
@@ -12,10 +12,10 @@ from firmware_sim.machine import Build
 from firmware_sim.profiles import Board, Radio, find_profile
 
 SYSTEM_MB = 170  # an estimate: the operating system, and the node with nothing to do
-LEAST_PERIODS_TO_FORGET = 20
+MIN_PERIODS_TO_FORGET = 20
 
 
-def builds_of(fleet: Fleet) -> list[Build]:
+def builds_of(fleet: PreparedJob) -> list[Build]:
     builds = []
     for place, name in enumerate(fleet.plan.names):
         settings = device_of(fleet.job, name)
@@ -26,7 +26,7 @@ def builds_of(fleet: Fleet) -> list[Build]:
     return builds
 
 
-def cautions(fleet: Fleet, builds: list[Build]) -> list[str]:
+def cautions(fleet: PreparedJob, builds: list[Build]) -> list[str]:
     """Refuse a scenario that could do nothing, and return what to warn of."""
     job, plan, warnings = fleet.job, fleet.plan, []
     for number, incident in enumerate(job.scenario, 1):
@@ -52,7 +52,7 @@ def cautions(fleet: Fleet, builds: list[Build]) -> list[str]:
     return warnings
 
 
-def _check(fleet: Fleet, place: int, build: Build) -> None:
+def _check(fleet: PreparedJob, place: int, build: Build) -> None:
     job, settings = fleet.job, build.settings
     if (needed_mb := _memory_mb(fleet, place)) > build.board.memory_mb:
         raise InputError(
@@ -65,7 +65,7 @@ def _check(fleet: Fleet, place: int, build: Build) -> None:
                 f'devices.power = "timer": a {settings.board} takes {build.board.boot_s:g} s to boot. '
                 "Set a longer timing.period_s."
             )
-        if job.timing.forget_after_s < (least_s := LEAST_PERIODS_TO_FORGET * job.timing.period_s):
+        if job.timing.forget_after_s < (least_s := MIN_PERIODS_TO_FORGET * job.timing.period_s):
             raise InputError(
                 f'devices.power = "timer": a board that is off would count as gone. '
                 f"Set timing.forget_after_s to {least_s:g} or more."
@@ -81,7 +81,7 @@ def _check(fleet: Fleet, place: int, build: Build) -> None:
         )
 
 
-def _memory_mb(fleet: Fleet, place: int) -> float:
+def _memory_mb(fleet: PreparedJob, place: int) -> float:
     """Rows are held as read, scaled, stacked and weighted. A node also holds its children's parts of a Hessian."""
     held = np.flatnonzero(fleet.plan.code.coding[place]).tolist() if fleet.plan.code else []
     rows = sum(len(fleet.shards[node].targets) for node in [place, *held])

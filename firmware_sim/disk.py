@@ -22,7 +22,7 @@ class Card:
     def __init__(self, clock: Callable[[], float], seed: str) -> None:
         self.powered, self.cut_at = True, 0.0
         self.on_write: Callable[[float], None] | None = None  # told how long the next write will take
-        self._clock, self._chance = clock, random.Random(seed)
+        self._clock, self._rng = clock, random.Random(seed)
         self._lasting: Files = {}
         self._changes: deque[Change] = deque()
 
@@ -56,7 +56,7 @@ class Card:
         self._settle()
         if self._changes and (name := self._changes[0].written):
             content = self._changes[0].files[name]
-            kept = self._chance.randrange(len(content))
+            kept = self._rng.randrange(len(content))
             self._lasting = self._lasting | {name: content[:kept] + bytes(len(content) - kept)}
         self._changes.clear()
         self.powered, self.cut_at = False, self._clock()

@@ -7,10 +7,10 @@ from dataclasses import replace
 from edgeopt.core.solver import Solver
 from edgeopt.engines.engine import Controls
 from edgeopt.errors import InputError
-from edgeopt.fleet.board import Sighting
-from edgeopt.fleet.operations import Attention, Glance
+from edgeopt.fleet.board import NodeSnapshot
+from edgeopt.fleet.operations import FleetSnapshot, FollowOptions
 from edgeopt.fleet.outcome import Outcome
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.studies.pooled import pooled_fit
 from edgeopt.studies.trace import Recorder
 from firmware_sim.builds import builds_of, cautions
@@ -20,11 +20,11 @@ from firmware_sim.world import World
 CURVE = ("round", "seconds", "joules", "error")
 
 
-def check(fleet: Fleet) -> list[str]:
+def check(fleet: PreparedJob) -> list[str]:
     return cautions(fleet, builds_of(fleet))
 
 
-def run(fleet: Fleet, controls: Controls) -> Outcome:
+def run(fleet: PreparedJob, controls: Controls) -> Outcome:
     if controls.brokers:
         raise InputError("--broker has no use in the sim engine, which simulates one. Remove one of the two.")
 
@@ -43,24 +43,26 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
         verdict = outcome.verdict.model_copy(update={"seconds": time.monotonic() - began})
         return replace(outcome, verdict=verdict, simulation=simulation)
 
-    with asyncio.Runner(loop_factory=lambda: VirtualLoop(Window(world, controls.attention).look)) as runner:
+    with asyncio.Runner(
+        loop_factory=lambda: VirtualLoop(Window(world, controls.follow_options).look)
+    ) as runner:
         return runner.run(recorded())
 
 
 class Window:
     """Shows a run by the wall clock. It sends nothing and sets no timer, so looking changes nothing."""
 
-    def __init__(self, world: World, attention: Attention) -> None:
-        self._world, self._attention, self._due = world, attention, 0.0
+    def __init__(self, world: World, follow_options: FollowOptions) -> None:
+        self._world, self._follow_options, self._due = world, follow_options, 0.0
 
     def look(self) -> None:
-        if self._attention.interrupt.is_set():
+        if self._follow_options.interrupt.is_set():
             self._world.interrupt()
-        if self._attention.watch and time.monotonic() >= self._due:
-            self._due = time.monotonic() + self._attention.every_s
+        if self._follow_options.watch and time.monotonic() >= self._due:
+            self._due = time.monotonic() + self._follow_options.every_s
             nodes = {
-                name: Sighting(own if machine.is_up else own.model_copy(update={"state": "offline"}), 0.0)
+                name: NodeSnapshot(own if machine.is_up else own.model_copy(update={"state": "offline"}), 0.0)
                 for name, machine in self._world.machines.items()
                 if (own := machine.device.presence())
             }
-            self._attention.watch(Glance(nodes))
+            self._follow_options.watch(FleetSnapshot(nodes))

@@ -30,7 +30,7 @@ class Build:
     name: str
     board: Board
     radio: Radio
-    settings: schema.Device
+    settings: schema.SimDevice
 
 
 class Machine:

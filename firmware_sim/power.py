@@ -4,16 +4,16 @@ import asyncio
 import math
 from collections.abc import Callable
 
-from edgeopt.job.schema import Device
+from edgeopt.job.schema import SimDevice
 
 CAUSES = ("compute", "radio", "idle", "boot", "off")
 RESTART_CHARGE = 0.05  # without a margin, a flat board would brown out again in every boot
-LONGEST_STEP_S, LEAST_STEP_S = 300.0, 0.01
+LONGEST_STEP_S, MIN_STEP_S = 300.0, 0.01
 DAY_S = 86_400
 
 
 class Supply:
-    def __init__(self, device: Device, start_hour: float, on_change: Callable[[], None]) -> None:
+    def __init__(self, device: SimDevice, start_hour: float, on_change: Callable[[], None]) -> None:
         self.flat = False
         self.curve: list[tuple[float, float]] = []
         self._used_j = dict.fromkeys(CAUSES, 0.0)
@@ -70,7 +70,7 @@ class Supply:
             self._next_look.cancel()
         if self._capacity_j:
             lasts_s = self._left_j / watts if (watts := sum(self._watts.values())) else math.inf
-            step_s = min(max(lasts_s / 4, LEAST_STEP_S), LONGEST_STEP_S)
+            step_s = min(max(lasts_s / 4, MIN_STEP_S), LONGEST_STEP_S)
             self._next_look = self._loop.call_later(step_s, self._look)
 
     def _sunlight_j(self, moment: float) -> float:

@@ -14,8 +14,8 @@ Z_99 = 2.326
 class Blackouts:
     """Spells in which no frame gets through, at random times."""
 
-    def __init__(self, chance: random.Random, every_s: float, mean_s: float) -> None:
-        self._chance, self._every_s, self._mean_s = chance, every_s, mean_s
+    def __init__(self, rng: random.Random, every_s: float, mean_s: float) -> None:
+        self._rng, self._every_s, self._mean_s = rng, every_s, mean_s
         self._spells = [(0.0, 0.0)]
         self._clear = 0.0, 0.0 if mean_s and every_s < math.inf else math.inf  # the gap before the last spell
 
@@ -23,15 +23,18 @@ class Blackouts:
         if self._clear[0] <= moment < self._clear[1]:
             return False
         while self._spells[-1][1] <= moment:
-            start = self._spells[-1][1] + self._chance.expovariate(1 / self._every_s)
+            start = self._spells[-1][1] + self._rng.expovariate(1 / self._every_s)
             self._clear = self._spells[-1][1], start
-            self._spells = [*self._spells[-20:], (start, start + self._chance.expovariate(1 / self._mean_s))]
+            self._spells = [
+                *self._spells[-20:],
+                (start, start + self._rng.expovariate(1 / self._mean_s)),
+            ]
         return any(start <= moment < end for start, end in self._spells)
 
 
 class Link:
     def __init__(self, radio: Radio, seed: str, spend: Callable[[float], None]) -> None:
-        self._radio, self._spend, self._chance = radio, spend, random.Random(seed)
+        self._radio, self._spend, self._rng = radio, spend, random.Random(seed)
         self._bursts = Blackouts(random.Random(f"{seed} bursts"), radio.burst_every_s, radio.burst_s)
         self._failures = Blackouts(random.Random(f"{seed} outages"), radio.outage_every_s, radio.outage_s)
         self.outages: list[tuple[float, float]] = []  # of the scenario
@@ -50,7 +53,7 @@ class Link:
                 return None
         self._spend(size * radio.joules_per_byte)
         free_at = sent_at + size / radio.bytes_per_s
-        return free_at, free_at + radio.delay_s * math.exp(self._spread * self._chance.gauss())
+        return free_at, free_at + radio.delay_s * math.exp(self._spread * self._rng.gauss())
 
     def _is_lost(self, moment: float) -> bool:
         if self.outages and any(start <= moment < end for start, end in self.outages):
@@ -58,5 +61,5 @@ class Link:
         return (
             self._bursts.covers(moment)
             or self._failures.covers(moment)
-            or self._chance.random() < self._radio.loss
+            or self._rng.random() < self._radio.loss
         )

@@ -14,7 +14,7 @@ from edgeopt.errors import listed
 from edgeopt.fleet import operations
 from edgeopt.fleet.console import open_console
 from edgeopt.fleet.outcome import Outcome, Simulation
-from edgeopt.job.prepare import Fleet, for_nodes
+from edgeopt.job.prepare import PreparedJob, for_nodes
 from edgeopt.node.device import Device
 from edgeopt.node.store import DiskStore, Store
 from edgeopt.protocol.messages import Verdict
@@ -35,7 +35,10 @@ LOOK_EVERY_S = 60.0  # each of the operator's calls costs every node a message
 
 class World:
     def __init__(
-        self, fleet: Fleet, observe: Observe | None = None, store_on: Callable[[Card], Store] = DiskStore
+        self,
+        fleet: PreparedJob,
+        observe: Observe | None = None,
+        store_on: Callable[[Card], Store] = DiskStore,
     ) -> None:
         self.machines: dict[str, Machine] = {}
         self._interrupted, self._news = False, asyncio.Event()
@@ -120,13 +123,13 @@ class World:
 
     async def _operate(self) -> Outcome | None:
         job = self._fleet.job
-        attention = operations.Attention(every_s=max(LOOK_EVERY_S, 10 * job.timing.period_s))
+        follow_options = operations.FollowOptions(every_s=max(LOOK_EVERY_S, 10 * job.timing.period_s))
         async with open_console(FLEET, self._connect_operator, seed=job.seed) as console:
             order = await operations.give_order(console, for_nodes(job, self._fleet.plan))
             scenario.schedule(job.scenario, self.machines, self._broker)
             while True:
                 with suppress(operations.FleetSilent, TransportError):  # they may be waiting for the sun
-                    return await operations.follow(console, order, attention)
+                    return await operations.follow(console, order, follow_options)
 
     def _connect_operator(self, will: Message | None) -> AbstractAsyncContextManager[Connection]:
         link = Link(find_profile(Radio, "ideal"), "operator", lambda joules: None)

@@ -33,7 +33,7 @@ def test_model_format_1():
     assert predicted[:, 1] == pytest.approx(1 / (1 + np.exp(-design(ROWS) @ POOLED)), abs=1e-6)
 
 
-def chances_of_use():
+def probabilities_of_use():
     table = pd.read_csv(SAMPLES / "halls.csv")
     rows = standardised(pd.get_dummies(table[["light", "floor"]]).to_numpy(float))
     oracle = LogisticRegression(C=1 / (0.05 * len(rows)), tol=1e-12)
@@ -42,12 +42,14 @@ def chances_of_use():
 
 def test_job_format_1_with_categories_and_devices():
     result = edgeopt.run(edgeopt.load_job(SAMPLES / "job-1-softmax.toml"), engine="sim")
-    assert result.model.predict_proba(SAMPLES / "halls.csv") == pytest.approx(chances_of_use(), abs=1e-5)
+    assert result.model.predict_proba(SAMPLES / "halls.csv") == pytest.approx(
+        probabilities_of_use(), abs=1e-5
+    )
 
 
 def test_model_format_1_of_softmax_with_categories():
     predicted = load_model(SAMPLES / "model-1-softmax.json").predict_proba(SAMPLES / "halls.csv")
-    assert predicted == pytest.approx(chances_of_use(), abs=1e-5)
+    assert predicted == pytest.approx(probabilities_of_use(), abs=1e-5)
 
 
 def test_model_format_1_of_an_own_objective_opens_without_its_package():

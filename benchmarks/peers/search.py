@@ -11,7 +11,7 @@ import numpy as np
 from peers.venvs import Ask
 
 TOLERANCE = 1e-6
-HEAT_S, FINALISTS, MOST_ROUNDS = 0.25, 2, 200_000
+HEAT_S, FINALISTS, MAX_ROUNDS = 0.25, 2, 200_000
 STEP = {"step_size": 0.5}
 LOCAL = {"num_local_steps": 4, "step_size": 0.25}
 # Every exact method that works from whole gradients, and where the search over its keys starts.
@@ -101,13 +101,13 @@ class Track:
 
     def finished(self, entry: Entry) -> Entry:
         """Give it the fewest rounds that reach the tolerance, to within 2%. The error's log is nearly linear."""
-        short, short_error, enough, enough_error = 0, 1.0, MOST_ROUNDS, None
+        short, short_error, enough, enough_error = 0, 1.0, MAX_ROUNDS, None
         while enough - short > max(1, 0.02 * enough):
             error = max(self.run(entry)[0], 1e-16)
             if error <= TOLERANCE:
                 enough, enough_error = entry.rounds, error
             elif error >= 1:
-                return replace(entry, rounds=MOST_ROUNDS)
+                return replace(entry, rounds=MAX_ROUNDS)
             else:
                 short, short_error = entry.rounds, error
             if enough_error is None:

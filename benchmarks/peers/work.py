@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-MOST_NEWTON_STEPS = 30
+MAX_NEWTON_STEPS = 30
 
 
 @dataclass
@@ -32,8 +32,8 @@ class Logistic:
         return self.l2 * x - (self.share / (1 + np.exp(self.rows @ x))) @ self.rows
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
-        chances = 1 / (1 + np.exp(self.rows @ x))
-        return self.columns * (chances * (1 - chances)) @ self.rows + np.diag(self.l2)
+        probabilities = 1 / (1 + np.exp(self.rows @ x))
+        return self.columns * (probabilities * (1 - probabilities)) @ self.rows + np.diag(self.l2)
 
     def proximal(self, anchor: np.ndarray, reach: float) -> np.ndarray:
         """argmin f(x) + ‖x − anchor‖² / (2 reach), only as exactly as ADMM needs.
@@ -41,7 +41,7 @@ class Logistic:
         Newton's method starts from the last answer, and keeps its inverse while that makes good progress.
         """
         x, first, before = self.last, None, np.inf
-        for _ in range(MOST_NEWTON_STEPS):
+        for _ in range(MAX_NEWTON_STEPS):
             slope = self.gradient(x) + (x - anchor) / reach
             size = np.sqrt(slope @ slope)
             if self.inverse is None or size > before / 2:

@@ -12,7 +12,7 @@ from edgeopt_deploy.ssh import Session
 from edgeopt_deploy.wheelhouse import OLDEST_GLIBC, Platform
 
 FIRST_INSTALL_MB, UPGRADE_MB, SETTINGS_MB = 110, 20, 1  # with the wheels beside what they unpack to
-LEAST_MEMORY_MB = 200
+MIN_MEMORY_MB = 200
 CLOCK_SLACK_S = 120
 
 
@@ -134,7 +134,7 @@ def _survey_machine(found: Survey, service: Service) -> None:
         found.problems.append(
             f"Its disk is too full: {facts['free_mb']} MB are free, and this needs {needed_mb}. Free some space."
         )
-    if facts["memory_mb"] < LEAST_MEMORY_MB:
+    if facts["memory_mb"] < MIN_MEMORY_MB:
         found.warnings.append(
             f"It has {facts['memory_mb']} MB of memory. A node takes about 70 before its data."
         )

@@ -5,7 +5,7 @@ from threading import Event, Lock
 
 from edgeopt.api.results import Progress
 from edgeopt.core.solver import Solver
-from edgeopt.protocol.messages import Figures
+from edgeopt.protocol.messages import CheckRecord
 
 OnProgress = Callable[[Progress], object]
 
@@ -18,9 +18,9 @@ class Follower:
 
     def observe(self, solver: Solver) -> None:
         if self._callback and solver.history and solver.history[-1].round > self._round:
-            self.tell(Figures.model_validate(solver.history[-1], from_attributes=True))
+            self.tell(CheckRecord.model_validate(solver.history[-1], from_attributes=True))
 
-    def tell(self, figures: Figures) -> None:
+    def tell(self, figures: CheckRecord) -> None:
         with self._lock:  # every node comes by with the same check, some on threads of their own
             if not self._callback or figures.round <= self._round or self.stop.is_set():
                 return

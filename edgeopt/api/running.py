@@ -18,10 +18,10 @@ from edgeopt.api.sources import Shards, fleet_of
 from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
 from edgeopt.errors import EdgeoptWarning
-from edgeopt.fleet.operations import Attention
+from edgeopt.fleet.operations import FollowOptions
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.files import JobFile
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.node.progress import model_of
 from edgeopt.output.result import build_result
 from edgeopt.output.verdict import explain
@@ -72,10 +72,10 @@ async def run_async(
 
 
 def execute(
-    job: Job, source: Callable[[JobFile], Fleet], engine: str, broker: str | None, follower: Follower
+    job: Job, source: Callable[[JobFile], PreparedJob], engine: str, broker: str | None, follower: Follower
 ) -> Result:
     run_engine, brokers = find_engine(engine), parse_addresses([broker], Credentials()) if broker else []
-    controls = Controls(brokers, Attention(every_s=0.2, interrupt=follower.stop), follower.observe)
+    controls = Controls(brokers, FollowOptions(every_s=0.2, interrupt=follower.stop), follower.observe)
     with opened(job) as file:
         fleet = source(file)
         cautions = fleet.warnings + check_for_engine(engine, fleet)
@@ -107,7 +107,7 @@ def _drop_chatter(_: Any, level: str, event: Any) -> Any:
     return event
 
 
-def _result(job: Job, fleet: Fleet, outcome: Outcome, engine: str, cautions: list[str]) -> Result:
+def _result(job: Job, fleet: PreparedJob, outcome: Outcome, engine: str, cautions: list[str]) -> Result:
     filled, files, verdict = fleet.job, fleet.files, outcome.verdict  # so that the result holds on to no rows
 
     def save(out: Path) -> None:

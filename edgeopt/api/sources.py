@@ -10,13 +10,13 @@ from typing import Any
 from edgeopt.data.in_memory import read_parts
 from edgeopt.errors import InputError
 from edgeopt.job.files import JobFile
-from edgeopt.job.prepare import Fleet, prepare, prepare_rows
+from edgeopt.job.prepare import PreparedJob, prepare, prepare_rows
 from edgeopt.job.shards import read_for
 
 Shards = Mapping[str, Any] | Sequence[Any]
 
 
-def fleet_of(file: JobFile, data: Any, y: Any, shards: Shards | None) -> Fleet:
+def fleet_of(file: JobFile, data: Any, y: Any, shards: Shards | None) -> PreparedJob:
     if data is not None and shards is not None:
         raise InputError("data and shards both give the rows. Keep one.")
     if y is not None and (data is None or _is_path(data)):

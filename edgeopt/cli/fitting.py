@@ -14,7 +14,7 @@ from edgeopt.cli.terminal import say
 from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
 from edgeopt.job.files import load_job
-from edgeopt.job.prepare import Fleet, prepare, prepare_for_fleet
+from edgeopt.job.prepare import PreparedJob, prepare, prepare_for_fleet
 from edgeopt.job.sim_devices import is_simulated
 from edgeopt.output.folder import Finished, check_folder, write_run
 from edgeopt.output.report import energy_summary
@@ -62,13 +62,13 @@ def demo(out: Path) -> None:
     exit_for(finished)
 
 
-def _run(fleet: Fleet, where: Where, stop: Event) -> Finished:
+def _run(fleet: PreparedJob, where: Where, stop: Event) -> Finished:
     engine = find_engine(where.engine)
     check_folder(where.out, fleet.files)
     fleet = replace(fleet, warnings=fleet.warnings + check_for_engine(where.engine, fleet))
     say(describe_fleet(fleet) + "\n", sys.stderr)
-    with progress(stop) as attention:
-        outcome = engine(fleet, Controls(where.brokers, attention))
+    with progress(stop) as follow_options:
+        outcome = engine(fleet, Controls(where.brokers, follow_options))
     if outcome.simulation:
         say(energy_summary(outcome.simulation))
     return announce(

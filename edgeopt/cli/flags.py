@@ -10,7 +10,7 @@ from edgeopt.data.table.numbers import parse
 from edgeopt.errors import InputError
 from edgeopt.job.files import JobFile, build_job, with_key
 from edgeopt.job.methods import build_method
-from edgeopt.job.prepare import Fleet, prepare
+from edgeopt.job.prepare import PreparedJob, prepare
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import find_files, read_data
 
@@ -28,7 +28,7 @@ class Flags:
     class_weight: list[str] | None
 
 
-def fleet_for(data: list[str], flags: Flags, settings: list[str]) -> Fleet:
+def fleet_for(data: list[str], flags: Flags, settings: list[str]) -> PreparedJob:
     def job_with(loss: str) -> Job:
         return build_job(with_key(table, "model.loss", flags.loss or loss), settings)
 

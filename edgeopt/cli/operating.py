@@ -13,7 +13,7 @@ from edgeopt.cli.terminal import say
 from edgeopt.errors import EdgeoptError, listed
 from edgeopt.fleet import operations
 from edgeopt.fleet.console import Console
-from edgeopt.fleet.operations import FleetSilent, Glance
+from edgeopt.fleet.operations import FleetSilent, FleetSnapshot
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.files import load_job, naming
 from edgeopt.job.prepare import prepare_for_fleet
@@ -92,7 +92,7 @@ def stop(target: Target, as_json: bool, out: Path | None) -> None:
 def status(target: Target, as_json: bool, out: Path | None) -> None:
     async def action(console: Console, interrupt: Event) -> None:
         await console.roll_call()
-        if not (seen := target.glance(console)).nodes:
+        if not (seen := target.snapshot(console)).nodes:
             raise EdgeoptError(
                 f'The fleet "{target.fleet}" has no node on this broker. Check --fleet, and the nodes\' logs.'
             )
@@ -108,14 +108,14 @@ def watch(target: Target, as_json: bool, out: Path | None) -> None:
     async def action(console: Console, interrupt: Event) -> None:
         board, watched = console.board, None
         await console.roll_call()
-        with progress(interrupt, sys.stdout) as attention:
+        with progress(interrupt, sys.stdout) as follow_options:
             while not interrupt.is_set():
-                run, seen = board.current_run(), target.glance(console)
+                run, seen = board.current_run(), target.snapshot(console)
                 watched = run if run and board.is_running(run) else watched
                 if as_json:
                     say(_as_json(console, seen))
-                elif attention.watch and sys.stdout.isatty():
-                    attention.watch(seen)
+                elif follow_options.watch and sys.stdout.isatty():
+                    follow_options.watch(seen)
                 else:
                     say(f"{_headline(console)}\n{fleet_table(seen)}\n")
                 if watched and not board.is_running(watched) and not board.anyone_busy(watched):
@@ -123,7 +123,7 @@ def watch(target: Target, as_json: bool, out: Path | None) -> None:
                 await console.send(Call(id="0" * 8).to(board.topics.call))
                 await console.wait(interrupt.is_set, WATCH_EVERY_S)
         if sys.stdout.isatty() and not as_json:
-            say(f"{_headline(console)}\n{fleet_table(target.glance(console))}")
+            say(f"{_headline(console)}\n{fleet_table(target.snapshot(console))}")
         _keep_status(target, console, out)
 
     target.operate(action)
@@ -132,8 +132,8 @@ def watch(target: Target, as_json: bool, out: Path | None) -> None:
 async def _follow(console: Console, order: Order, interrupt: Event) -> Outcome:
     later = "The job stays with the fleet: `edgeopt collect` fetches its model, and `edgeopt stop` ends it."
     try:
-        with progress(interrupt) as attention:
-            outcome = await operations.follow(console, order, attention)
+        with progress(interrupt) as follow_options:
+            outcome = await operations.follow(console, order, follow_options)
     except FleetSilent as error:
         raise FleetSilent(str(error) if order.ended else f"{error} {later}") from None
     if outcome is None:
@@ -144,7 +144,7 @@ async def _follow(console: Console, order: Order, interrupt: Event) -> Outcome:
 
 def _keep_status(target: Target, console: Console, out: Path | None) -> None:
     if out:
-        write_files(out, {"status.json": _as_json(console, target.glance(console)) + "\n"})
+        write_files(out, {"status.json": _as_json(console, target.snapshot(console)) + "\n"})
 
 
 def _headline(console: Console) -> str:
@@ -154,7 +154,7 @@ def _headline(console: Console) -> str:
     return f'Job "{board.job_name(run)}", run {run}: {"under way" if board.is_running(run) else "ended"}.'
 
 
-def _as_json(console: Console, seen: Glance) -> str:
+def _as_json(console: Console, seen: FleetSnapshot) -> str:
     board, run = console.board, console.board.current_run()
     nodes = {
         name: (node.presence.model_dump(exclude={"format", "life", "serial"}) if node.presence else {})

@@ -52,14 +52,15 @@ def _reading(settings: Sequence[str]) -> dict[str, Any]:
 
 
 def _columns(model: FittedModel, scores: Array) -> dict[str, list[Any]]:
-    columns, chances = {"prediction": model.decide(scores)}, model.chances(scores)
-    if chances is not None and model.loss == "softmax":
-        columns["probability"] = chances.max(axis=1)
+    columns, probabilities = {"prediction": model.decide(scores)}, model.probabilities(scores)
+    if probabilities is not None and model.loss == "softmax":
+        columns["probability"] = probabilities.max(axis=1)
         columns |= {
-            f"probability_{label}": own for label, own in zip(model.classes or (), chances.T, strict=True)
+            f"probability_{label}": own
+            for label, own in zip(model.classes or (), probabilities.T, strict=True)
         }
-    elif chances is not None:
-        columns["probability"] = chances[:, -1]
+    elif probabilities is not None:
+        columns["probability"] = probabilities[:, -1]
     known = ~np.isnan(scores.reshape(len(scores), -1)).any(axis=1)
     return {
         name: np.where(known, values.astype(object), np.array(None)).tolist()

@@ -11,34 +11,34 @@ import structlog
 
 from edgeopt.cli.terminal import plain, say
 from edgeopt.errors import listed
-from edgeopt.fleet.board import Sighting
-from edgeopt.fleet.operations import Attention, Glance
+from edgeopt.fleet.board import NodeSnapshot
+from edgeopt.fleet.operations import FleetSnapshot, FollowOptions
 from edgeopt.output.spreadsheet import aligned
 
 LOG_EVERY_S = 2.0
 DRAW_EVERY_S = 0.2
-MOST_ROWS = 16
+MAX_ROWS = 16
 
 log = structlog.get_logger()
 
 
 @contextmanager
-def progress(interrupt: Event, stream: TextIO | None = None) -> Iterator[Attention]:
+def progress(interrupt: Event, stream: TextIO | None = None) -> Iterator[FollowOptions]:
     stream = stream or sys.stderr
     if not stream.isatty():
-        yield Attention(Logger().watch, 1.0, interrupt)
+        yield FollowOptions(Logger().watch, 1.0, interrupt)
         return
     from rich.console import Console
     from rich.live import Live
     from rich.text import Text
 
-    def draw(glance: Glance) -> None:
-        live.update(Text(plain(fleet_table(glance, MOST_ROWS))), refresh=True)
+    def draw(snapshot: FleetSnapshot) -> None:
+        live.update(Text(plain(fleet_table(snapshot, MAX_ROWS))), refresh=True)
 
     with Live(
         console=Console(file=stream), auto_refresh=False, transient=True, redirect_stdout=False
     ) as live:
-        yield Attention(draw, DRAW_EVERY_S, interrupt)
+        yield FollowOptions(draw, DRAW_EVERY_S, interrupt)
 
 
 class Logger:
@@ -46,15 +46,15 @@ class Logger:
         self._due = 0.0
         self._notes: list[str] = []
 
-    def watch(self, glance: Glance) -> None:
-        notes, known = _notes(glance), self._notes
+    def watch(self, snapshot: FleetSnapshot) -> None:
+        notes, known = _notes(snapshot), self._notes
         for note in notes:
             if note not in known:
                 say(note, sys.stderr)
         self._notes = notes
         running = [
             node.presence
-            for node in glance.nodes.values()
+            for node in snapshot.nodes.values()
             if node.presence and node.presence.state == "running"
         ]
         if running and time.monotonic() >= self._due:
@@ -64,14 +64,14 @@ class Logger:
             log.info("progress", round=slowest.round, **figures)
 
 
-def fleet_table(glance: Glance, most: int | None = None) -> str:
+def fleet_table(snapshot: FleetSnapshot, most: int | None = None) -> str:
     header = ["node", "state", "round", "error", "sent", "lost", "last heard"]
-    rows = [[name.replace("\n", r"\n"), *_cells(node)] for name, node in list(glance.nodes.items())[:most]]
-    more = [f"and {len(glance.nodes) - len(rows):,} more"] if len(rows) < len(glance.nodes) else []
-    return "\n".join([aligned([header, *rows], left=2), *more, *_notes(glance)])
+    rows = [[name.replace("\n", r"\n"), *_cells(node)] for name, node in list(snapshot.nodes.items())[:most]]
+    more = [f"and {len(snapshot.nodes) - len(rows):,} more"] if len(rows) < len(snapshot.nodes) else []
+    return "\n".join([aligned([header, *rows], left=2), *more, *_notes(snapshot)])
 
 
-def _cells(node: Sighting) -> list[str]:
+def _cells(node: NodeSnapshot) -> list[str]:
     presence = node.presence
     heard = (
         "never" if presence is None else "earlier" if node.silent_s is None else f"{node.silent_s:.0f} s ago"
@@ -83,10 +83,10 @@ def _cells(node: Sighting) -> list[str]:
     return [state, f"{presence.round:,}", _error(presence.error), *counts, heard]
 
 
-def _notes(glance: Glance) -> list[str]:
+def _notes(snapshot: FleetSnapshot) -> list[str]:
     """One line for each thing that is wrong, however many nodes say it."""
     sources: dict[tuple[str, str], list[str]] = {}
-    for name, node in glance.nodes.items():
+    for name, node in snapshot.nodes.items():
         if node.presence and node.state != "offline":
             said = [
                 ("fault", node.presence.fault),
@@ -95,8 +95,8 @@ def _notes(glance: Glance) -> list[str]:
             for note in filter(lambda note: note[1], said):
                 sources.setdefault(note, []).append(name)
     notes = [f"{kind}: {listed(names)}: {text}" for (kind, text), names in sources.items()]
-    waiting = [f"waiting for {listed(glance.waiting_for)}"] if glance.waiting_for else []
-    return notes + ([glance.trouble] if glance.trouble else waiting)
+    waiting = [f"waiting for {listed(snapshot.waiting_for)}"] if snapshot.waiting_for else []
+    return notes + ([snapshot.trouble] if snapshot.trouble else waiting)
 
 
 def _error(error: float | None) -> str:

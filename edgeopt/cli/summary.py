@@ -9,18 +9,18 @@ from edgeopt.cli.guard import NO_MODEL
 from edgeopt.cli.terminal import say, wrapped
 from edgeopt.errors import listed
 from edgeopt.job.network import build_graph
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.job.schema import Job
 from edgeopt.job.sim_devices import device_of, is_simulated
 from edgeopt.model import MODEL, FittedModel
 from edgeopt.output.folder import Finished
 from edgeopt.output.spreadsheet import aligned
 
-MOST_WEIGHTS = 20
-MOST_CLASSES = 6
+MAX_WEIGHTS = 20
+MAX_CLASSES = 6
 
 
-def describe_fleet(fleet: Fleet) -> str:
+def describe_fleet(fleet: PreparedJob) -> str:
     data, sizes = fleet.dataset, sorted({len(shard.targets) for shard in fleet.shards})
     each = f"{sizes[0]:,}" + (f" to {sizes[-1]:,}" if len(sizes) > 1 else "")
     labels = f" (labels {listed(map(str, data.classes))})" if data.classes else ""
@@ -30,8 +30,8 @@ def describe_fleet(fleet: Fleet) -> str:
         "data": listed(path.name for path in fleet.files),
         "rows": f"{fleet.rows_used:,} used, {tested}{fleet.rows_skipped:,} skipped; {each} on a node",
         "target": f"{data.target or 'the first field'}{labels}",
-        "features": listed(data.features, most=MOST_WEIGHTS),
-        "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MOST_WEIGHTS),
+        "features": listed(data.features, most=MAX_WEIGHTS),
+        "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MAX_WEIGHTS),
     }
     return "\n".join([*_labelled(lines), describe_job(fleet.job, fleet.warnings)])
 
@@ -96,27 +96,27 @@ def _weights(model: FittedModel) -> list[str]:
     if model.loss == "softmax":
         return _weights_by_class(model)
     shown = [
-        *zip(model.features[:MOST_WEIGHTS], model.weights, strict=False),
+        *zip(model.features[:MAX_WEIGHTS], model.weights, strict=False),
         *[("(intercept)", model.intercept)] * bool(model.intercept),
     ]
     width = max(len(name) for name, _ in shown)
     lines = [f"  {name:{width}}  {weight: .6g}" for name, weight in shown]
-    if len(model.features) > MOST_WEIGHTS:
-        lines.insert(MOST_WEIGHTS, f"  and {len(model.features) - MOST_WEIGHTS:,} more")
+    if len(model.features) > MAX_WEIGHTS:
+        lines.insert(MAX_WEIGHTS, f"  and {len(model.features) - MAX_WEIGHTS:,} more")
     return lines
 
 
 def _weights_by_class(model: FittedModel) -> list[str]:
-    features, classes = model.features[:MOST_WEIGHTS], model.classes or []
+    features, classes = model.features[:MAX_WEIGHTS], model.classes or []
     columns = [
-        [str(label), *(f"{weight:.4g}" for weight in [*weights[:MOST_WEIGHTS], intercept])]
+        [str(label), *(f"{weight:.4g}" for weight in [*weights[:MAX_WEIGHTS], intercept])]
         for label, weights, intercept in zip(
-            classes[:MOST_CLASSES], model.weights, model.intercept, strict=False
+            classes[:MAX_CLASSES], model.weights, model.intercept, strict=False
         )
     ]
     table = aligned(list(zip(["", *features, "(intercept)"], *columns, strict=True)), left=1)
     lines = [f"  {line}" for line in table.split("\n")]
-    if len(model.features) > MOST_WEIGHTS or len(classes) > MOST_CLASSES:
+    if len(model.features) > MAX_WEIGHTS or len(classes) > MAX_CLASSES:
         lines.append(
             f"  The model's file has all {len(model.features):,} features and {len(classes):,} labels."
         )

@@ -11,9 +11,9 @@ from typing import TypeVar
 
 from edgeopt.cli.guard import stop_on_signal
 from edgeopt.errors import EdgeoptError, InputError, suggest
-from edgeopt.fleet.board import Sighting
+from edgeopt.fleet.board import NodeSnapshot
 from edgeopt.fleet.console import Console, open_console
-from edgeopt.fleet.operations import Glance, glance
+from edgeopt.fleet.operations import FleetSnapshot, snapshot
 from edgeopt.job.schema import Job
 from edgeopt.transport import mqtt
 from edgeopt.transport.address import Address
@@ -49,10 +49,10 @@ class Target:
         network = job.network.model_copy(update={"nodes": job.network.nodes or self.nodes})
         return job.model_copy(update={"network": network})
 
-    def glance(self, console: Console) -> Glance:
+    def snapshot(self, console: Console) -> FleetSnapshot:
         """With the inventory's nodes that the broker has never heard of."""
-        seen = glance(console)
-        unheard = {name: Sighting(None, None) for name in self.nodes if name not in seen.nodes}
+        seen = snapshot(console)
+        unheard = {name: NodeSnapshot(None, None) for name in self.nodes if name not in seen.nodes}
         return replace(seen, nodes=seen.nodes | unheard)
 
 

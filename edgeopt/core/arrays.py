@@ -94,13 +94,13 @@ def _invert_lower(lower: Array) -> None:
     )
 
 
-def fold(symmetric: Array) -> Array:
+def pack_upper(symmetric: Array) -> Array:
     """Keep the upper triangle of each matrix, which halves it on the wire."""
     flat = symmetric.reshape(*symmetric.shape[:-2], -1)
     return flat.compress(_upper(symmetric.shape[-1]).ravel(), axis=-1)
 
 
-def unfold(triangle: Array) -> Array:
+def unpack_upper(triangle: Array) -> Array:
     """Rebuild one symmetric matrix from its upper triangle."""
     size = int(np.sqrt(2 * len(triangle)))
     matrix, upper = np.empty((size, size)), _upper(size)

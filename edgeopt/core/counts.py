@@ -11,10 +11,10 @@ from edgeopt.core.network.links import Links
 from edgeopt.core.requests import Exchange, Handover, Request, Sum
 
 # The node that adds the sums, and the sizes of the wire format.
-ADDER = 0
+ROOT = 0
 HEADER_BYTES = 16
 PIECE_VALUES = 32_000  # brokers limit a packet's size
-MOST_PIECES = 255
+MAX_PIECES = 255
 
 
 def pieces(values: int) -> int:
@@ -51,7 +51,7 @@ class Sent(NamedTuple):
 class Counts:
     def __init__(self, links: Links, block: range, fleet_size: int) -> None:
         self._links, nodes = links, np.arange(block.start, block.stop)
-        self._adds, self._contributes = (nodes == ADDER) & (fleet_size > 1), nodes != ADDER
+        self._adds, self._contributes = (nodes == ROOT) & (fleet_size > 1), nodes != ROOT
         self.activations, self.gradients = Total(len(block)), Total(len(block))
         self._sent = Total(3, len(block))
         self._last: tuple[Exchange, Index] | None = None

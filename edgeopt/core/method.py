@@ -113,14 +113,14 @@ class Method(ABC):
         yield from ()
         return {}
 
-    def keepsakes(self, state: State, links: Links) -> Array | None:
+    def link_state(self, state: State, links: Links) -> Array | None:
         """What is worth keeping of each link end when the fleet's members change. Of the rest, only x is."""
         return None
 
     def estimates(self, state: State, rounds: int) -> Array:
         return state["x"]
 
-    def rounding(self, state: State) -> float | None:
+    def smoothing(self, state: State) -> float | None:
         """The width over which it rounds the hinge off, if it does. The stopping rule needs one."""
         return None
 

@@ -36,7 +36,7 @@ class Nodes:
     bounds: Array | None = None  # until the method has started
     # Of a run that carries on after its members changed:
     resumed: Array | None = None
-    keepsakes: Array | None = None
+    link_state: Array | None = None
 
     @property
     def fleet_size(self) -> int:
@@ -77,7 +77,7 @@ class Nodes:
         return self.counted(self.coded_cost.gradient(x), self.coded_cost.shards_held)
 
     def project(self, x: Array) -> Array:
-        return self.cost.kinks.project(x)
+        return self.cost.nonsmooth.project(x)
 
     def counted(self, gradient: Array, evaluations: Index | None = None) -> Array:
         self.counts.gradients.add(self.working if evaluations is None else self.working * evaluations)

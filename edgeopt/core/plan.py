@@ -23,7 +23,7 @@ class Plan:
     names: tuple[str, ...]
     seed: int
     graph: Graph
-    weights: Array
+    mixing: Array
     problem: Problem
     method: Method
     on_loss: Remedy | None
@@ -36,12 +36,12 @@ class Plan:
     @cached_property
     def lowest_mixing(self) -> float:
         """λ_min(W)."""
-        return 1 - self.graph.top_eigenvalue(self.weights)
+        return 1 - self.graph.top_eigenvalue(self.mixing)
 
     @cached_property
     def contraction(self) -> float:
         """μ̄ = ‖E[W²] − 11ᵀ/N‖^½: what one averaging leaves of a disagreement, under failing links."""
-        return contraction(self.graph, self.weights, self.faults.link_failure)
+        return contraction(self.graph, self.mixing, self.faults.link_failure)
 
     @cached_property
     def code(self) -> Code | None:

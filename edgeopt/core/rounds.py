@@ -12,7 +12,7 @@ from edgeopt.core.requests import Arrivals, Exchange, Steps
 from edgeopt.core.rng import Purpose, uniform
 
 
-class Attendance(NamedTuple):
+class AwakeMasks(NamedTuple):
     """What the seed says of a round."""
 
     awake: Mask
@@ -23,7 +23,7 @@ class Attendance(NamedTuple):
     all_working: bool
 
 
-class Passage(NamedTuple):
+class LinkMasks(NamedTuple):
     """What the seed says of an exchange, by link end."""
 
     sending: Mask
@@ -44,33 +44,33 @@ class Rounds:
         # For each step of a round: the last value heard at each link end, and whether there is one.
         self.held: dict[int, Arrivals] = {}
         # Where nothing is left to chance, every round is like the first.
-        self._usual: tuple[Attendance, Passage] | None = None
+        self._usual: tuple[AwakeMasks, LinkMasks] | None = None
         called = self.plan.method.called_on(self.plan, nodes.ids, 0)
         if self.plan.faults.absent and self.plan.idling.schedule == "none" and called is None:
-            attendance = self._attendance(0)
-            self._usual = attendance, self._passage(attendance, 0, 0)
+            awake_masks = self._awake_masks(0)
+            self._usual = awake_masks, self._link_masks(awake_masks, 0, 0)
 
     def run(self, state: State, k: int) -> Steps[State]:
         nodes, method = self.nodes, self.plan.method
         if not self._usual:
-            nodes.awake_chance = self.plan.idling.chance(k, method.idling_ratio(state))
-        attendance = self._usual[0] if self._usual else self._attendance(k)
-        if attendance.some:
-            nodes.counts.activations.add(attendance.awake)
-            nodes.working, nodes.all_working = attendance.working, attendance.all_working
-            changes = yield from self._advance(state, attendance, k)
+            nodes.awake_chance = self.plan.idling.probability(k, method.idling_ratio(state))
+        awake_masks = self._usual[0] if self._usual else self._awake_masks(k)
+        if awake_masks.some:
+            nodes.counts.activations.add(awake_masks.awake)
+            nodes.working, nodes.all_working = awake_masks.working, awake_masks.all_working
+            changes = yield from self._advance(state, awake_masks, k)
             state = state | (
-                changes if attendance.everyone else self._of_the_awake(changes, state, attendance.awake)
+                changes if awake_masks.everyone else self._of_the_awake(changes, state, awake_masks.awake)
             )
         return state | (yield from method.renew(state, nodes, k)) if self._renews else state
 
-    def _attendance(self, k: int) -> Attendance:
+    def _awake_masks(self, k: int) -> AwakeMasks:
         ids = self.nodes.ids
         both = self._awake(np.concatenate([ids, self.links.peer]), k)
         awake, peers_awake = both[: len(ids)], both[len(ids) :]
         working = awake & self.plan.faults.gradients_work(ids, k)
         flags = bool(awake.any()), bool(awake.all()), bool(working.all())
-        return Attendance(awake, working, awake[self.links.row] & peers_awake, *flags)
+        return AwakeMasks(awake, working, awake[self.links.row] & peers_awake, *flags)
 
     def _awake(self, ids: Index, k: int) -> Mask:
         plan, awake = self.plan, np.ones(len(ids), bool)
@@ -81,61 +81,61 @@ class Rounds:
         called = plan.method.called_on(plan, ids, k)
         return awake if called is None else awake & called
 
-    def _passage(self, attendance: Attendance, k: int, step: int) -> Passage:
+    def _link_masks(self, awake_masks: AwakeMasks, k: int, step: int) -> LinkMasks:
         if self._usual:
             return self._usual[1]
         links, faults = self.links, self.plan.faults
-        up = attendance.both_awake & faults.links_up(links, k, step if self.plan.method.long_rounds else 0)
+        up = awake_masks.both_awake & faults.links_up(links, k, step if self.plan.method.long_rounds else 0)
         sending, due = up & links.outward, up & links.inward
         losses = due * faults.losses(links.peer, links.owner, k, step)
-        return Passage(
+        return LinkMasks(
             sending=sending,
             repeats=sending * (faults.losses(links.owner, links.peer, k, step) if self._insist else 0),
             due=due,
             expected=due if self._insist else due & (losses == 0),
             losses=losses,
-            down=attendance.both_awake & ~up & links.inward,
+            down=awake_masks.both_awake & ~up & links.inward,
         )
 
-    def _advance(self, state: State, attendance: Attendance, k: int) -> Steps[State]:
-        passage = self._passage(attendance, k, 0)
-        self.nodes.sending = passage.sending
+    def _advance(self, state: State, awake_masks: AwakeMasks, k: int) -> Steps[State]:
+        link_masks = self._link_masks(awake_masks, k, 0)
+        self.nodes.sending = link_masks.sending
         advance, heard = self.plan.method.advance(state, self.nodes, k), None
         for step in count():
             try:
                 message = advance.send(heard)
             except StopIteration as done:
                 return done.value
-            passage = self._passage(attendance, k, step) if step else passage
+            link_masks = self._link_masks(awake_masks, k, step) if step else link_masks
             per_link = isinstance(message, PerLink)
             exchange = Exchange(
                 step,
                 message.values,
                 per_link,
-                passage.sending,
-                passage.repeats,
-                passage.expected,
+                link_masks.sending,
+                link_masks.repeats,
+                link_masks.expected,
                 self._insist,
             )
-            heard = self._hear((yield exchange), passage, step)
+            heard = self._hear((yield exchange), link_masks, step)
         raise AssertionError("unreachable")
 
-    def _hear(self, arrivals: Arrivals, passage: Passage, step: int) -> Heard:
+    def _hear(self, arrivals: Arrivals, link_masks: LinkMasks, step: int) -> Heard:
         links, counts = self.links, self.nodes.counts
-        if self._usual and arrivals.arrived is passage.expected:  # all came
+        if self._usual and arrivals.arrived is link_masks.expected:  # all came
             if self.plan.on_loss == "hold":
                 self.held[step] = arrivals
-            counts.heard.add(passage.due)
-            return Heard(links, arrivals.values, passage.due, arrivals.by_node)
-        counts.down.add(passage.down)
-        counts.lost.add(passage.losses if self._insist else passage.due & ~arrivals.arrived)
-        counts.heard.add(passage.due & arrivals.arrived)
+            counts.heard.add(link_masks.due)
+            return Heard(links, arrivals.values, link_masks.due, arrivals.by_node)
+        counts.down.add(link_masks.down)
+        counts.lost.add(link_masks.losses if self._insist else link_masks.due & ~arrivals.arrived)
+        counts.heard.add(link_masks.due & arrivals.arrived)
         if self.plan.on_loss == "hold":
             if (last := self.held.get(step)) and not arrivals.arrived.all():
                 values = np.where(arrivals.arrived[:, None], arrivals.at_ends(links), last.at_ends(links))
                 arrivals = Arrivals(values, arrivals.arrived | last.arrived)
             self.held[step] = arrivals
-        return Heard(links, arrivals.values, passage.due & arrivals.arrived, arrivals.by_node)
+        return Heard(links, arrivals.values, link_masks.due & arrivals.arrived, arrivals.by_node)
 
     def _of_the_awake(self, changes: State, state: State, awake: Mask) -> State:
         """A block computes for all its nodes, so what it computed for the sleeping ones is thrown away."""

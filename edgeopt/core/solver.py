@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, fold, unfold
+from edgeopt.core.arrays import Array, pack_upper, unpack_upper
 from edgeopt.core.counts import Counts
 from edgeopt.core.gradient_codes import copy_shards
 from edgeopt.core.method import State
@@ -23,8 +23,8 @@ from edgeopt.core.plan import Plan
 from edgeopt.core.requests import NEXT_ROUND, Request, Steps, Sum
 from edgeopt.core.rounds import Rounds
 from edgeopt.core.status import Status
-from edgeopt.core.stopping.rule import Check, Judge, appoint_judge, next_check
-from edgeopt.core.stopping.wide import WideJudge
+from edgeopt.core.stopping.rule import Check, StoppingRule, next_check, start_stopping_rule
+from edgeopt.core.stopping.wide import WideStoppingRule
 
 # Called with a solver before its first round, and after each.
 Observe = Callable[["Solver"], None]
@@ -36,7 +36,7 @@ class Resume:
 
     round: int
     estimate: tuple[Array, Array] | None  # weights and intercepts in the data's units, if it has any
-    keepsakes: dict[int, Array]  # by neighbour
+    link_state: dict[int, Array]  # by neighbour
 
 
 class Solver:
@@ -50,7 +50,7 @@ class Solver:
     ) -> None:
         self.plan = plan
         self.block = block
-        self.links = Links(plan.graph, plan.weights, block)
+        self.links = Links(plan.graph, plan.mixing, block)
         self.counts = Counts(self.links, block, plan.graph.size)
         self.effort = Effort()
         self.sizes = np.array([len(shard.targets) for shard in shards])
@@ -88,14 +88,14 @@ class Solver:
         method, nodes = self.plan.method, (yield from self._set_up(shards))
         if resume and resume.round:
             yield from _take_up(nodes, resume)
-        judge, rounds = (
-            (yield from appoint_judge(nodes, WideJudge if nodes.cost.wide else Judge)),
+        rule, rounds = (
+            (yield from start_stopping_rule(nodes, WideStoppingRule if nodes.cost.wide else StoppingRule)),
             Rounds(nodes),
         )
         self._reach((yield from method.start(nodes)), self.round)
         nodes.bounds = None
         while True:
-            self._record((yield from judge.check(self.x, self.round, method.rounding(self.state))))
+            self._record((yield from rule.check(self.x, self.round, method.smoothing(self.state))))
             if self.status:
                 return
             for k in range(self.round, min(next_check(self.round, method.long_rounds), self.plan.rounds)):
@@ -143,7 +143,7 @@ def _agree_on_curvature(cost: Cost, size: int, bounds: Array | None) -> Steps[Cu
     if cost.wide and isinstance(cost, LinearCost):
         return WideCurvature((yield Sum(cost.hessian_diagonal(None) / size, for_stopping=True)))
     mean = cost.pooled().hessian_bound() if bounds is None else bounds.mean(axis=0, keepdims=True)
-    return Curvature(unfold((yield Sum(fold(mean) * cost.count / size, for_stopping=True))))
+    return Curvature(unpack_upper((yield Sum(pack_upper(mean) * cost.count / size, for_stopping=True))))
 
 
 def _take_up(nodes: Nodes, resume: Resume) -> Steps[None]:
@@ -152,5 +152,5 @@ def _take_up(nodes: Nodes, resume: Resume) -> Steps[None]:
     own = nodes.scaling.in_solver_units(*resume.estimate)[:width] if resume.estimate else np.zeros(width)
     total = yield Sum(np.append(own, bool(resume.estimate))[None])
     nodes.resumed = nodes.everywhere(own if resume.estimate else total[:-1] / max(total[-1], 1))
-    kept = [resume.keepsakes.get(peer, np.zeros(width)) for peer in nodes.links.peer.tolist()]
-    nodes.keepsakes = np.array(kept).reshape(-1, width)
+    kept = [resume.link_state.get(peer, np.zeros(width)) for peer in nodes.links.peer.tolist()]
+    nodes.link_state = np.array(kept).reshape(-1, width)

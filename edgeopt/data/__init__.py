@@ -1,6 +1,6 @@
 """Read data files into arrays. docs/data.md gives the rules."""
 
-from edgeopt.data.dataset import Columns, Dataset, Table
+from edgeopt.data.dataset import Dataset, ReadOptions, Table
 from edgeopt.data.limits import MAX_FEATURES, MAX_LEVELS
 from edgeopt.data.read import read_features, read_training
 from edgeopt.data.stream.encoding import read_text
@@ -8,8 +8,8 @@ from edgeopt.data.stream.encoding import read_text
 __all__ = [
     "MAX_FEATURES",
     "MAX_LEVELS",
-    "Columns",
     "Dataset",
+    "ReadOptions",
     "Table",
     "read_features",
     "read_text",

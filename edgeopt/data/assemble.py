@@ -12,7 +12,7 @@ from edgeopt.core.arrays import Array, Mask
 from edgeopt.data import diagnostics
 from edgeopt.data.categories import Coded, find_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_count
-from edgeopt.data.dataset import Columns, Dataset, Table
+from edgeopt.data.dataset import Dataset, ReadOptions, Table
 from edgeopt.data.labels import Label, Targets, sort_labels
 from edgeopt.data.limits import MAX_CLASSES
 from edgeopt.data.rows import Rows
@@ -43,7 +43,7 @@ class Raw:
         self.gaps[name] = int(np.count_nonzero(gaps))
 
 
-def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: Columns) -> Dataset:
+def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: ReadOptions) -> Dataset:
     keeps = [_complete_rows(raw, choice) for raw in raws]
     place = str(raws[0].source.path)
     classes = _classes(raws, keeps, columns.labels, f'{place}, column "{target}"' if target else place)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from edgeopt.data.dataset import Columns
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.libsvm import Sparse, to_indices
 from edgeopt.data.limits import MAX_FEATURES, MAX_SPARSE_FEATURES
 from edgeopt.data.table.cells import Cells, quote
@@ -25,7 +25,7 @@ class Choice:
     warnings: list[str] = field(default_factory=list)
 
 
-def choose_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
+def choose_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
     for name in columns.exclude:
         if not any(sheet.header.matches(name) for sheet in sheets):
             sheets[0].header.find(name, "data.exclude")
@@ -47,7 +47,7 @@ def _positions(sheet: Sheet, names: Sequence[str | None]) -> set[int]:
     return {position for name in names if name for position in sheet.header.matches(name)}
 
 
-def _listed_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
+def _listed_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
     """Keep the job's spelling, which is the same on every node whatever the files' headers are."""
     choice = Choice()
     header = sheets[0].header
@@ -64,7 +64,7 @@ def _listed_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
     return choice
 
 
-def _numeric_columns(sheets: Sequence[Sheet], columns: Columns) -> Choice:
+def _numeric_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
     choice = Choice()
     for number, sheet in enumerate(sheets):
         reserved = _positions(sheet, [columns.target, columns.split_by])
@@ -139,7 +139,7 @@ def check_distinct(sheet: Sheet, features: Sequence[str], target: str | None, ke
         seen[position] = name
 
 
-def choose_indices(files: Sequence[Sparse], columns: Columns) -> Choice:
+def choose_indices(files: Sequence[Sparse], columns: ReadOptions) -> Choice:
     if columns.target is not None and columns.target.casefold() not in ("label", "target"):
         raise InputError(
             f'{files[0].path} is in LIBSVM format, which has no column "{columns.target}": '

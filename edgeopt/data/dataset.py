@@ -11,7 +11,7 @@ Mark = Literal[".", ","]
 
 
 @dataclass(frozen=True)
-class Columns:
+class ReadOptions:
     """A job's [data] section, as far as it concerns reading."""
 
     target: str | None = None

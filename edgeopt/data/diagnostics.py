@@ -30,7 +30,7 @@ _USUAL_CODES = (
     99999,
     65535,
 )
-_MOST_SUSPECTS = 200
+_MAX_SUSPECTS = 200
 _CLOCKS = ("date", "datetime", "timestamp")  # a spreadsheet may have turned these into numbers
 _CLOCKS_IF_RISING = ("time", "t", "ts", "tst", "millis", "ms", "epoch", "unixtime", "uptime", "id", "index")
 # Western words hardly ever have three accented letters in a row.
@@ -76,9 +76,7 @@ def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[
     for table in tables:
         own = extremes(table.rows)
         low, high = np.minimum(low, own[0]), np.maximum(high, own[1])
-    likely = np.flatnonzero(np.isin(low, _USUAL_CODES) | np.isin(high, _USUAL_CODES))[
-        :_MOST_SUSPECTS
-    ].tolist()
+    likely = np.flatnonzero(np.isin(low, _USUAL_CODES) | np.isin(high, _USUAL_CODES))[:_MAX_SUSPECTS].tolist()
     for column in [*likely, None] if target else likely:
         name = target if column is None else features[column]
         values = np.concatenate([t.targets if column is None else column_of(t.rows, column) for t in tables])

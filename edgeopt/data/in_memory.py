@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array
-from edgeopt.data.dataset import Columns, Dataset, Mark
+from edgeopt.data.dataset import Dataset, Mark, ReadOptions
 from edgeopt.data.read import asked_by_model, dataset_of, features_of
 from edgeopt.data.source import Source
 from edgeopt.data.table.header import fold
@@ -22,17 +22,17 @@ _SHAPES = "Give a 2-D array with a row for each sample, a data frame, or a mappi
 _Named = list[tuple[str, NDArray[Any]]]
 
 
-def read_memory(data: Any, y: Any = None, columns: Columns | None = None, name: str = "data") -> Dataset:
+def read_memory(data: Any, y: Any = None, columns: ReadOptions | None = None, name: str = "data") -> Dataset:
     """Return a Dataset of one table. The caller's data is copied, and never changed.
 
     An array's columns are named "1", "2", …, as in a file without a header. The target is `y` if that is
     given, under the name `columns.target` or "y"; otherwise it is the column `columns.target`.
     Messages call the data `name`, and count its rows from 0.
     """
-    return read_parts({name: (data, y)}, columns or Columns())
+    return read_parts({name: (data, y)}, columns or ReadOptions())
 
 
-def read_parts(parts: Mapping[str, tuple[Any, Any]], columns: Columns) -> Dataset:
+def read_parts(parts: Mapping[str, tuple[Any, Any]], columns: ReadOptions) -> Dataset:
     """As read_memory, with a table for each (data, y), all with the same features and classes."""
     if not parts:
         raise InputError("There is no data. Give at least one part.")
@@ -60,7 +60,7 @@ def memory_features(
     return features_of(_sheet("data", _columns("data", data), asked), features, categories or {})
 
 
-def _sheet(name: str, table: _Named, asked: Columns) -> Sheet:
+def _sheet(name: str, table: _Named, asked: ReadOptions) -> Sheet:
     count = len(table[0][1])
     for key, values in table:
         if len(values) != count:

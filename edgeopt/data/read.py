@@ -15,7 +15,7 @@ from edgeopt.data import diagnostics
 from edgeopt.data.assemble import Raw, assemble, set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_distinct, choose_columns, choose_indices
-from edgeopt.data.dataset import Columns, Dataset, Mark
+from edgeopt.data.dataset import Dataset, Mark, ReadOptions
 from edgeopt.data.formats.detect import read_file
 from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
@@ -26,7 +26,7 @@ from edgeopt.errors import InputError, listed
 OF_THE_MODEL = "a feature of the model"
 
 
-def read_training(paths: Sequence[Path], columns: Columns) -> Dataset:
+def read_training(paths: Sequence[Path], columns: ReadOptions) -> Dataset:
     """Read a table from each file, all with the same features and classes."""
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
@@ -44,7 +44,7 @@ def read_training(paths: Sequence[Path], columns: Columns) -> Dataset:
         return assemble([_raw_sparse(file, choice, columns) for file in sparse], choice, None, columns)
 
 
-def dataset_of(sheets: Sequence[Sheet], columns: Columns) -> Dataset:
+def dataset_of(sheets: Sequence[Sheet], columns: ReadOptions) -> Dataset:
     _check_target(sheets, columns)
     if columns.target is None:
         columns = replace(columns, labels=False)
@@ -113,10 +113,10 @@ def asked_by_model(
     categories: Mapping[str, Sequence[str]],
     missing: Sequence[float | str] = (),
     decimal: Mark | None = None,
-) -> Columns:
+) -> ReadOptions:
     levels = set(level_names(categories))
     plain = [name for name in features if name not in levels]
-    return Columns(features=plain, categorical=list(categories), missing=missing, decimal=decimal)
+    return ReadOptions(features=plain, categorical=list(categories), missing=missing, decimal=decimal)
 
 
 def features_of(sheet: Sheet, features: Sequence[str], categories: Mapping[str, Sequence[str]]) -> Array:
@@ -143,7 +143,7 @@ def _within_memory(paths: Sequence[Path]) -> Iterator[None]:
         ) from None
 
 
-def _check_target(sheets: Sequence[Sheet], columns: Columns) -> None:
+def _check_target(sheets: Sequence[Sheet], columns: ReadOptions) -> None:
     if columns.target is None and not columns.target_optional:
         names = listed(filter(None, sheets[0].header.names), most=20)
         raise InputError(
@@ -160,7 +160,7 @@ def _coded(sheet: Sheet, name: str, key: str) -> Coded:
     return code_levels(cells.words(), sheet.marks.of(cells))
 
 
-def _raw_sheet(sheet: Sheet, choice: Choice, columns: Columns) -> Raw:
+def _raw_sheet(sheet: Sheet, choice: Choice, columns: ReadOptions) -> Raw:
     way_out = "If the column is text, add it to data.categorical or data.exclude."
     found = [sheet.column(name, "data.features") for name in choice.features]
     used = [(cells, sheet.marks.of(cells)) for cells in found]
@@ -184,7 +184,7 @@ def _raw_sheet(sheet: Sheet, choice: Choice, columns: Columns) -> Raw:
     return raw
 
 
-def _raw_sparse(file: Sparse, choice: Choice, columns: Columns) -> Raw:
+def _raw_sparse(file: Sparse, choice: Choice, columns: ReadOptions) -> Raw:
     file.check_marks(file.labels)
     if columns.target_optional and columns.target is None:
         targets = Targets(np.zeros(file.size))

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.model import FittedModel
 
 JOB = Path(__file__).with_name("job.toml")
 
 
-def distance_from_pooled_fit(fleet: Fleet, model: FittedModel) -> float:
+def distance_from_pooled_fit(fleet: PreparedJob, model: FittedModel) -> float:
     """Solve the ridge regression on all rows at once, sharing no code with the fleet."""
     rows = np.vstack([shard.rows for shard in fleet.shards])
     targets = np.concatenate([shard.targets for shard in fleet.shards])

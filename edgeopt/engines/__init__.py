@@ -9,10 +9,10 @@ from types import ModuleType
 
 from edgeopt.engines.engine import Engine
 from edgeopt.errors import InputError, suggest
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.job.sim_devices import is_simulated
 
-MOST_ACTORS = 2000
+MAX_ACTORS = 2000
 ENGINES = {"mqtt": "edgeopt.engines.mqtt", "array": "edgeopt.engines.array"} | {
     plugged.name: plugged.module for plugged in entry_points(group="edgeopt.engines")
 }
@@ -22,11 +22,11 @@ def find_engine(name: str) -> Engine:
     return _module(name).run
 
 
-def check_for_engine(name: str, fleet: Fleet) -> list[str]:
+def check_for_engine(name: str, fleet: PreparedJob) -> list[str]:
     """Raise `InputError` if this engine cannot run the job, and return what to warn of."""
-    if name in ("mqtt", "sim") and len(fleet.shards) > MOST_ACTORS:
+    if name in ("mqtt", "sim") and len(fleet.shards) > MAX_ACTORS:
         raise InputError(
-            f"network.nodes: the {name} engine runs up to {MOST_ACTORS:,} nodes in one process, "
+            f"network.nodes: the {name} engine runs up to {MAX_ACTORS:,} nodes in one process, "
             f"and this job has {len(fleet.shards):,}. Use --engine array."
         )
     if check := getattr(_module(name), "check", None):

@@ -12,36 +12,36 @@ from edgeopt.core.requests import NEXT_ROUND, Arrivals, Exchange, Handover, Requ
 from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
 from edgeopt.engines.engine import Controls
-from edgeopt.engines.local import holding_of
+from edgeopt.engines.local import local_data_of
 from edgeopt.errors import InputError
-from edgeopt.fleet.board import Sighting
-from edgeopt.fleet.operations import Glance
+from edgeopt.fleet.board import NodeSnapshot
+from edgeopt.fleet.operations import FleetSnapshot
 from edgeopt.fleet.outcome import Outcome
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.node.holdout import tallies, with_own_fit
-from edgeopt.node.progress import Progress, link_counts, node_results
+from edgeopt.node.progress import RunState, link_counts, node_results
 from edgeopt.node.rounds.outbox import Traffic
 from edgeopt.protocol.messages import Fit, NodeResult, Presence, Tally, reading_of, schema_of
 
-GLANCE_GAP_S = 2e-4  # a node: looking at a large fleet must not take more time than running it
+SNAPSHOT_GAP_S = 2e-4  # a node: looking at a large fleet must not take more time than running it
 
 
-def run(fleet: Fleet, controls: Controls) -> Outcome:
+def run(fleet: PreparedJob, controls: Controls) -> Outcome:
     if controls.brokers:
         raise InputError(
             "--broker has no use in the array engine, which sends nothing. Remove one of the two."
         )
-    graph, attention, began = fleet.plan.graph, controls.attention, time.monotonic()
+    graph, follow_options, began = fleet.plan.graph, controls.follow_options, time.monotonic()
     solver = Solver(fleet.plan, range(graph.size), fleet.shards, controls.observe)
     answer, watch_at = None, began
     with np.errstate(all="ignore"):
-        while not attention.interrupt.is_set() and (request := solver.resume(answer)):
+        while not follow_options.interrupt.is_set() and (request := solver.resume(answer)):
             answer = None if request is NEXT_ROUND else _answer(request, graph)
-            if attention.watch and request is NEXT_ROUND and time.monotonic() >= watch_at:
-                attention.watch(_glance(solver))
-                watch_at = time.monotonic() + attention.every_s + GLANCE_GAP_S * graph.size
+            if follow_options.watch and request is NEXT_ROUND and time.monotonic() >= watch_at:
+                follow_options.watch(_snapshot(solver))
+                watch_at = time.monotonic() + follow_options.every_s + SNAPSHOT_GAP_S * graph.size
     verdict = (
-        Progress()
+        RunState()
         .after(solver, schema_of(fleet.dataset), Traffic())
         .verdict(
             solver.status or Status.STOPPED,
@@ -59,11 +59,11 @@ def run(fleet: Fleet, controls: Controls) -> Outcome:
     return Outcome(verdict, nodes, solver.warnings, readings=readings, holdout=_holdout(fleet, verdict.fit))
 
 
-def _holdout(fleet: Fleet, fit: Fit | None) -> dict[str, list[Tally]]:
+def _holdout(fleet: PreparedJob, fit: Fit | None) -> dict[str, list[Tally]]:
     if not (fit and fleet.job.data.holdout):
         return {}
     return {
-        name: tallies(with_own_fit(holding_of(fleet, place), fleet.job, Effort()), fleet.job, fit)
+        name: tallies(with_own_fit(local_data_of(fleet, place), fleet.job, Effort()), fleet.job, fit)
         for place, name in enumerate(fleet.plan.names)
     }
 
@@ -80,7 +80,9 @@ def _answer(request: Request, graph: Graph) -> Any:
     return None
 
 
-def _glance(solver: Solver) -> Glance:
+def _snapshot(solver: Solver) -> FleetSnapshot:
     shared = {"round": solver.round, "error": solver.history[-1].estimate, "warnings": solver.warnings}
     presences = (Presence(life="0" * 8, state="running", **shared, **own) for own in node_results(solver))
-    return Glance({name: Sighting(own, 0.0) for name, own in zip(solver.plan.names, presences, strict=True)})
+    return FleetSnapshot(
+        {name: NodeSnapshot(own, 0.0) for name, own in zip(solver.plan.names, presences, strict=True)}
+    )

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.solver import Observe
-from edgeopt.fleet.operations import Attention
+from edgeopt.fleet.operations import FollowOptions
 from edgeopt.fleet.outcome import Outcome
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.transport.address import Address
 
 
 @dataclass(frozen=True)
 class Controls:
     brokers: Sequence[Address] = ()
-    attention: Attention = field(default_factory=Attention)
+    follow_options: FollowOptions = field(default_factory=FollowOptions)
     observe: Observe | None = None
     pooled_x: Array | None = None  # the pooled fit, if known, for an engine that measures errors from it
 
 
-Engine = Callable[[Fleet, Controls], Outcome]
+Engine = Callable[[PreparedJob, Controls], Outcome]

@@ -8,9 +8,9 @@ import structlog
 from edgeopt.core.solver import Observe
 from edgeopt.core.status import Status
 from edgeopt.fleet.outcome import Outcome, outcome_of
-from edgeopt.job.prepare import Fleet
+from edgeopt.job.prepare import PreparedJob
 from edgeopt.node.device import Device
-from edgeopt.node.local_data import Holding
+from edgeopt.node.local_data import LocalData
 from edgeopt.node.run import Identity
 from edgeopt.protocol.messages import Offer, reading_of, schema_of
 from edgeopt.protocol.topics import FleetTopics
@@ -19,21 +19,25 @@ from edgeopt.protocol.topics import FleetTopics
 _QUIET = structlog.wrap_logger(None, wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
 
 
-def holding_of(fleet: Fleet, place: int) -> Holding:
+def local_data_of(fleet: PreparedJob, place: int) -> LocalData:
     own, skipped = fleet.own[place], 0 if place else fleet.rows_skipped
     offer = Offer(columns=schema_of(fleet.dataset), rows=len(own.targets), skipped=skipped)
     reading = reading_of(fleet.dataset, fleet.skipped_on.get(fleet.plan.names[place]))
-    return Holding(offer, own, [], reading, fleet.kept_out[place])
+    return LocalData(offer, own, [], reading, fleet.kept_out[place])
 
 
-def identity(fleet: Fleet, place: int, life: str, topics: FleetTopics, observe: Observe | None) -> Identity:
-    holding = holding_of(fleet, place)
-    return Identity(fleet.plan.names[place], life, topics, lambda job: holding, observe, _QUIET)
+def identity(
+    fleet: PreparedJob, place: int, life: str, topics: FleetTopics, observe: Observe | None
+) -> Identity:
+    local_data = local_data_of(fleet, place)
+    return Identity(fleet.plan.names[place], life, topics, lambda job: local_data, observe, _QUIET)
 
 
 def salvage(devices: Sequence[Device], status: Status, trouble: str) -> Outcome | None:
     """End a run that no operator can reach, with what its nodes have."""
-    for shift in [device.shift for device in devices if device.shift and not device.shift.verdict]:
-        shift.end(shift.conclude(status, trouble=trouble))
+    for node_run in [
+        device.node_run for device in devices if device.node_run and not device.node_run.verdict
+    ]:
+        node_run.end(node_run.conclude(status, trouble=trouble))
     reports = {device.who.name: report for device in devices if (report := device.report())}
     return outcome_of([device.who.name for device in devices], reports) if reports else None

@@ -17,7 +17,7 @@ from edgeopt.errors import EdgeoptError
 from edgeopt.fleet import operations
 from edgeopt.fleet.console import Console, open_console
 from edgeopt.fleet.outcome import Outcome
-from edgeopt.job.prepare import Fleet, for_nodes
+from edgeopt.job.prepare import PreparedJob, for_nodes
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
 from edgeopt.node.store import Store
@@ -34,7 +34,7 @@ SPARE_FILES = 100
 log = structlog.get_logger()
 
 
-def run(fleet: Fleet, controls: Controls) -> Outcome:
+def run(fleet: PreparedJob, controls: Controls) -> Outcome:
     _allow_files(len(fleet.shards) + SPARE_FILES)
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with _brokers(controls) as brokers, asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
@@ -66,7 +66,7 @@ def _brokers(controls: Controls) -> Iterator[Sequence[Address]]:
         yield [broker.address]
 
 
-async def _run(fleet: Fleet, controls: Controls, brokers: Sequence[Address]) -> Outcome:
+async def _run(fleet: PreparedJob, controls: Controls, brokers: Sequence[Address]) -> Outcome:
     # A fleet of its own, with nothing retained, so that runs can share a broker and leave no trace.
     name, connect = f"run-{secrets.token_hex(4)}", partial(mqtt.connect, brokers, sharing=len(fleet.shards))
     topics = FleetTopics(name)
@@ -81,14 +81,14 @@ async def _run(fleet: Fleet, controls: Controls, brokers: Sequence[Address]) -> 
         order = await operations.submit(console, for_nodes(fleet.job, fleet.plan), retain=False)
         log.info("run started", nodes=len(devices), topics=f"{topics.root}/#")
         try:
-            outcome = await operations.follow(console, order, controls.attention, retain=False)
+            outcome = await operations.follow(console, order, controls.follow_options, retain=False)
             return outcome or await operations.stop(console, order, retain=False)
         except (operations.FleetSilent, TransportError) as error:
             return _salvage(devices, console, controls, error)
 
 
 def _salvage(devices: list[Device], console: Console, controls: Controls, error: Exception) -> Outcome:
-    status = Status.STOPPED if controls.attention.interrupt.is_set() else Status.PARTITIONED
+    status = Status.STOPPED if controls.follow_options.interrupt.is_set() else Status.PARTITIONED
     if outcome := salvage(devices, status, str(console.trouble or error)):
         return outcome
     raise error

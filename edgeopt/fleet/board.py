@@ -12,7 +12,7 @@ ORDER_TAKEN_WITHIN_S = 3.0
 
 
 @dataclass(frozen=True)
-class Sighting:
+class NodeSnapshot:
     presence: Presence | None  # None for a node of the job that the broker knows nothing of
     silent_s: float | None  # None if only the broker's store has it, which proves no life
 
@@ -65,13 +65,13 @@ class Board:
         else:
             self.presences[name], self.heard_at[name] = presence, now
 
-    def sightings(self, now: float) -> dict[str, Sighting]:
+    def node_snapshots(self, now: float) -> dict[str, NodeSnapshot]:
         run, names = (
             self.current_run(),
             [*(self.order.job.names if self.order else ()), *sorted(self.presences)],
         )
         return {
-            name: Sighting(
+            name: NodeSnapshot(
                 own
                 if own is None or own.run == run
                 else own.model_copy(update={"run": None, "status": None}),

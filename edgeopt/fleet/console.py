@@ -16,7 +16,7 @@ from edgeopt.transport.port import Connect, Connection, Message, TransportError
 ECHO_S = 4.0
 ECHO_RETRY_S = 0.25
 ROLL_CALL_S = 2.0
-LEAST_ROLL_CALL_S = 0.5
+MIN_ROLL_CALL_S = 0.5
 BATCH_S = 0.01
 
 
@@ -94,8 +94,8 @@ class Console(LinkedActor):
             offline = {name for name, presence in board.presences.items() if presence.state == "offline"}
             return bool(names) and names - offline <= board.heard_at.keys()
 
-        for _ in range(round(ROLL_CALL_S / LEAST_ROLL_CALL_S)):
-            if await self.wait(all_heard, LEAST_ROLL_CALL_S * self._slowness(expected)):
+        for _ in range(round(ROLL_CALL_S / MIN_ROLL_CALL_S)):
+            if await self.wait(all_heard, MIN_ROLL_CALL_S * self._slowness(expected)):
                 return
             await self.send(call.to(board.topics.call))
 

@@ -7,29 +7,29 @@ from dataclasses import dataclass, field
 from threading import Event
 
 from edgeopt.errors import EdgeoptError, InputError, listed
-from edgeopt.fleet.board import BUSY, Sighting
+from edgeopt.fleet.board import BUSY, NodeSnapshot
 from edgeopt.fleet.console import Console
 from edgeopt.fleet.outcome import Outcome, fullest, outcome_of
 from edgeopt.job.schema import Job
 from edgeopt.protocol.messages import Call, Order
-from edgeopt.transport.port import MOST_BYTES
+from edgeopt.transport.port import MAX_BYTES
 
 LAST_REPORTS_S = 5.0
-LEAST_PATIENCE_S = 10.0
+MIN_PATIENCE_S = 10.0
 
 
 @dataclass(frozen=True)
-class Glance:
-    nodes: dict[str, Sighting]
+class FleetSnapshot:
+    nodes: dict[str, NodeSnapshot]
     waiting_for: list[str] = field(default_factory=list)
     trouble: str = ""
 
 
 @dataclass(frozen=True)
-class Attention:
+class FollowOptions:
     """How a run is followed."""
 
-    watch: Callable[[Glance], None] | None = None
+    watch: Callable[[FleetSnapshot], None] | None = None
     every_s: float = 1.0
     interrupt: Event = field(default_factory=Event)
 
@@ -38,9 +38,9 @@ class FleetSilent(EdgeoptError):
     """Nothing is heard of the run any more. It may still go on."""
 
 
-def glance(console: Console) -> Glance:
+def snapshot(console: Console) -> FleetSnapshot:
     board = console.board
-    return Glance(board.sightings(console.now()), board.waiting_for(), _trouble(console))
+    return FleetSnapshot(board.node_snapshots(console.now()), board.waiting_for(), _trouble(console))
 
 
 def _trouble(console: Console) -> str:
@@ -68,18 +68,20 @@ async def give_order(console: Console, job: Job, retain: bool = True) -> Order:
     board, number = console.board, max(console.board.highest_number() + 1, int(time.time() * 1000))
     order = Order(run=secrets.token_hex(4), number=number, job=job)
     message = order.to(board.topics.job, retain)
-    if (size := len(order.model_dump_json().encode())) > MOST_BYTES // 2:  # the rest is for the verdict
+    if (size := len(order.model_dump_json().encode())) > MAX_BYTES // 2:  # the rest is for the verdict
         raise InputError(
-            f"The job is {size:,} bytes, and a fleet takes {MOST_BYTES // 2:,}. Shorten its lists."
+            f"The job is {size:,} bytes, and a fleet takes {MAX_BYTES // 2:,}. Shorten its lists."
         )
     await console.send_until_echoed(message, lambda: board.order and board.order.run == order.run)
     return order
 
 
-async def follow(console: Console, order: Order, attention: Attention, retain: bool = True) -> Outcome | None:
+async def follow(
+    console: Console, order: Order, follow_options: FollowOptions, retain: bool = True
+) -> Outcome | None:
     """Wait for the run to end. Return None if interrupted first."""
     board, run = console.board, order.run
-    every_s, heard_at = attention.every_s * max(1, len(order.job.names) / 20), console.now()
+    every_s, heard_at = follow_options.every_s * max(1, len(order.job.names) / 20), console.now()
 
     def is_over() -> bool:
         """A few nodes that were cut off may finish while the others are still at work."""
@@ -94,15 +96,15 @@ async def follow(console: Console, order: Order, attention: Attention, retain: b
 
     await _call(console, order)
     while not (
-        order.verdict or await console.wait(lambda: is_over() or attention.interrupt.is_set(), every_s)
+        order.verdict or await console.wait(lambda: is_over() or follow_options.interrupt.is_set(), every_s)
     ):
         order = await _remind(console, order, retain)
-        if attention.watch:
-            attention.watch(glance(console))
+        if follow_options.watch:
+            follow_options.watch(snapshot(console))
         able = [name for name, own in board.live().items() if own.run == run and own.state != "fault"]
         heard_at = max([heard_at, *(board.heard_at[name] for name in able)])
         patience_s = (
-            LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, LEAST_PATIENCE_S)
+            LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, MIN_PATIENCE_S)
         )
         if console.now() - heard_at > patience_s + every_s:
             faults = (own.fault for own in board.live().values() if own.fault)
@@ -145,7 +147,7 @@ async def stop(console: Console, order: Order, retain: bool = True) -> Outcome:
         ended.to(board.topics.job, retain),
         lambda: board.order and board.order.run == order.run and board.order.ended,
     )
-    outcome = await follow(console, ended, Attention(every_s=0.25), retain)
+    outcome = await follow(console, ended, FollowOptions(every_s=0.25), retain)
     assert outcome is not None
     return outcome
 

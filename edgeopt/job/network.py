@@ -56,11 +56,11 @@ def build_faults(job: Job, names: Sequence[str], graph: Graph) -> Faults:
 
 
 def _by_link(
-    chance: float | dict[str, float | dict[str, float]], names: Sequence[str], graph: Graph
+    probability: float | dict[str, float | dict[str, float]], names: Sequence[str], graph: Graph
 ) -> Array:
-    table = dict(chance) if isinstance(chance, dict) else {"default": chance}
+    table = dict(probability) if isinstance(probability, dict) else {"default": probability}
     default = 0.0 if isinstance(table.get("default", {}), dict) else table.pop("default")
-    chances = np.full(len(graph.owner), default)
+    probabilities = np.full(len(graph.owner), default)
     number = {name: node for node, name in enumerate(names)} if table else {}
     for a, peers in table.items():
         check_node(a, number, "faults.link_failure")
@@ -76,17 +76,17 @@ def _by_link(
                     f"faults.link_failure: the graph has no link from {a} to {b}. Remove that entry."
                 )
             link = np.array([number[a], number[b]])
-            chances[graph.ends(link, link[::-1])] = own
-    return chances
+            probabilities[graph.ends(link, link[::-1])] = own
+    return probabilities
 
 
-def _by_node(chance: float | dict[str, float], names: Sequence[str], key: str) -> Array:
-    if not isinstance(chance, dict):
-        return np.full(len(names), chance)
+def _by_node(probability: float | dict[str, float], names: Sequence[str], key: str) -> Array:
+    if not isinstance(probability, dict):
+        return np.full(len(names), probability)
     known = dict.fromkeys([*names, "default"])
-    for name in chance:
+    for name in probability:
         check_node(name, known, key)
-    return np.array([chance.get(name, chance.get("default", 0.0)) for name in names])
+    return np.array([probability.get(name, probability.get("default", 0.0)) for name in names])
 
 
 def _from_edges(edges: list[list[str]], names: Sequence[str], directed: bool) -> Graph:

@@ -9,7 +9,7 @@ from edgeopt.core.network.graph import Graph
 from edgeopt.core.network.mixing import mean_square_mixing, metropolis
 from edgeopt.errors import InputError
 
-MOST_LINKS = 500
+MAX_LINKS = 500
 
 
 def optimized_weights(graph: Graph, link_failure: Array) -> Array:
@@ -18,8 +18,8 @@ def optimized_weights(graph: Graph, link_failure: Array) -> Array:
     Every W stays nonnegative with a positive diagonal, as the methods' proofs assume. The top
     eigenvalue has kinks, so ever sharper soft maxima stand in for it.
     """
-    if graph.link_count > MOST_LINKS:
-        raise InputError(f'network.weights = "optimized" takes up to {MOST_LINKS} links. Use "metropolis".')
+    if graph.link_count > MAX_LINKS:
+        raise InputError(f'network.weights = "optimized" takes up to {MAX_LINKS} links. Use "metropolis".')
     if not graph.link_count:
         return metropolis(graph)
     first = np.flatnonzero(graph.owner < graph.peer)

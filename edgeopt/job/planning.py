@@ -7,7 +7,7 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.method import Method
 from edgeopt.core.network.idling import Idling
-from edgeopt.core.objective.custom import OwnLoss
+from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.problem import WIDE, Problem
 from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES
@@ -24,8 +24,8 @@ IDLING_KEYS = {
     "geometric": ("awake", "floor", "ratio"),
     "sublinear": ("awake", "floor", "c", "zeta"),
 }
-MOST_LOSS_TO_RESEND = 0.99
-MOST_WEIGHTS = 1_000_000
+MAX_LOSS_TO_RESEND = 0.99
+MAX_WEIGHTS = 1_000_000
 
 
 def build_plan(
@@ -40,15 +40,15 @@ def build_plan(
     if features:
         _check_width(job, problem, method, features)
     on_loss = job.method.on_loss or method.remedy
-    if on_loss == "resend" and faults.message_loss.max() > MOST_LOSS_TO_RESEND:
+    if on_loss == "resend" and faults.message_loss.max() > MAX_LOSS_TO_RESEND:
         raise InputError(
-            f"faults.message_loss: {job.method.name} resends until a value arrives. Keep it to {MOST_LOSS_TO_RESEND}."
+            f"faults.message_loss: {job.method.name} resends until a value arrives. Keep it to {MAX_LOSS_TO_RESEND}."
         )
     return Plan(
         names=names,
         seed=job.seed,
         graph=graph,
-        weights=build_weights(job.network, graph, faults.link_failure),
+        mixing=build_weights(job.network, graph, faults.link_failure),
         problem=problem,
         method=method,
         on_loss=on_loss,
@@ -61,7 +61,7 @@ def build_plan(
 
 
 def _check_width(job: Job, problem: Problem, method: Method, features: int) -> None:
-    if isinstance(problem.loss, OwnLoss) and features > MAX_FEATURES:
+    if isinstance(problem.loss, CustomLoss) and features > MAX_FEATURES:
         raise InputError(
             f"An own objective takes up to {MAX_FEATURES:,} columns, and the data has {features:,}. "
             "Choose some with data.features."
@@ -70,7 +70,7 @@ def _check_width(job: Job, problem: Problem, method: Method, features: int) -> N
         return
     count = problem.loss.weight_count(features)
     for wrong, way_out in (
-        (count > MOST_WEIGHTS, f"The limit is {MOST_WEIGHTS:,}. Use fewer features or classes."),
+        (count > MAX_WEIGHTS, f"The limit is {MAX_WEIGHTS:,}. Use fewer features or classes."),
         (not method.wide, f'{job.method.name} takes up to {WIDE:,}. Use method.name = "admm".'),
         (job.model.ball, f"model.ball takes up to {WIDE:,}. Use model.l2 or model.box."),
         (

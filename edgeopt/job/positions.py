@@ -12,7 +12,7 @@ from edgeopt.data import read_text
 from edgeopt.errors import InputError, listed
 from edgeopt.job.files import JobFile
 from edgeopt.job.paths import placed
-from edgeopt.job.schema import MOST_NODES, Job
+from edgeopt.job.schema import MAX_NODES, Job
 
 
 def with_placed_nodes(file: JobFile) -> Job:
@@ -76,8 +76,8 @@ def read_positions(path: Path) -> dict[str, tuple[float, ...]]:
         if name in positions:
             raise InputError(f'{path}, line {number}: "{name}" has a position already. Remove one.')
         positions[name] = point
-    if not 0 < len(positions) <= MOST_NODES:
-        raise InputError(f"{path} has {len(positions):,} positions. Give from 1 to {MOST_NODES:,}.")
+    if not 0 < len(positions) <= MAX_NODES:
+        raise InputError(f"{path} has {len(positions):,} positions. Give from 1 to {MAX_NODES:,}.")
     return positions
 
 

@@ -25,7 +25,7 @@ FEW_ROWS = 3
 
 
 @dataclass(frozen=True)
-class Fleet:
+class PreparedJob:
     """A job that is ready to run."""
 
     job: Job  # with every default filled in
@@ -53,7 +53,7 @@ class Fleet:
         return sum(len(shard.targets) for shard in self.own)
 
 
-def prepare(file: JobFile, dataset: Dataset | None = None) -> Fleet:
+def prepare(file: JobFile, dataset: Dataset | None = None) -> PreparedJob:
     """`dataset` is what the job's files hold, if they have been read already."""
     job = file.job
     build_method(job)  # its errors need no data, which may take long to read
@@ -65,7 +65,7 @@ def prepare(file: JobFile, dataset: Dataset | None = None) -> Fleet:
 
 def prepare_rows(
     file: JobFile, dataset: Dataset, one_table: bool, names: list[str], paths: list[Path]
-) -> Fleet:
+) -> PreparedJob:
     """Unless `one_table` is to be cut, each table is a node, with its name in `names`."""
     job = with_profile_paths(with_placed_nodes(file), file.folder)
     sharing = share(job, dataset, one_table, names)
@@ -74,7 +74,7 @@ def prepare_rows(
     plan = build_plan(job, tuple(sharing.shards), len(dataset.features), dataset.classes)
     split = [keep_out(job, shard) for shard in sharing.shards.values()]
     own = [shard for shard, _ in split]
-    return Fleet(
+    return PreparedJob(
         job=_filled(_with_data(job, sharing, paths, dataset), plan),
         plan=plan,
         own=own,
@@ -100,7 +100,7 @@ def for_nodes(job: Job, plan: Plan) -> Job:
     table["data"] |= {"path": None, "split": None, "split_by": None}
     table["network"]["nodes"] = list(plan.names)
     if job.network.weights == "optimized":  # working them out takes scipy, which a node lacks
-        table["network"]["weights"] = (np.eye(plan.graph.size) - plan.graph.laplacian(plan.weights)).tolist()
+        table["network"]["weights"] = (np.eye(plan.graph.size) - plan.graph.laplacian(plan.mixing)).tolist()
     return Job.model_validate(table)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from edgeopt.core.objective.constraints import Ball, Box, Constraint
-from edgeopt.core.objective.custom import OwnLoss
+from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.losses import LOSSES, Loss
 from edgeopt.core.objective.problem import Problem
 from edgeopt.data.assemble import Label
@@ -52,7 +52,7 @@ def _loss(job: Job, classes: int) -> Loss:
             raise InputError(
                 f'{key} does not apply to the objective "{model.loss}", which gets rows as they are. Remove it.'
             )
-    return OwnLoss(objective=objective, takes_target=job.data.target is not None)
+    return CustomLoss(objective=objective, takes_target=job.data.target is not None)
 
 
 def _constraint(model: Model) -> Constraint | None:

@@ -13,7 +13,7 @@ LATER_KEYS = {
     "model": ("class_weight",),
     "network": ("fan_in",),
 }
-MOST_NODES = 1_000_000
+MAX_NODES = 1_000_000
 
 
 def _as_text(value: Any) -> Any:
@@ -30,7 +30,7 @@ def _known_encoding(name: str) -> str:
 
 
 Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_text)]
-Chance = Annotated[float, Field(ge=0, le=1)]
+Probability = Annotated[float, Field(ge=0, le=1)]
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Edge = Annotated[list[Name], Field(min_length=2, max_length=2)]
 
@@ -85,8 +85,8 @@ class Model(Section):
 
 
 class Network(Section):
-    nodes: Annotated[int, Field(ge=1, le=MOST_NODES)] | Annotated[list[Name], Field(min_length=1)] | None = (
-        Field(None, description=f"a number from 1 to {MOST_NODES:,}, or a list of names")
+    nodes: Annotated[int, Field(ge=1, le=MAX_NODES)] | Annotated[list[Name], Field(min_length=1)] | None = (
+        Field(None, description=f"a number from 1 to {MAX_NODES:,}, or a list of names")
     )
     topology: Literal["ring", "line", "star", "grid", "complete", "regular", "geometric"] | None = None
     degree: int | None = Field(None, ge=1)
@@ -121,13 +121,13 @@ class Idling(Section):
 
 
 class Faults(Section):
-    link_failure: Chance | dict[str, Chance | dict[str, Chance]] = Field(
+    link_failure: Probability | dict[str, Probability | dict[str, Probability]] = Field(
         0.0, description="a number from 0 to 1, or one for each link: { n0.n1 = 0.7, default = 0.05 }"
     )
-    message_loss: Chance | dict[str, Chance] = Field(
+    message_loss: Probability | dict[str, Probability] = Field(
         0.0, description="a number from 0 to 1, or one for each sender: { n0 = 0.7, default = 0.05 }"
     )
-    gradient_failure: Chance | dict[str, Chance] = Field(
+    gradient_failure: Probability | dict[str, Probability] = Field(
         0.0, description="a number from 0 to 1, or one for each node: { n0 = 0.7, default = 0.05 }"
     )
     stragglers: int = Field(0, ge=0)
@@ -144,7 +144,7 @@ class Stop(Section):
     tolerance: float = Field(1e-7, ge=0, lt=1)
 
 
-class Device(Section):
+class SimDevice(Section):
     """What the sim engine makes of a node."""
 
     board: str = "pi-zero-2w"
@@ -156,7 +156,7 @@ class Device(Section):
     sensor_every_s: float | None = Field(None, gt=0)
 
 
-class Devices(Device):
+class SimDevices(SimDevice):
     start_hour: float = Field(12.0, ge=0, lt=24)
     limit_s: float = Field(30 * 86_400.0, gt=0, le=1e9)
     nodes: dict[str, dict[str, Any]] = {}  # by node: the keys of a Device in which it differs
@@ -183,7 +183,7 @@ class Job(Section):
     faults: Faults = Field(default_factory=Faults)
     timing: Timing = Field(default_factory=Timing)
     stop: Stop = Field(default_factory=Stop)
-    devices: Devices = Field(default_factory=Devices)
+    devices: SimDevices = Field(default_factory=SimDevices)
     scenario: list[Incident] = []
 
     @property

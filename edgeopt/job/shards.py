@@ -15,13 +15,13 @@ from edgeopt.core.objective.losses import LOSSES
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.rng import Purpose, shuffled
 from edgeopt.core.sparse import SparseRows, stack_rows
-from edgeopt.data import Columns, Dataset, read_training
+from edgeopt.data import Dataset, ReadOptions, read_training
 from edgeopt.data.assemble import MOSTLY_SKIPPED
 from edgeopt.data.stream.compression import stem
 from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies
 from edgeopt.job.paths import matches
-from edgeopt.job.schema import MOST_NODES, Data, Job
+from edgeopt.job.schema import MAX_NODES, Data, Job
 
 T = TypeVar("T")
 DEFAULT_NODES = 8
@@ -47,8 +47,8 @@ def find_files(data: Data, folder: Path) -> list[Path]:
     return paths
 
 
-def columns_of(data: Data, labels: bool | None, target_optional: bool = False) -> Columns:
-    return Columns(
+def columns_of(data: Data, labels: bool | None, target_optional: bool = False) -> ReadOptions:
+    return ReadOptions(
         data.target,
         data.features,
         data.exclude,
@@ -68,7 +68,7 @@ def read_data(data: Data, paths: list[Path], labels: bool | None) -> Dataset:
     return read_training(paths, columns_of(data, labels))
 
 
-def read_for(job: Job, read: Callable[[Columns], Dataset]) -> Dataset:
+def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:
     """A user's own objective may do without a target."""
     is_own = job.model.loss not in LOSSES
     dataset = read(columns_of(job.data, classifies(job.model.loss), is_own))
@@ -152,8 +152,8 @@ def _named(job: Job, found: list[tuple[str, T]], what: str) -> dict[str, T]:
 
 
 def distinct(names: list[str]) -> list[str]:
-    if len(names) > MOST_NODES:
-        raise InputError(f"network.nodes: {len(names):,} nodes are more than the limit of {MOST_NODES:,}.")
+    if len(names) > MAX_NODES:
+        raise InputError(f"network.nodes: {len(names):,} nodes are more than the limit of {MAX_NODES:,}.")
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f'Two nodes would be named "{twice[0]}". List a name for each in network.nodes.')
     return names

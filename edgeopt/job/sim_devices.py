@@ -7,7 +7,7 @@ from typing import Any
 from edgeopt.errors import InputError
 from edgeopt.job.network import check_node
 from edgeopt.job.paths import placed
-from edgeopt.job.schema import Device, Devices, Job
+from edgeopt.job.schema import Job, SimDevice, SimDevices
 from edgeopt.job.validation import validate
 
 # The keys that each event needs, and those that it may have.
@@ -22,12 +22,12 @@ EVENT_KEYS = {
 
 
 def is_simulated(job: Job) -> bool:
-    return job.devices.model_dump() != Devices().model_dump() or bool(job.scenario)
+    return job.devices.model_dump() != SimDevices().model_dump() or bool(job.scenario)
 
 
-def device_of(job: Job, name: str) -> Device:
-    common = job.devices.model_dump(include=set(Device.model_fields))
-    return validate(Device, common | job.devices.nodes.get(name, {}), f"devices.nodes.{name}.")
+def device_of(job: Job, name: str) -> SimDevice:
+    common = job.devices.model_dump(include=set(SimDevice.model_fields))
+    return validate(SimDevice, common | job.devices.nodes.get(name, {}), f"devices.nodes.{name}.")
 
 
 def with_profile_paths(job: Job, folder: Path) -> Job:
@@ -39,7 +39,7 @@ def with_profile_paths(job: Job, folder: Path) -> Job:
 
     nodes = {name: resolved(own) for name, own in job.devices.nodes.items()}
     return job.model_copy(
-        update={"devices": Devices.model_validate(resolved(dict(job.devices)) | {"nodes": nodes})}
+        update={"devices": SimDevices.model_validate(resolved(dict(job.devices)) | {"nodes": nodes})}
     )
 
 

@@ -11,7 +11,7 @@ from edgeopt.node.host import Host
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message
 
-MOST_UNBROKEN_STEPS = 2
+MAX_UNBROKEN_STEPS = 2
 
 
 class NodeActor(LinkedActor):
@@ -51,7 +51,7 @@ class NodeActor(LinkedActor):
         if poll.work and self._host.is_quick(poll.work):
             await self._send(poll.send + poll.work.finish(poll.work.attempt()), connection)
             self._unbroken += 1
-            if self._unbroken > MOST_UNBROKEN_STEPS:
+            if self._unbroken > MAX_UNBROKEN_STEPS:
                 await asyncio.sleep(0)  # a node with nobody to wait for must still let others run
             return
         if poll.work:
@@ -65,8 +65,8 @@ class NodeActor(LinkedActor):
             await self._send(answers, connection)
 
     def _tidy_between_stages(self) -> None:
-        shift = self.device.shift
-        stage = shift and (shift.order.run, shift.reading, bool(shift.verdict))
+        node_run = self.device.node_run
+        stage = node_run and (node_run.order.run, node_run.reading, bool(node_run.verdict))
         if stage != self._stage:
             self._stage = stage
             self._host.tidy()

@@ -11,8 +11,8 @@ from edgeopt.errors import InputError
 from edgeopt.job.members import check_for_fleet
 from edgeopt.node.effects import Poll
 from edgeopt.node.heartbeat import Heartbeat, with_run
-from edgeopt.node.progress import Progress, model_of
-from edgeopt.node.run import Identity, Shift
+from edgeopt.node.progress import RunState, model_of
+from edgeopt.node.run import Identity, NodeRun
 from edgeopt.node.store import Checkpoint, Store
 from edgeopt.protocol.messages import Call, NodeState, Order, Presence, Report, parse
 from edgeopt.transport.port import Message
@@ -25,7 +25,7 @@ FIRST_CHECKPOINT_S, LONGEST_CHECKPOINT_S = 1.0, 300.0
 class Device:
     def __init__(self, who: Identity, store: Store) -> None:
         self.who = who
-        self.shift: Shift | None = None
+        self.node_run: NodeRun | None = None
         self._store = store
         self._heartbeat = Heartbeat(who, retain=store.keeps)
         self._last_order = -1, ""  # its rank
@@ -45,21 +45,23 @@ class Device:
     @property
     def filters(self) -> list[str]:
         """The same list, for as long as it holds."""
-        shift, topics = self.shift, self.who.topics
-        if (stage := (shift, shift and shift.protocol, bool(shift and shift.verdict))) != self._filtered_at:
+        node_run, topics = self.node_run, self.who.topics
+        if (
+            stage := (node_run, node_run and node_run.protocol, bool(node_run and node_run.verdict))
+        ) != self._filtered_at:
             self._filtered_at = stage
             self._filters = [
                 self._heartbeat.topic,
                 topics.job,
                 topics.call,
-                *(shift.filters if shift else ()),
+                *(node_run.filters if node_run else ()),
             ]
         return self._filters
 
     def connected(self) -> None:
         self._heartbeat.reset()
-        if self.shift:
-            self.shift.connected()
+        if self.node_run:
+            self.node_run.connected()
 
     def will(self) -> Message:
         """With no figures: by the time a broker sends it, they would be long out of date."""
@@ -70,23 +72,23 @@ class Device:
 
     def absorb(self, message: Message) -> bool:
         """Take a message if it calls for neither an answer nor a poll, and say so. Others go to `receive`."""
-        protocol = self.shift and self.shift.protocol
+        protocol = self.node_run and self.node_run.protocol
         return protocol.absorb(message) if protocol else False
 
     def receive(self, message: Message) -> list[Message]:
-        topics, shift = self.who.topics, self.shift
-        if shift and shift.protocol and shift.protocol.take_value(message):
+        topics, node_run = self.who.topics, self.node_run
+        if node_run and node_run.protocol and node_run.protocol.take_value(message):
             return []
         sender, what = topics.split(message.topic)
         run, *levels = what.split("/")
-        if shift and levels and run == shift.order.run:
-            return shift.receive(sender, levels, message)
+        if node_run and levels and run == node_run.order.run:
+            return node_run.receive(sender, levels, message)
         if message.topic == self._heartbeat.topic and (presence := parse(Presence, message.payload)):
             self._heartbeat.hear(presence, message.retain)
         elif message.topic == topics.call and (call := parse(Call, message.payload)):
             self._heartbeat.due = True
-            if call.with_job and shift:
-                return [shift.order.to(topics.of(self.who.name, "order"))]
+            if call.with_job and node_run:
+                return [node_run.order.to(topics.of(self.who.name, "order"))]
             return self._report() if self.who.name in call.reports else []
         elif message.topic == topics.job and (order := parse(Order, message.payload)):
             return self._obey(order)
@@ -96,22 +98,25 @@ class Device:
 
     def poll(self, now: float) -> Poll:
         """Raises `TransportError` if the broker does not pass on what this node sends."""
-        shift = self.shift
-        if shift and shift.membership.outnumbered and not self._closed:
-            self.who.log.info("rejoining", run=shift.order.run)
-            self._begin(shift.order, shift.progress(), shift.seconds)
-        if not (shift := self.shift):
+        node_run = self.node_run
+        if node_run and node_run.membership.outnumbered and not self._closed:
+            self.who.log.info("rejoining", run=node_run.order.run)
+            self._begin(node_run.order, node_run.progress(), node_run.seconds)
+        if not (node_run := self.node_run):
             poll = Poll()
         else:
-            twin_news, shift.twin = shift.twin != self._heartbeat.twin, self._heartbeat.twin
-            send = shift.membership.speak_up() if twin_news and not shift.verdict else []
-            poll = shift.poll(now)
+            clash_changed, node_run.name_clash = (
+                node_run.name_clash != self._heartbeat.name_clash,
+                self._heartbeat.name_clash,
+            )
+            send = node_run.membership.send_beat() if clash_changed and not node_run.verdict else []
+            poll = node_run.poll(now)
             poll.send[:0] = send
-            if shift.verdict and not self._reported:
-                poll |= Poll(self._finish(shift))
-            elif not shift.verdict and now >= self._save_at:
-                self._save_when_further(shift, now)
-        tick_s = shift.membership.tick_s if shift and not shift.verdict else None
+            if node_run.verdict and not self._reported:
+                poll |= Poll(self._finish(node_run))
+            elif not node_run.verdict and now >= self._save_at:
+                self._save_when_further(node_run, now)
+        tick_s = node_run.membership.tick_s if node_run and not node_run.verdict else None
         poll |= self._heartbeat.poll(now, self._state(), self.presence, tick_s)
         return poll
 
@@ -124,16 +129,16 @@ class Device:
             warnings=self._all_warnings(),
             messages_rejected=self._rejected,
         )
-        return with_run(own, self.shift) if self.shift else own
+        return with_run(own, self.node_run) if self.node_run else own
 
     def report(self) -> Report | None:
-        if not (self.shift and self.shift.verdict):
+        if not (self.node_run and self.node_run.verdict):
             return None
-        order, progress = self.shift.order, self.shift.progress()
-        rejected = progress.node.messages_rejected + self.shift.membership.rejected + self._rejected
+        order, progress = self.node_run.order, self.node_run.progress()
+        rejected = progress.node.messages_rejected + self.node_run.membership.rejected + self._rejected
         return Report(
             run=order.run,
-            verdict=self.shift.verdict,
+            verdict=self.node_run.verdict,
             node=progress.node.model_copy(update={"messages_rejected": rejected}),
             warnings=self._all_warnings(),
             reading=progress.reading,
@@ -141,60 +146,62 @@ class Device:
         )
 
     def save(self) -> None:
-        if not (shift := self.shift) or not self._store.keeps:
+        if not (node_run := self.node_run) or not self._store.keeps:
             return
-        self._saved_round = shift.round
+        self._saved_round = node_run.round
         checkpoint = Checkpoint(
             fleet=self.who.topics.root,
             name=self.who.name,
-            order=shift.order,
-            progress=shift.progress(),
-            seconds=shift.seconds,
-            warnings=shift.warnings,
-            verdict=shift.verdict,
+            order=node_run.order,
+            progress=node_run.progress(),
+            seconds=node_run.seconds,
+            warnings=node_run.warnings,
+            verdict=node_run.verdict,
         )
         self._on_disk("checkpoint", lambda: self._store.save(checkpoint))
 
     def _state(self) -> NodeState:
-        shift = self.shift
+        node_run = self.node_run
         if self._fault():
             return "fault"
-        if not shift or shift.verdict:
-            return "done" if shift else "idle"
-        return "reading" if shift.reading else "running" if shift.protocol else "waiting"
+        if not node_run or node_run.verdict:
+            return "done" if node_run else "idle"
+        return "reading" if node_run.reading else "running" if node_run.protocol else "waiting"
 
     def _fault(self) -> str:
-        return self._heartbeat.twin or self._refusal or (self.shift.trouble if self.shift else "")
+        return self._heartbeat.name_clash or self._refusal or (self.node_run.trouble if self.node_run else "")
 
     def _all_warnings(self) -> list[str]:
-        return self._warnings + (self.shift.warnings if self.shift else [])
+        return self._warnings + (self.node_run.warnings if self.node_run else [])
 
     def _restore(self, checkpoint: Checkpoint) -> None:
-        shift = self._begin(checkpoint.order, checkpoint.progress, checkpoint.seconds)
-        shift.warnings += checkpoint.warnings
+        node_run = self._begin(checkpoint.order, checkpoint.progress, checkpoint.seconds)
+        node_run.warnings += checkpoint.warnings
         self._last_order, self._reported = checkpoint.order.rank, checkpoint.verdict is not None
         if checkpoint.verdict:
-            shift.end(checkpoint.verdict)
+            node_run.end(checkpoint.verdict)
         else:
-            self.who.log.info("resuming", run=checkpoint.order.run, round=shift.round)
+            self.who.log.info("resuming", run=checkpoint.order.run, round=node_run.round)
 
     def _obey(self, order: Order) -> list[Message]:
         self._heartbeat.due = True
         if order.rank > self._last_order:
             self._take(order)
-        shift = self.shift
-        if not (shift and shift.order.run == order.run and order.ended):
+        node_run = self.node_run
+        if not (node_run and node_run.order.run == order.run and order.ended):
             return []
         self._closed = True
-        if shift.verdict and not (order.verdict and len(order.verdict.missing) < len(shift.verdict.missing)):
+        if node_run.verdict and not (
+            order.verdict and len(order.verdict.missing) < len(node_run.verdict.missing)
+        ):
             return []
         self._reported = False
-        return shift.end(order.verdict or shift.conclude(Status.STOPPED))
+        return node_run.end(order.verdict or node_run.conclude(Status.STOPPED))
 
     def _take(self, order: Order) -> None:
-        if self.shift:  # what is left are the warnings and counts of the last job
+        if self.node_run:  # what is left are the warnings and counts of the last job
             self._warnings, self._rejected = [], 0
-        self.shift, self._last_order, self._refusal, self._closed = None, order.rank, "", False
+        self.node_run, self._last_order, self._refusal, self._closed = None, order.rank, "", False
         try:
             check_for_fleet(order.job)
         except InputError as error:
@@ -202,23 +209,26 @@ class Device:
             return
         if self.who.name in order.job.names:
             self.who.log.info("job taken", run=order.run, job=order.job.name)
-            self._begin(order.model_copy(update={"ended": False, "verdict": None}), Progress(), 0.0)
+            self._begin(order.model_copy(update={"ended": False, "verdict": None}), RunState(), 0.0)
             self.save()
 
-    def _begin(self, order: Order, progress: Progress, seconds: float) -> Shift:
-        self.shift = Shift(self.who, order, progress, seconds)
+    def _begin(self, order: Order, progress: RunState, seconds: float) -> NodeRun:
+        self.node_run = NodeRun(self.who, order, progress, seconds)
         self._reported, self._saved_round = False, progress.round
         self._save_at, self._save_gap_s = -math.inf, FIRST_CHECKPOINT_S
-        return self.shift
+        return self.node_run
 
-    def _finish(self, shift: Shift) -> list[Message]:
-        assert shift.verdict is not None
+    def _finish(self, node_run: NodeRun) -> list[Message]:
+        assert node_run.verdict is not None
         self._reported = True
         # The model first: a checkpoint with the verdict says that there is nothing left to do.
-        if model := model_of(shift.order.job, shift.verdict):
+        if model := model_of(node_run.order.job, node_run.verdict):
             self._on_disk("model", lambda: self._store.save_model(model))
         self.who.log.info(
-            "job ended", run=shift.order.run, status=shift.verdict.status, rounds=shift.verdict.rounds
+            "job ended",
+            run=node_run.order.run,
+            status=node_run.verdict.status,
+            rounds=node_run.verdict.rounds,
         )
         self.save()
         return self._report()
@@ -227,8 +237,8 @@ class Device:
         report = self.report()
         return [report.to(self.who.topics.of(self.who.name, "report"))] if report else []
 
-    def _save_when_further(self, shift: Shift, now: float) -> None:
-        if shift.round > self._saved_round:
+    def _save_when_further(self, node_run: NodeRun, now: float) -> None:
+        if node_run.round > self._saved_round:
             self.save()
             self._save_at = now + self._save_gap_s
             self._save_gap_s = min(2 * self._save_gap_s, LONGEST_CHECKPOINT_S)

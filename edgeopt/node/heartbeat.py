@@ -4,20 +4,20 @@ import math
 from collections.abc import Callable
 
 from edgeopt.node.effects import Poll
-from edgeopt.node.run import Identity, Shift
+from edgeopt.node.run import Identity, NodeRun
 from edgeopt.protocol.messages import Presence
 from edgeopt.transport.port import Message, TransportError
 
 HEARTBEAT_S = 10.0
 TICKS_IN_A_HEARTBEAT = 10  # during a job, when an operator who watches calls anyway
 ECHO_TRIES, ECHO_RETRY_S = 10, 0.5
-TWIN_HEARTBEATS = 3  # a twin that misses this many is gone
+NAME_CLASH_HEARTBEATS = 3  # a twin that misses this many is gone
 
 
 class Heartbeat:
     def __init__(self, who: Identity, retain: bool) -> None:
         self.topic = who.topics.of(who.name, "status")
-        self.twin = ""
+        self.name_clash = ""
         self.due = True
         self._who, self._retain = who, retain
         self._serial, self._state = 0, ""
@@ -39,13 +39,13 @@ class Heartbeat:
         other, self._other, self._since_other = self._other, presence, 0
         if presence.state == "offline":
             # Its will, or that of this node's last life, has replaced ours on the broker.
-            self._other, self.twin, self.due = None, "", True
-        elif not self.twin:
+            self._other, self.name_clash, self.due = None, "", True
+        elif not self.name_clash:
             # One may be the last word of this node's last life. A second, in answer to ours, is not.
             self.due = True
             if other and other.life == presence.life and other.serial < presence.serial:
-                self.twin = f'Two devices are named "{self._who.name}". Give each its own name.'
-                self._who.log.error(self.twin)
+                self.name_clash = f'Two devices are named "{self._who.name}". Give each its own name.'
+                self._who.log.error(self.name_clash)
 
     def poll(self, now: float, state: str, describe: Callable[[], Presence], tick_s: float | None) -> Poll:
         """`tick_s` is that of the job in hand, if any."""
@@ -70,8 +70,8 @@ class Heartbeat:
 
     def _count_silence(self) -> None:
         self._since_other += 1
-        if self._since_other > TWIN_HEARTBEATS:
-            self._other, self.twin = None, ""
+        if self._since_other > NAME_CLASH_HEARTBEATS:
+            self._other, self.name_clash = None, ""
         if self._unechoed is not None:
             self._unechoed += 1
             if self._unechoed > ECHO_TRIES:
@@ -81,17 +81,19 @@ class Heartbeat:
                 )
 
 
-def with_run(presence: Presence, shift: Shift) -> Presence:
-    node, error = shift.glance()
+def with_run(presence: Presence, node_run: NodeRun) -> Presence:
+    node, error = node_run.snapshot()
     facts = {
-        "run": shift.order.run,
-        "job": shift.order.job.name,
-        "status": shift.verdict and shift.verdict.status,
-        "round": shift.round,
+        "run": node_run.order.run,
+        "job": node_run.order.job.name,
+        "status": node_run.verdict and node_run.verdict.status,
+        "round": node_run.round,
         "error": error,
         "messages_sent": node.messages_sent,
         "messages_lost": node.messages_lost,
-        "messages_rejected": presence.messages_rejected + node.messages_rejected + shift.membership.rejected,
-        "waiting_for": [] if shift.verdict else shift.waiting_for(),
+        "messages_rejected": presence.messages_rejected
+        + node.messages_rejected
+        + node_run.membership.rejected,
+        "waiting_for": [] if node_run.verdict else node_run.waiting_for(),
     }
     return Presence(**dict(presence) | facts)

@@ -50,7 +50,7 @@ class Host:
         """The rounds need nothing before then. A real board just stays on."""
 
 
-class SoleHost(Host):
+class DedicatedHost(Host):
     """A host whose process runs this node alone. It gives unused memory back to a small board."""
 
     def __init__(self) -> None:

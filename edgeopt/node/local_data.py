@@ -20,7 +20,7 @@ from edgeopt.protocol.messages import Offer, Reading, Schema, reading_of, schema
 
 
 @dataclass(frozen=True)
-class Holding:
+class LocalData:
     offer: Offer
     own: Shard  # a classifier's targets are places in the offer's own classes
     warnings: list[str]
@@ -64,10 +64,10 @@ def places(names: list[str], among: list[str]) -> list[int]:
     return [exact.get(name, alike.get(fold(name), -1)) for name in names]
 
 
-def read_holding(path: Path, job: Job) -> Holding:
+def read_local_data(path: Path, job: Job) -> LocalData:
     dataset = read_for(job, partial(read_training, [path]))
     check_own_data(job, dataset)
     (table,) = dataset.tables
     own, kept_out = keep_out(job, Shard(table.rows, table.targets))
     offer = Offer(columns=schema_of(dataset), rows=len(own.targets), skipped=table.skipped)
-    return Holding(offer, own, dataset.warnings, reading_of(dataset, table.skipped), kept_out)
+    return LocalData(offer, own, dataset.warnings, reading_of(dataset, table.skipped), kept_out)

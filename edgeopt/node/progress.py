@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.objective.custom import OwnLoss
+from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.problem import Problem
 from edgeopt.core.solver import Resume, Solver
 from edgeopt.core.status import Status
@@ -19,7 +19,7 @@ from edgeopt.model import FittedModel, Label
 from edgeopt.node.local_data import places
 from edgeopt.node.rounds.outbox import Traffic
 from edgeopt.protocol.messages import (
-    Figures,
+    CheckRecord,
     Finite,
     Fit,
     NodeResult,
@@ -32,7 +32,7 @@ from edgeopt.protocol.messages import (
     View,
 )
 
-MOST_FIGURES = 1000
+MAX_FIGURES = 1000
 BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
@@ -46,24 +46,24 @@ class Estimate(Record):
     keepsakes: dict[str, list[Finite]]  # the method's memory of each neighbour
 
 
-class Progress(Record):
+class RunState(Record):
     round: Round = 0
     estimate: Estimate | None = None
     node: NodeResult = NodeResult()
-    history: list[Figures] = Field(default_factory=list)
+    history: list[CheckRecord] = Field(default_factory=list)
     fit: Fit | None = None
     reading: Reading | None = None
     holdout: list[Tally] = Field(default_factory=list)
 
-    def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "Progress":
+    def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "RunState":
         """Add what a solver has done since this was handed to it."""
-        checks = [Figures.model_validate(check, from_attributes=True) for check in list(solver.history)]
+        checks = [CheckRecord.model_validate(check, from_attributes=True) for check in list(solver.history)]
         history = [
             figures for figures in self.history if not checks or figures.round < checks[0].round
         ] + checks
-        while len(history) > MOST_FIGURES:
+        while len(history) > MAX_FIGURES:
             history = history[:-1:2] + history[-1:]
-        return Progress(
+        return RunState(
             round=solver.round,
             estimate=_estimate(solver, columns) or self.estimate,
             node=self.node_after(solver, traffic),
@@ -135,7 +135,7 @@ def _estimate(solver: Solver, columns: Schema) -> Estimate | None:
         return None
     with np.errstate(all="ignore"):
         weights, intercept = solver.scaling.in_data_units(solver.x[0])
-        keepsakes = solver.plan.method.keepsakes(state, solver.links)
+        keepsakes = solver.plan.method.link_state(state, solver.links)
     if not np.isfinite(intercept).all() or (keepsakes is not None and not np.isfinite(keepsakes).all()):
         return None
     names = [solver.plan.names[peer] for peer in solver.links.peer]
@@ -147,7 +147,7 @@ def _estimate(solver: Solver, columns: Schema) -> Estimate | None:
 
 
 def _parameters(problem: Problem) -> list[str] | None:
-    return list(problem.loss.objective.start) if isinstance(problem.loss, OwnLoss) else None
+    return list(problem.loss.objective.start) if isinstance(problem.loss, CustomLoss) else None
 
 
 def _as_lists(weights: Array, intercepts: Array) -> dict[str, Any]:

@@ -16,9 +16,9 @@ from edgeopt.job.members import plan_for
 from edgeopt.job.schema import Job
 from edgeopt.node.effects import Poll, Work
 from edgeopt.node.holdout import tallies, with_own_fit
-from edgeopt.node.local_data import Holding
+from edgeopt.node.local_data import LocalData
 from edgeopt.node.membership.member import Membership
-from edgeopt.node.progress import Progress
+from edgeopt.node.progress import RunState
 from edgeopt.node.rounds.outbox import Traffic
 from edgeopt.node.rounds.protocol import Pace, RoundProtocol
 from edgeopt.protocol.messages import Beat, NodeResult, Order, Verdict, View
@@ -36,25 +36,25 @@ class Identity:
     name: str
     life: str
     topics: FleetTopics
-    read: Callable[[Job], Holding]
+    read: Callable[[Job], LocalData]
     observe: Observe | None = None
     log: Any = field(default_factory=structlog.get_logger)
 
 
-class Shift:
-    def __init__(self, who: Identity, order: Order, progress: Progress, seconds: float) -> None:
+class NodeRun:
+    def __init__(self, who: Identity, order: Order, progress: RunState, seconds: float) -> None:
         self.order = order
         self.seconds = seconds
         self.verdict: Verdict | None = None
         self.fault = ""
-        self.twin = ""  # a fault too, but one that may pass
+        self.name_clash = ""  # a fault too, but one that may pass
         self.warnings: list[str] = []
         self.membership = Membership(order, who.name, who.life, who.topics, self._beat)
         self.protocol: RoundProtocol | None = None
         self._who, self._progress = who, progress
         for_me = f"+/{order.job.names.index(who.name)}"
         self._round_filters = [who.topics.of(None, f"{order.run}/+/{what}") for what in ("total", for_me)]
-        self._holding: Holding | None = None
+        self._local_data: LocalData | None = None
         self._reading = False
         self._view: View | None = None  # the one that `protocol` runs in
         self._traffic = Traffic()
@@ -80,14 +80,14 @@ class Shift:
 
     @property
     def reading(self) -> bool:
-        return self._holding is None and not self.fault
+        return self._local_data is None and not self.fault
 
-    def progress(self) -> Progress:
+    def progress(self) -> RunState:
         if not (self.protocol and self._view):
             return self._progress
         return self._progress.after(self.protocol.solver, self._view.columns, self._traffic)
 
-    def glance(self) -> tuple[NodeResult, float | None]:
+    def snapshot(self) -> tuple[NodeResult, float | None]:
         """Return its counts and the fleet's error, more cheaply than `progress`."""
         if not self.protocol:
             history = (self.verdict or self._progress).history
@@ -123,9 +123,9 @@ class Shift:
         self._polled_at = now
         send = self._follow_view()  # before a beat, which names the view
         poll = self.membership.poll(now)
-        if impasse := self.membership.impasse:
+        if no_view := self.membership.no_view:
             return Poll(
-                self.end(self.conclude(impasse.status, trouble=impasse.trouble, missing=impasse.missing))
+                self.end(self.conclude(no_view.status, trouble=no_view.trouble, missing=no_view.missing))
             )
         poll.send += send + self._follow_view()
         poll |= self._poll_work(now)
@@ -148,10 +148,10 @@ class Shift:
 
     def end(self, verdict: Verdict) -> list[Message]:
         self._leave_view()
-        if self._holding and verdict.fit and self._who.name not in verdict.missing:
-            holdout = tallies(self._holding, self.order.job, verdict.fit)
+        if self._local_data and verdict.fit and self._who.name not in verdict.missing:
+            holdout = tallies(self._local_data, self.order.job, verdict.fit)
             self._progress = self._progress.model_copy(update={"holdout": holdout})
-        self.verdict, self._holding = verdict, None
+        self.verdict, self._local_data = verdict, None
         return self.membership.end(verdict)
 
     def _poll_work(self, now: float) -> Poll:
@@ -163,7 +163,7 @@ class Shift:
         poll = protocol.poll(now)
         if now >= self._sound_at:
             self._sound_at = now + self.membership.tick_s
-            poll |= Poll(protocol.sound_out())
+            poll |= Poll(protocol.probe())
         if work := poll.work:
             work.finish = partial(self._finish_step, protocol, work.finish)
         return poll
@@ -171,22 +171,22 @@ class Shift:
     def _reading_work(self) -> Work:
         effort = Effort()
 
-        def read() -> Holding:
-            holding = self._who.read(self.order.job)
-            effort.flops += CELL_FLOPS * (holding.own.rows.size + holding.offer.rows)
-            return with_own_fit(holding, self.order.job, effort)
+        def read() -> LocalData:
+            local_data = self._who.read(self.order.job)
+            effort.flops += CELL_FLOPS * (local_data.own.rows.size + local_data.offer.rows)
+            return with_own_fit(local_data, self.order.job, effort)
 
         return Work(read, self._finish_reading, True, effort)
 
-    def _finish_reading(self, holding: Holding | Exception) -> list[Message]:
+    def _finish_reading(self, local_data: LocalData | Exception) -> list[Message]:
         if self.verdict:
             return []
-        if isinstance(holding, Exception):
-            return self._fail(holding)
-        self._holding = holding
-        self._progress = self._progress.model_copy(update={"reading": holding.reading})
-        self._warn(*holding.warnings)
-        return self.membership.speak_up()
+        if isinstance(local_data, Exception):
+            return self._fail(local_data)
+        self._local_data = local_data
+        self._progress = self._progress.model_copy(update={"reading": local_data.reading})
+        self._warn(*local_data.warnings)
+        return self.membership.send_beat()
 
     def _finish_step(
         self, protocol: RoundProtocol, finish: Callable[[Any], list[Message]], result: Any
@@ -218,11 +218,14 @@ class Shift:
         self._leave_view()
         view = self._view = self.membership.view
         assert view is not None
-        if view.members.get(self._who.name) != self._who.life or not self._holding or self.fault:
+        if view.members.get(self._who.name) != self._who.life or not self._local_data or self.fault:
             return
         job, names = self.order.job, tuple(view.members)
         plan = plan_for(job, names, tuple(view.cut), len(view.columns.features), view.columns.classes)
-        node, shard = names.index(self._who.name), self._holding.in_terms_of(view.columns, plan.problem.loss)
+        node, shard = (
+            names.index(self._who.name),
+            self._local_data.in_terms_of(view.columns, plan.problem.loss),
+        )
         if view.round and not self._progress.estimate:
             self._warn(
                 f"It had no checkpoint of this run, so it joined at round {view.round:,} from the fleet's model."
@@ -256,7 +259,7 @@ class Shift:
         self.fault = (str(error) if expected else f"it failed with {error!r}")[:1000]
         self._who.log.error("cannot take part", fault=self.fault, exc_info=None if expected else error)
         self._leave_view()
-        return self.membership.speak_up()
+        return self.membership.send_beat()
 
     def _warn(self, *warnings: str) -> None:
         self.warnings += [warning for warning in warnings if warning not in self.warnings]
@@ -269,8 +272,8 @@ class Shift:
             life=self._who.life,
             view=self._view.id if self._view else None,
             round=self.round,
-            offer=self._holding.offer if self._holding and with_offer else None,
-            fault=self.twin or self.fault,
+            offer=self._local_data.offer if self._local_data and with_offer else None,
+            fault=self.name_clash or self.fault,
             silent=silent,
             knows_trees=True,
         )

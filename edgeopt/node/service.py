@@ -17,8 +17,8 @@ from edgeopt.errors import InputError
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
 from edgeopt.node.disk import Folder
-from edgeopt.node.host import SoleHost
-from edgeopt.node.local_data import read_holding
+from edgeopt.node.host import DedicatedHost
+from edgeopt.node.local_data import read_local_data
 from edgeopt.node.run import Identity
 from edgeopt.node.settings import Settings
 from edgeopt.node.store import DiskStore
@@ -37,13 +37,16 @@ async def serve(settings: Settings) -> None:
     if not os.path.isfile(settings.data):  # noqa: ASYNC240, PTH113 - this one never raises
         log.warning("the data file is not there yet", path=str(settings.data))
     who = Identity(
-        settings.name, os.urandom(4).hex(), FleetTopics(settings.fleet), partial(read_holding, settings.data)
+        settings.name,
+        os.urandom(4).hex(),
+        FleetTopics(settings.fleet),
+        partial(read_local_data, settings.data),
     )
     device, stop = Device(who, DiskStore(Folder(settings.state_dir))), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with Supervisor(RESTART, grace_s=2.0) as supervisor:
-        supervisor.start(NodeActor(device, partial(mqtt.connect, settings.brokers), SoleHost()))
+        supervisor.start(NodeActor(device, partial(mqtt.connect, settings.brokers), DedicatedHost()))
         log.info(
             "started", version=__version__, fleet=settings.fleet, brokers=list(map(str, settings.brokers))
         )
@@ -51,7 +54,7 @@ async def serve(settings: Settings) -> None:
         _notify(f"READY=1\nSTATUS=life {who.life}")
         await _feed_watchdog(stop)
         _notify("STOPPING=1")
-    if device.shift and not device.shift.verdict:
+    if device.node_run and not device.node_run.verdict:
         device.save()
     log.info("stopped")
 

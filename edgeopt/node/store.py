@@ -8,7 +8,7 @@ from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.model import MODEL, UNFINISHED_MODEL, FittedModel
 from edgeopt.node.disk import Disk
-from edgeopt.node.progress import Progress
+from edgeopt.node.progress import RunState
 from edgeopt.protocol.messages import Finite, Order, Record, Verdict
 
 FORMAT = 1
@@ -19,7 +19,7 @@ class Checkpoint(Record):
     fleet: str
     name: str
     order: Order
-    progress: Progress
+    progress: RunState
     seconds: Finite
     warnings: list[str]
     verdict: Verdict | None

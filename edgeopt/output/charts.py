@@ -11,14 +11,14 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.fleet.outcome import Simulation
-from edgeopt.protocol.messages import Figures
+from edgeopt.protocol.messages import CheckRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_LABELS = 30
-MOST_IN_LEGEND = 6
-MOST_SHAPES = 300  # more go into the page as one image
+MAX_LABELS = 30
+MAX_IN_LEGEND = 6
+MAX_SHAPES = 300  # more go into the page as one image
 LONGEST_LABEL = 20
 TIME_UNITS = {"days": 86_400, "hours": 3600, "minutes": 60}
 INK, BLUE, GREEN = "#1c2430", "#2a6fb0", "#1e7a46"
@@ -29,7 +29,7 @@ CURVES = {
 }
 
 
-def progress(history: list[Figures], tolerance: float) -> str:
+def progress(history: list[CheckRecord], tolerance: float) -> str:
     figure = new_figure()
     axes = figure.subplots()
     for place, (key, label) in enumerate(CURVES.items()):
@@ -49,7 +49,7 @@ def progress(history: list[Figures], tolerance: float) -> str:
     return as_svg(figure, "Convergence by round")
 
 
-def objective(history: list[Figures]) -> str:
+def objective(history: list[CheckRecord]) -> str:
     shown = [(c.round, c.objective) for c in history if c.objective is not None and abs(c.objective) < 1e100]
     if not shown:
         return ""
@@ -93,13 +93,13 @@ def cost_of_accuracy(simulation: Simulation) -> list[str]:
 
 def timeline(simulation: Simulation) -> str:
     count, (unit, unit_s) = len(simulation.up), time_unit(simulation.seconds)
-    figure = new_figure(1 + 0.17 * min(count, MOST_LABELS))
+    figure = new_figure(1 + 0.17 * min(count, MAX_LABELS))
     axes = figure.subplots()
-    many = sum(map(len, simulation.up.values())) > MOST_SHAPES
+    many = sum(map(len, simulation.up.values())) > MAX_SHAPES
     for row, spans in enumerate(simulation.up.values()):
         bars = [(start / unit_s, (end - start) / unit_s) for start, end in spans]
         axes.broken_barh(bars, (row - 0.35, 0.7), color=GREEN, linewidth=0.3, rasterized=many)
-    if count <= MOST_LABELS:
+    if count <= MAX_LABELS:
         axes.set_yticks(range(count), [short_label(name) for name in simulation.up])
     else:
         axes.set_ylabel("node, in the job's order")
@@ -110,11 +110,11 @@ def timeline(simulation: Simulation) -> str:
 def batteries(simulation: Simulation) -> str:
     figure, (unit, unit_s) = new_figure(), time_unit(simulation.seconds)
     axes = figure.subplots()
-    many = sum(map(len, simulation.battery.values())) > 20 * MOST_SHAPES
+    many = sum(map(len, simulation.battery.values())) > 20 * MAX_SHAPES
     for points in simulation.battery.values():
         axes.plot(*(np.array(points) / [unit_s, 0.01]).T, rasterized=many)
     axes.set(xlabel=f"simulated {unit}", ylabel="battery's charge (%)", ylim=(-2, 102))
-    if len(simulation.battery) <= MOST_IN_LEGEND:
+    if len(simulation.battery) <= MAX_IN_LEGEND:
         labels = map(short_label, simulation.battery)
         figure.legend(axes.lines, labels, loc="outside upper center", ncols=3, frameon=False, fontsize=8)
     return as_svg(figure, "Batteries")

@@ -16,15 +16,15 @@ from edgeopt.output.traffic import LinkTraffic
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_NODES, MOST_LINKS = 1000, 15_000
+MAX_NODES, MAX_LINKS = 1000, 15_000
 NEARBY = 60  # nodes to draw of a graph past those limits
-MOST_NUMBERED = 10  # links
+MAX_NUMBERED = 10  # links
 COLOURS = ["#9db4c8", "#f0b840", "#d9541e", "#7a0f2b"]
 
 
 def nodes_to_draw(traffic: LinkTraffic) -> Index:
     graph = traffic.graph
-    if graph.size <= MOST_NODES and graph.link_count <= MOST_LINKS:
+    if graph.size <= MAX_NODES and graph.link_count <= MAX_LINKS:
         return np.arange(graph.size)
     worst = traffic.worst_first[0] if len(traffic.worst_first) else 0
     return np.array(list(islice(graph.walk([int(graph.owner[worst]), int(graph.peer[worst])]), NEARBY)))
@@ -53,7 +53,7 @@ def _links(axes: Axes, senders: Array, receivers: Array, shares: Array) -> None:
     from matplotlib.ticker import PercentFormatter
 
     halves, silent = np.stack([senders, (senders + receivers) / 2], axis=1), np.isnan(shares)
-    many, worst = len(shares) > charts.MOST_SHAPES, np.nanmax(shares, initial=0)
+    many, worst = len(shares) > charts.MAX_SHAPES, np.nanmax(shares, initial=0)
     width = float(np.clip(25 / np.sqrt(len(shares)), 0.5, 3.5))
     axes.add_collection(
         LineCollection(
@@ -74,7 +74,7 @@ def _links(axes: Axes, senders: Array, receivers: Array, shares: Array) -> None:
         return
     axes.figure.colorbar(lines, ax=axes, shrink=0.6, format=PercentFormatter(1, 0), label="messages missed")
     for (x, y), share in zip(0.68 * senders + 0.32 * receivers, shares, strict=True):
-        if len(shares) <= 2 * MOST_NUMBERED and share > 0:
+        if len(shares) <= 2 * MAX_NUMBERED and share > 0:
             box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "linewidth": 0}
             axes.text(
                 x, y, f"{share:.0%}" if share >= 0.01 else "<1%", size=7, ha="center", va="center", bbox=box
@@ -83,12 +83,12 @@ def _links(axes: Axes, senders: Array, receivers: Array, shares: Array) -> None:
 
 def _nodes(axes: Axes, points: Array, names: list[str], missing: set[str]) -> None:
     gone = np.array([name in missing for name in names])
-    size, many = min(60, 600 / len(names)), len(names) > charts.MOST_SHAPES
+    size, many = min(60, 600 / len(names)), len(names) > charts.MAX_SHAPES
     axes.scatter(
         points[~gone, 0], points[~gone, 1], size, charts.INK, linewidths=0, zorder=3, rasterized=many
     )
     axes.scatter(points[gone, 0], points[gone, 1], 60, COLOURS[-1], marker="x", zorder=3, rasterized=many)
-    for name, (x, y) in zip(names, points, strict=True) if len(names) <= charts.MOST_LABELS else ():
+    for name, (x, y) in zip(names, points, strict=True) if len(names) <= charts.MAX_LABELS else ():
         above = y > -0.01
         axes.annotate(
             charts.short_label(name),

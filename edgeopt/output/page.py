@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
-MOST_ROWS = 1000
+MAX_ROWS = 1000
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 58rem;
        margin: 1.5rem auto 4rem; padding: 0 1rem; overflow-wrap: break-word }

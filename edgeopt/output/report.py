@@ -14,7 +14,7 @@ from edgeopt.output.sections.nodes import nodes_section
 
 __all__ = ["energy_summary", "report"]
 
-MOST_WARNINGS = 10
+MAX_WARNINGS = 10
 
 
 def report(job: Job, outcome: Outcome, result: Result, model: FittedModel | None) -> str:
@@ -52,8 +52,8 @@ def _opening(job: Job, result: Result) -> str:
 
 
 def _warnings(warnings: list[str]) -> str:
-    more = len(warnings) - MOST_WARNINGS
-    shown = "".join(page.text(f"Warning: {warning}", "warning") for warning in warnings[:MOST_WARNINGS])
+    more = len(warnings) - MAX_WARNINGS
+    shown = "".join(page.text(f"Warning: {warning}", "warning") for warning in warnings[:MAX_WARNINGS])
     return shown + page.note(f"result.json has {page.counted(more, 'more warning')}." * (more > 0))
 
 

@@ -13,7 +13,7 @@ from edgeopt.output.verdict import explain
 from edgeopt.protocol.messages import NodeResult
 
 FORMAT = 1
-MOST_REASONS = 3
+MAX_REASONS = 3
 
 
 class SimulatedNode(NodeResult):
@@ -78,9 +78,9 @@ def _left_out(outcome: Outcome) -> dict[str, str]:
     return {
         column: "; ".join(
             why if len(names) == len(outcome.readings) else f"on {listed(names, most=3)}: {why}"
-            for why, names in islice(reasons.items(), MOST_REASONS)
+            for why, names in islice(reasons.items(), MAX_REASONS)
         )
-        + f"; and {len(reasons) - MOST_REASONS:,} more reasons" * (len(reasons) > MOST_REASONS)
+        + f"; and {len(reasons) - MAX_REASONS:,} more reasons" * (len(reasons) > MAX_REASONS)
         for column, reasons in sources.items()
     }
 

@@ -7,7 +7,7 @@ from edgeopt.core.status import Status
 from edgeopt.fleet.outcome import why_missing
 from edgeopt.job.methods import find_method, method_keys
 from edgeopt.job.schema import Job
-from edgeopt.protocol.messages import Figures, Verdict
+from edgeopt.protocol.messages import CheckRecord, Verdict
 
 
 def explain(job: Job, verdict: Verdict) -> str:
@@ -42,7 +42,7 @@ def _ending(job: Job, verdict: Verdict) -> str:
     )
 
 
-def _distance(job: Job, last: Figures, goal: str = "the pooled fit") -> str:
+def _distance(job: Job, last: CheckRecord, goal: str = "the pooled fit") -> str:
     if job.model.loss not in LOSSES:  # which need not be convex
         goal = goal.replace("the pooled fit", "a local minimum of the pooled objective")
     apart = f"the nodes differ from it by {last.disagreement or 0:.1e}"
@@ -53,7 +53,7 @@ def _distance(job: Job, last: Figures, goal: str = "the pooled fit") -> str:
     return f"The model is {last.error:.1e} from {goal} (relative), and {apart}."
 
 
-def _advice(job: Job, history: list[Figures]) -> str:
+def _advice(job: Job, history: list[CheckRecord]) -> str:
     method, last = find_method(job.method.name), history[-1]
     if job.model.loss == "hinge" and job.method.name != "admm":
         return (

@@ -20,10 +20,10 @@ from edgeopt.data import Dataset
 from edgeopt.data.categories import plain_features
 from edgeopt.job.schema import LATER_KEYS, Job
 from edgeopt.model import Label
-from edgeopt.transport.port import MOST_BYTES, Message
+from edgeopt.transport.port import MAX_BYTES, Message
 
-MOST_LEFT_OUT = 200  # a report must fit one message
-MOST_WEIGHTS = 100_000  # likewise
+MAX_LEFT_OUT = 200  # a report must fit one message
+MAX_WEIGHTS = 100_000  # likewise
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{8}$")]
 NodeState = Literal["offline", "idle", "reading", "waiting", "running", "fault", "done"]
@@ -43,7 +43,7 @@ class Versioned(Record):
 
     def to(self, topic: str, retain: bool = False) -> Message:
         payload = self.model_dump_json().encode()
-        return Message(topic, zlib.compress(payload) if len(payload) > MOST_BYTES else payload, retain)
+        return Message(topic, zlib.compress(payload) if len(payload) > MAX_BYTES else payload, retain)
 
 
 V = TypeVar("V", bound=Versioned)
@@ -52,7 +52,7 @@ V = TypeVar("V", bound=Versioned)
 def parse(kind: type[V], payload: bytes) -> V | None:
     """Return None for anything malformed, oversized or of another format."""
     try:
-        record = kind.model_validate_json(_unpacked(payload)) if len(payload) <= MOST_BYTES else None
+        record = kind.model_validate_json(_unpacked(payload)) if len(payload) <= MAX_BYTES else None
     except (ValidationError, zlib.error):
         return None
     return record if record and "format" in record.model_fields_set else None
@@ -60,7 +60,7 @@ def parse(kind: type[V], payload: bytes) -> V | None:
 
 def _unpacked(payload: bytes) -> bytes:
     """A record of a wide model fits one message only when packed. No JSON starts with zlib's x."""
-    return zlib.decompressobj().decompress(payload, 3 * MOST_BYTES) if payload[:1] == b"x" else payload
+    return zlib.decompressobj().decompress(payload, 3 * MAX_BYTES) if payload[:1] == b"x" else payload
 
 
 class Schema(Record):
@@ -109,7 +109,7 @@ class View(Record):
     fan_in: Annotated[int, Field(ge=1)] | None = None  # of its tree. None: the first member hears all
 
 
-class Figures(Record):
+class CheckRecord(Record):
     round: Round
     objective: Number
     gradient_norm: Number
@@ -135,7 +135,7 @@ class Verdict(Record):
     rounds: Round = 0
     seconds: Finite = 0.0
     fit: Fit | None = None
-    history: list[Figures] = []
+    history: list[CheckRecord] = []
     missing: dict[str, str] = {}
     rows_used: Count = 0
     rows_skipped: Count = 0
@@ -167,7 +167,7 @@ class Reading(Record):
 
 
 def reading_of(data: Dataset, rows_skipped: int | None) -> Reading:
-    named = dict(islice(data.left_out.items(), MOST_LEFT_OUT))
+    named = dict(islice(data.left_out.items(), MAX_LEFT_OUT))
     return Reading(rows_skipped=rows_skipped, left_out=named, more_left_out=len(data.left_out) - len(named))
 
 

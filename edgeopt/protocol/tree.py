@@ -3,9 +3,8 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from edgeopt.core.counts import ADDER
+from edgeopt.core.counts import ROOT
 
-ROOT = ADDER
 FAN_IN = 16
 
 

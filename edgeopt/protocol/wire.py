@@ -9,7 +9,7 @@ import numpy as np
 
 from edgeopt.core import counts
 from edgeopt.core.arrays import Array
-from edgeopt.core.counts import MOST_PIECES, PIECE_VALUES
+from edgeopt.core.counts import MAX_PIECES, PIECE_VALUES
 from edgeopt.errors import EdgeoptError
 from edgeopt.transport.port import Message
 
@@ -59,9 +59,9 @@ def encode(topic: str, slot: Slot, values: Array) -> list[Message]:
     if len(values) <= PIECE_VALUES:
         return [seal(topic, HEADER.pack(VERSION, *slot, 0, 1) + doubles.tobytes())]
     count = counts.pieces(len(values))
-    if count > MOST_PIECES:
+    if count > MAX_PIECES:
         raise EdgeoptError(
-            f"It would have to send {len(values):,} numbers at once, and {MOST_PIECES * PIECE_VALUES:,} is the limit."
+            f"It would have to send {len(values):,} numbers at once, and {MAX_PIECES * PIECE_VALUES:,} is the limit."
         )
     return [
         seal(
@@ -103,7 +103,7 @@ def decode(message: Message) -> Frame:
         raise Malformed("the checksum is wrong")
     if flags & ~ASK not in KINDS:
         raise Malformed(f"there is no kind {flags}")
-    if not piece < pieces <= MOST_PIECES or (piece < pieces - 1 and count < PIECE_VALUES):
+    if not piece < pieces <= MAX_PIECES or (piece < pieces - 1 and count < PIECE_VALUES):
         raise Malformed(f"{count} values cannot be piece {piece} of {pieces}")
     values = np.frombuffer(payload, "<f8", count, HEADER.size).copy()  # the copy is aligned
     if not _is_finite(values):

@@ -14,12 +14,12 @@ from typing import Any
 
 import aiomqtt
 
-from edgeopt.transport.port import MOST_BYTES, Message
+from edgeopt.transport.port import MAX_BYTES, Message
 
 QUEUE_BYTES = 64_000_000
 MESSAGE_OVERHEAD_BYTES = 1000
 DRAIN_POLL_S = 0.005
-MOST_READS_AT_ONCE = 200
+MAX_READS_AT_ONCE = 200
 READ_BYTES = 16_384  # a whole TLS record: what was left of one would not make the socket readable
 
 
@@ -97,7 +97,7 @@ class Packets:
 
     def _read(self) -> None:
         """aiomqtt reads one packet in a turn of the loop. Among many busy actors, one that hears all would starve."""
-        self._reads_left = MOST_READS_AT_ONCE
+        self._reads_left = MAX_READS_AT_ONCE
         while not self._paho.loop_read() and (self._unread or self._reads_left):
             pass
 
@@ -119,7 +119,7 @@ class Packets:
         if self._bytes > QUEUE_BYTES:
             return
         # One that is too large is kept small, to be counted as malformed.
-        payload = message.payload if len(message.payload) <= MOST_BYTES else b"oversized"
+        payload = message.payload if len(message.payload) <= MAX_BYTES else b"oversized"
         self._bytes += len(payload) + MESSAGE_OVERHEAD_BYTES
         self._queue.append(Message(message.topic, payload, bool(message.retain)))
         self._announce()

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from edgeopt.errors import EdgeoptError
 
-MOST_BYTES = 1_900_000  # Mosquitto 2.1 refuses packets over 2,000,000
+MAX_BYTES = 1_900_000  # Mosquitto 2.1 refuses packets over 2,000,000
 
 
 class Message(NamedTuple):

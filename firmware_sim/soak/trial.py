@@ -14,7 +14,7 @@ from edgeopt.engines import array
 from edgeopt.engines.engine import Controls
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.files import load_job
-from edgeopt.job.prepare import Fleet, prepare
+from edgeopt.job.prepare import PreparedJob, prepare
 from edgeopt.model import MODEL, FittedModel
 from edgeopt.node.store import DiskStore
 from edgeopt.protocol.messages import Verdict
@@ -24,7 +24,7 @@ from firmware_sim.soak.witness import InPlaceStore, Witness
 from firmware_sim.world import World
 
 RIGHT = 1e-5
-MOST_STILL_TURNS = 100  # of the loop's hook, with no time passing
+MAX_STILL_TURNS = 100  # of the loop's hook, with no time passing
 
 
 def trial(seed: int, folder: Path, sabotage: str | None = None) -> tuple[str, list[str]]:
@@ -36,7 +36,7 @@ def trial(seed: int, folder: Path, sabotage: str | None = None) -> tuple[str, li
 
     def watch_for_livelock() -> None:
         times.append(asyncio.get_running_loop().time())
-        if len(times) > MOST_STILL_TURNS and times[-MOST_STILL_TURNS] == times[-1]:
+        if len(times) > MAX_STILL_TURNS and times[-MAX_STILL_TURNS] == times[-1]:
             raise SystemError("a node spins without time passing")
 
     try:
@@ -50,7 +50,7 @@ def trial(seed: int, folder: Path, sabotage: str | None = None) -> tuple[str, li
     return str(outcome.verdict.status), faults
 
 
-def _wrong_models(fleet: Fleet, world: World, outcome: Outcome) -> list[str]:
+def _wrong_models(fleet: PreparedJob, world: World, outcome: Outcome) -> list[str]:
     """Every node's own verdict counts, and the model on its card, not only what the operator got."""
     faults, verdicts = [], {"the operator": outcome.verdict}
     for name, machine in world.machines.items():
@@ -70,7 +70,7 @@ def _wrong_models(fleet: Fleet, world: World, outcome: Outcome) -> list[str]:
     return faults
 
 
-def _wrong_ending(fleet: Fleet, world: World, outcome: Outcome, path: Path) -> list[str]:
+def _wrong_ending(fleet: PreparedJob, world: World, outcome: Outcome, path: Path) -> list[str]:
     verdict, job = outcome.verdict, fleet.job
     assert outcome.simulation is not None
     if outcome.simulation.seconds >= job.devices.limit_s:
@@ -94,7 +94,7 @@ def _spread(verdict: Verdict) -> float:
     return verdict.history[-1].disagreement or 0
 
 
-def _is_mild(fleet: Fleet, world: World) -> bool:
+def _is_mild(fleet: PreparedJob, world: World) -> bool:
     """Whether all faults together, with their boots, are too short for the fleet to give anyone up."""
     job, boot_s = fleet.job, max(machine.build.board.boot_s for machine in world.machines.values())
     down_s = sum(
@@ -104,11 +104,11 @@ def _is_mild(fleet: Fleet, world: World) -> bool:
     return on_mains and job.timing.forget_after_s >= max(300, 2 * down_s)
 
 
-def _error_of(fleet: Fleet, verdict: Verdict, missing: dict[str, str]) -> float:
+def _error_of(fleet: PreparedJob, verdict: Verdict, missing: dict[str, str]) -> float:
     return _error(fleet, missing, verdict.fit.weights, verdict.fit.intercept) if verdict.fit else np.inf
 
 
-def _error(fleet: Fleet, missing: dict[str, str], weights: Any, intercept: Any) -> float:
+def _error(fleet: PreparedJob, missing: dict[str, str], weights: Any, intercept: Any) -> float:
     shards = [
         shard for name, shard in zip(fleet.plan.names, fleet.shards, strict=True) if name not in missing
     ]

@@ -38,7 +38,7 @@ def test_an_indefinite_matrix_is_inverted_too_and_a_singular_one_gives_nan():
 def test_a_flat_direction_is_found_on_either_side_of_the_short_cut(least, flat):
     turn = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
     curvature = Curvature((turn * np.append(np.ones(19), least)) @ turn.T)
-    assert (curvature.flat_slope(turn[:, -1]) is not None) == flat
+    assert (curvature.flat_gradient(turn[:, -1]) is not None) == flat
     if not flat:
         assert curvature.least() == pytest.approx(least, rel=1e-3)
         assert curvature.shortest_step(turn[:, -1]) == pytest.approx(turn[:, -1] / least, rel=1e-3)
@@ -48,16 +48,16 @@ def test_a_flat_direction_is_found_on_either_side_of_the_short_cut(least, flat):
 def test_the_logistic_value_and_slope_hold_at_any_score(label):
     sizes = np.append(np.geomspace(1e-9, 1e300, 200), [0, 39.9, 40.1, 700, 710])
     scores = np.append(sizes, -sizes)
-    value, slope = Logistic().value_and_slope(scores, np.full_like(scores, label))
+    value, slope = Logistic().value_and_gradient(scores, np.full_like(scores, label))
     np.testing.assert_allclose(value, np.logaddexp(0, -label * scores), rtol=1e-14, atol=1e-300)
     np.testing.assert_allclose(slope, -label * expit(-label * scores), rtol=1e-14, atol=1e-300)
 
 
 def test_a_total_counts_repeats_and_changes_alike():
-    chance = np.random.default_rng(0)
-    choices = [chance.random(5) < 0.5, chance.random(5) < 0.5, chance.integers(0, 9, 5)]
+    rng = np.random.default_rng(0)
+    choices = [rng.random(5) < 0.5, rng.random(5) < 0.5, rng.integers(0, 9, 5)]
     total, expected = Total(5), np.zeros(5, int)
-    for pick in np.repeat(chance.integers(0, 3, 30), chance.integers(1, 4, 30)):
+    for pick in np.repeat(rng.integers(0, 3, 30), rng.integers(1, 4, 30)):
         total.add(choices[pick])
         expected += choices[pick]
         assert total.value.tolist() == expected.tolist()

@@ -66,8 +66,8 @@ class World:
 
     def hessians(self, x):
         def of(a, own):
-            chance = 1 / (1 + np.exp(-a @ own))
-            return a.T * (chance * (1 - chance) if self.loss == "logistic" else 1) @ a
+            probability = 1 / (1 + np.exp(-a @ own))
+            return a.T * (probability * (1 - probability) if self.loss == "logistic" else 1) @ a
 
         return np.array([self.share * of(a, x[i]) + np.diag(RIDGE) for i, (a, _) in enumerate(self.shards)])
 
@@ -79,7 +79,7 @@ class World:
             weights = np.array([w * min(1, self.model["ball"] / (math.hypot(*w) or 1)) for w in weights])
         return np.column_stack([weights, x[:, 4]])
 
-    def chance(self, k, ratio=None, floor=0.1):
+    def probability(self, k, ratio=None, floor=0.1):
         keys = {"schedule": "none", "awake": 1, "floor": floor, "ratio": ratio, "c": 1, "zeta": 0.1}
         keys |= self.idling
         if keys["schedule"] == "geometric":
@@ -88,8 +88,8 @@ class World:
             return max(1 - keys["c"] / (k + 1) ** (1 + keys["zeta"]), keys["floor"])
         return keys["awake"]
 
-    def awake(self, k, chance):
-        return (uniform(SEED, Purpose.IDLING, self.ids, k) < chance)[:, None]
+    def awake(self, k, probability):
+        return (uniform(SEED, Purpose.IDLING, self.ids, k) < probability)[:, None]
 
     def working(self, k):
         draws = uniform(SEED, Purpose.GRADIENT_FAILURE, self.ids, k)
@@ -124,7 +124,7 @@ def admm(o):
     p = 1.8 / np.sqrt(spectrum[1] * spectrum[-1]) * hessians.mean(axis=0) * (1 + 1e-9)
     x, z = o.zero.copy(), o.linked[:, :, None] * p[4] * o.data[1].mean()
     for k in range(ROUNDS):
-        awake = o.awake(k, o.chance(k))
+        awake = o.awake(k, o.probability(k))
         for i in np.flatnonzero(awake):
             x[i] = np.linalg.solve(hessians[i] + o.degree[i] * p, z[i].sum(axis=0) - o.gradient(i, o.zero[i]))
         sent = 2 * (x @ p)[:, None] - z
@@ -138,7 +138,7 @@ def dgd(o, step=None):
     alpha = step or np.linalg.eigvalsh(o.w)[0] / o.smoothness
     xs = [o.project(o.zero)]
     for k in range(ROUNDS):
-        p = o.chance(k, min((1 - alpha * o.convexity) ** 2, 0.99999))
+        p = o.probability(k, min((1 - alpha * o.convexity) ** 2, 0.99999))
         z, x = o.awake(k, p), xs[-1]
         xs.append(o.project(o.mixing(k, z) @ x - alpha / p * z * o.working(k) * o.gradients(x)))
     return np.mean(xs[:-1], axis=0) if o.loss == "hinge" else xs[-1]
@@ -148,7 +148,7 @@ def dqn(o, step, epsilon=1, theta=0, rho=0):
     """Algorithm 4, with Λ = −ρ I."""
     x, one = o.zero, np.eye(5)
     for k in range(ROUNDS):
-        p = o.chance(k, min(1 - 40 * step * o.convexity, 0.9999), floor=0.2)
+        p = o.probability(k, min(1 - 40 * step * o.convexity, 0.9999), floor=0.2)
         z = o.awake(k, p)
         w = o.mixing(k, z)
         a = step * block_diagonal(o.hessians(x)) + (1 + theta) * np.kron(np.diag(1 - np.diag(o.w)), one)

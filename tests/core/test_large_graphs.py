@@ -72,16 +72,16 @@ def test_pieces_and_reach(pairs):
 
 @pytest.mark.parametrize("topology", NAMED)
 def test_estimates_against_dense_eigenvalues(topology, monkeypatch):
-    monkeypatch.setattr(spectra, "MOST_DENSE", 0)
+    monkeypatch.setattr(spectra, "MAX_DENSE", 0)
     plan = plan_of(450, topology, faults={"link_failure": 0.2})
     graph = plan.graph
     _, gap, *_, top = eigvalsh(laplacian_of(graph, np.ones(len(graph.owner))))
     assert graph.spectrum[1] == pytest.approx(gap, rel=0.03)  # it may be λ₃, where the two are close
     assert 1 - 1e-9 <= graph.spectrum[-1] / top <= 1.0101
-    assert 1 - 1e-9 <= (1 - plan.lowest_mixing) / eigvalsh(laplacian_of(graph, plan.weights))[-1] <= 1.0101
+    assert 1 - 1e-9 <= (1 - plan.lowest_mixing) / eigvalsh(laplacian_of(graph, plan.mixing))[-1] <= 1.0101
     assert plan.lowest_mixing > 0
-    mean = np.eye(450) - laplacian_of(graph, 0.8 * plan.weights)
-    square = mean @ mean + laplacian_of(graph, 2 * 0.2 * 0.8 * plan.weights**2)
+    mean = np.eye(450) - laplacian_of(graph, 0.8 * plan.mixing)
+    square = mean @ mean + laplacian_of(graph, 2 * 0.2 * 0.8 * plan.mixing**2)
     assert 1 - plan.contraction**2 == pytest.approx(1 - eigvalsh(square)[-2], rel=0.03)
 
 

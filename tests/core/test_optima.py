@@ -99,13 +99,13 @@ def test_optimized_weights_reach_a_lower_bound(tmp_path, failures):
     links, failures = [(0, 1), (0, 2), (0, 3), (1, 2), (2, 3), (3, 4)], np.array(failures)
     across = np.array([np.eye(5)[i] - np.eye(5)[j] for i, j in links])
     patterns = np.array(list(np.ndindex(*[2] * 6)))
-    chances = np.where(patterns, 1 - failures, failures).prod(axis=1)
+    probabilities = np.where(patterns, 1 - failures, failures).prod(axis=1)
 
     def top(weights):
         w = np.eye(5) - np.einsum("pl,li,lj->pij", patterns * weights, across, across)
-        values, vectors = np.linalg.eigh(np.einsum("p,pij->ij", chances, w @ w) - 1 / 5)
+        values, vectors = np.linalg.eigh(np.einsum("p,pij->ij", probabilities, w @ w) - 1 / 5)
         v = vectors[:, -1]
-        return values[-1], -2 * chances @ (patterns * (w @ v @ across.T)) * (across @ v)
+        return values[-1], -2 * probabilities @ (patterns * (w @ v @ across.T)) * (across @ v)
 
     planes, limits, weights = [*np.column_stack([abs(across.T), np.zeros(5)])], [1 - 1 / 5] * 5, np.zeros(6)
     for _ in range(80):
@@ -118,7 +118,7 @@ def test_optimized_weights_reach_a_lower_bound(tmp_path, failures):
         table.setdefault(f"n{i}", {})[f"n{j}"] = failure
     network = {"nodes": 5, "edges": [[f"n{i}", f"n{j}"] for i, j in links], "weights": "optimized"}
     plan = fleet_of(tmp_path, *made_up(), network=network, faults={"link_failure": table}).plan
-    w = np.eye(5) - plan.graph.laplacian(plan.weights)
+    w = np.eye(5) - plan.graph.laplacian(plan.mixing)
     ours = top(w[tuple(np.transpose(links))])[0]
     assert (w == w.T).all()
     assert w.min() >= 0

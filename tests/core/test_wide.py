@@ -11,16 +11,16 @@ from support.fleets import distance, standardised
 
 import edgeopt
 from edgeopt import InputError, Job
-from edgeopt.protocol.messages import MOST_WEIGHTS, Fit, NodeResult, Report, Schema, Verdict, parse
-from edgeopt.transport.port import MOST_BYTES
+from edgeopt.protocol.messages import MAX_WEIGHTS, Fit, NodeResult, Report, Schema, Verdict, parse
+from edgeopt.transport.port import MAX_BYTES
 
 L2, COUNT = 0.05, 120
 
 
 def sparse_rows(width=2100, count=COUNT):
     """As words in texts: a few columns are common, and most are rare or never used."""
-    random, chances = np.random.default_rng(0), 1 / (np.arange(width) + 3)
-    columns = np.append(random.choice(width, 8 * count - 1, p=chances / chances.sum()), width - 1)
+    random, probabilities = np.random.default_rng(0), 1 / (np.arange(width) + 3)
+    columns = np.append(random.choice(width, 8 * count - 1, p=probabilities / probabilities.sum()), width - 1)
     rows = scipy.sparse.csr_matrix((random.random(8 * count) + 0.2, (np.arange(8 * count) // 8, columns)))
     return rows, rows @ random.normal(size=width) + 3
 
@@ -120,12 +120,12 @@ def test_what_needs_a_matrix_is_refused(tmp_path, keys, words):
 
 
 def test_the_widest_model_fits_one_message():
-    random, names = np.random.default_rng(0), [str(number + 1) for number in range(MOST_WEIGHTS)]
-    weights = random.normal(size=MOST_WEIGHTS) * 10.0 ** random.integers(-30, 30, MOST_WEIGHTS)
+    random, names = np.random.default_rng(0), [str(number + 1) for number in range(MAX_WEIGHTS)]
+    weights = random.normal(size=MAX_WEIGHTS) * 10.0 ** random.integers(-30, 30, MAX_WEIGHTS)
     fit = Fit(
         columns=Schema(features=names, target=None, classes=None), x=[], weights=weights.tolist(), intercept=0
     )
     report = Report(run="0" * 8, verdict=Verdict(status="converged", fit=fit), node=NodeResult(), warnings=[])
     payload = report.to("topic").payload
-    assert len(payload) < 0.9 * MOST_BYTES and parse(Report, payload) == report
+    assert len(payload) < 0.9 * MAX_BYTES and parse(Report, payload) == report
     assert parse(Report, payload[:-100]) is None and parse(Report, b"x-ray") is None

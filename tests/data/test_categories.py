@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from edgeopt.data import MAX_LEVELS, Columns, read_features, read_training
+from edgeopt.data import MAX_LEVELS, ReadOptions, read_features, read_training
 from edgeopt.errors import InputError
 
 
@@ -12,7 +12,7 @@ def read(tmp_path):
         paths = [tmp_path / name for name in "ab"[: len(texts)]]
         for path, text in zip(paths, texts, strict=True):
             path.write_text(text)
-        return read_training(paths, Columns("y", **columns))
+        return read_training(paths, ReadOptions("y", **columns))
 
     return read
 

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from edgeopt.data import Columns, read_features, read_training
+from edgeopt.data import ReadOptions, read_features, read_training
 from edgeopt.errors import InputError
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=15)
@@ -27,7 +27,7 @@ def read(tmp_path_factory):
 
     def read(content, target="y", **columns):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_training([path], Columns(target, **columns))
+        return read_training([path], ReadOptions(target, **columns))
 
     return read
 

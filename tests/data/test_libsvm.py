@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_svmlight_file
 
-from edgeopt.data import Columns, read_features, read_training
+from edgeopt.data import ReadOptions, read_features, read_training
 from edgeopt.errors import InputError
 
 
@@ -19,7 +19,7 @@ def read(tmp_path_factory):
         paths = [folder / name for name in "ab"[: len(texts)]]
         for path, text in zip(paths, texts, strict=True):
             path.write_text(text)
-        return read_training(paths, Columns(**columns))
+        return read_training(paths, ReadOptions(**columns))
 
     return read
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgeopt.data import Columns, read_features, read_training
+from edgeopt.data import ReadOptions, read_features, read_training
 from edgeopt.errors import InputError
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
@@ -24,7 +24,7 @@ def read(tmp_path_factory):
 
     def read(text, target="y", **columns):
         path.write_bytes(text.encode())
-        return read_training([path], Columns(target, **columns))
+        return read_training([path], ReadOptions(target, **columns))
 
     return read
 

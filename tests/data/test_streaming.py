@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgeopt.data import Columns, read_training
+from edgeopt.data import ReadOptions, read_training
 from edgeopt.errors import InputError
 
 CELLS = ["1", "-200", "0.5", "2,5", "1.234", "1,234", "1 234", "−3", "1e3", "", "NA", "off", "inf", '"a\nb"']
@@ -41,7 +41,7 @@ def outcome(path, columns):
 @given(
     table=st.lists(COLUMN, min_size=3, max_size=3),
     columns=st.builds(
-        Columns,
+        ReadOptions,
         st.just("y"),
         features=st.sampled_from([None, ["b"]]),
         missing=st.sampled_from([(), [-200, "off"]]),
@@ -63,7 +63,7 @@ def test_the_size_of_the_pieces_changes_nothing(tmp_path_factory, table, columns
 def test_a_json_key_may_first_come_late(tmp_path):
     rows = [{"a": n, "y": 1} | ({"b": -n} if n >= 300 else {}) for n in range(700)]
     (tmp_path / "log").write_text("\n".join(map(json.dumps, rows)))
-    (table,) = read_training([tmp_path / "log"], Columns("y")).tables
+    (table,) = read_training([tmp_path / "log"], ReadOptions("y")).tables
     assert (table.rows.tolist(), table.skipped) == ([[n, -n] for n in range(300, 700)], 300)
 
 

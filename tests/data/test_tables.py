@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from edgeopt.data import Columns, read_features, read_training
+from edgeopt.data import ReadOptions, read_features, read_training
 from edgeopt.errors import InputError
 
 NAN = np.nan
@@ -29,7 +29,7 @@ def write(tmp_path_factory):
 def read(write):
     def read(*texts, target="y", **columns):
         paths = [write(text, f"{name}.csv") for name, text in zip("abc", texts, strict=False)]
-        return read_training(paths, Columns(target, **columns))
+        return read_training(paths, ReadOptions(target, **columns))
 
     return read
 
@@ -121,11 +121,11 @@ def test_a_code_page_is_settled_by_a_key(write, encoding, name):
     text = f"{name},y\n1,2\n"
     paths = [write(""), write(text, "utf8.csv")]
     paths[0].write_bytes(text.encode(encoding))
-    (warning,) = read_training(paths[:1], Columns("y")).warnings
+    (warning,) = read_training(paths[:1], ReadOptions("y")).warnings
     assert "data.encoding" in warning
     with pytest.raises(InputError, match=r"data\.encoding"):
-        read_training(paths, Columns(name))
-    data = read_training(paths, Columns("y", encoding=encoding))
+        read_training(paths, ReadOptions(name))
+    data = read_training(paths, ReadOptions("y", encoding=encoding))
     assert (data.features, data.warnings) == ([name], [])
 
 

@@ -172,7 +172,7 @@ def test_the_wall_clock_jumps_by_a_year(site):
 @pytest.mark.slow
 def test_garbage_on_every_topic_of_the_run(site):
     site.start_all()
-    heard, chance = {}, random.Random(0)
+    heard, rng = {}, random.Random(0)
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
     client.on_message = lambda _, __, message: heard.setdefault(message.topic, message.payload)
     client.connect("127.0.0.1", site.port)
@@ -187,8 +187,16 @@ def test_garbage_on_every_topic_of_the_run(site):
     while site.submitter.poll() is None:
         for topic, real in list(heard.items()):
             flipped = real[:-9] + bytes([real[-9] ^ 0x80]) + real[-8:]
-            kinds = [b"", b"{}", b"[" * 5000, chance.randbytes(len(real)), real[:-1], flipped, bytes(200_000)]
-            payload = chance.choice(kinds) if chance.random() < 0.99 else bytes(3_000_000)
+            kinds = [
+                b"",
+                b"{}",
+                b"[" * 5000,
+                rng.randbytes(len(real)),
+                real[:-1],
+                flipped,
+                bytes(200_000),
+            ]
+            payload = rng.choice(kinds) if rng.random() < 0.99 else bytes(3_000_000)
             client.publish(topic, payload).wait_for_publish(30)
             sent_bytes += len(payload)
         time.sleep(0.1)  # the rate of the fault

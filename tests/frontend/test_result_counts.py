@@ -15,8 +15,8 @@ FAULTS = {"message_loss": {"n0": 0.6}, "link_failure": {"n1": {"n2": 0.5}}}
 JOB = '[data]\npath = "n?.csv"\ntarget = "y"\n[model]\nloss = "squared"\n[network]\nnodes = ["n1", "n0"]\n'
 
 
-def drawn(purpose, a, b, chance):
-    return sum(uniform(0, purpose, np.array([(a << 32) + b]), k, 0)[0] < chance for k in range(ROUNDS))
+def drawn(purpose, a, b, probability):
+    return sum(uniform(0, purpose, np.array([(a << 32) + b]), k, 0)[0] < probability for k in range(ROUNDS))
 
 
 def assert_counted_as_drawn(nodes):

@@ -64,7 +64,7 @@ def test_a_node_returns_after_it_was_forgotten(tmp_path, name, frozen):
         world.at(10, world.kill, name)
         world.at(55, world.start, name)
     forgotten = []
-    world.at(54, lambda: forgotten.extend(world.devices["n4"].shift.membership.view.missing))
+    world.at(54, lambda: forgotten.extend(world.devices["n4"].node_run.membership.view.missing))
     assert_fit(world, world.run())
     assert forgotten == [name]
 
@@ -164,20 +164,20 @@ def test_libsvm_files_of_different_widths(tmp_path):
 @pytest.mark.parametrize("seed", range(20))
 @pytest.mark.slow
 def test_random_kills_freezes_and_losses(tmp_path, seed):
-    chance = random.Random(seed)
-    loss_rate, never = chance.choice([0, 0.1]), chance.sample(NAMES, chance.choice([0, 0, 1]))
+    rng = random.Random(seed)
+    loss_rate, never = rng.choice([0, 0.1]), rng.sample(NAMES, rng.choice([0, 0, 1]))
 
     def fate(*_):
-        return [] if chance.random() < loss_rate else [chance.expovariate(20)]
+        return [] if rng.random() < loss_rate else [rng.expovariate(20)]
 
-    world = world_of(tmp_path, chance.choice(["squared", "logistic"]), fate)
-    for name in chance.sample(NAMES, 4):
-        when, down_s = chance.uniform(0, 70), chance.expovariate(1 / 15)
-        if name not in never and chance.random() < 0.3:
+    world = world_of(tmp_path, rng.choice(["squared", "logistic"]), fate)
+    for name in rng.sample(NAMES, 4):
+        when, down_s = rng.uniform(0, 70), rng.expovariate(1 / 15)
+        if name not in never and rng.random() < 0.3:
             world.at(when, world.freeze, name, down_s)
             continue
         world.at(when, world.kill, name)
-        if chance.random() < 0.3:
+        if rng.random() < 0.3:
             world.at(when, setattr, world.stores[name], "checkpoint", None)
         if name not in never:
             world.at(when + down_s, world.start, name)

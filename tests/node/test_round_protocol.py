@@ -33,10 +33,10 @@ def test_a_round_takes_at_least_its_period(tmp_path):
 @pytest.mark.parametrize("seed", range(3))
 def test_any_message_may_be_lost_late_or_repeated(tmp_path, seed):
     rows, targets = made_up("logistic")
-    chance = random.Random(seed)
+    rng = random.Random(seed)
 
     def fate(*_):
-        return [chance.expovariate(1) for _ in range(chance.choice([0, 1, 2]))]
+        return [rng.expovariate(1) for _ in range(rng.choice([0, 1, 2]))]
 
     outcome = World(write_job(tmp_path, rows, targets, "logistic", CUTS), fate).run(limit_s=20_000)
     assert_right(outcome, pooled_fit(rows, targets, "logistic"), 4)
@@ -45,8 +45,8 @@ def test_any_message_may_be_lost_late_or_repeated(tmp_path, seed):
 @pytest.mark.parametrize("method", ["admm", "extra"])
 def test_a_value_that_is_asked_for_late_is_that_of_its_own_round(tmp_path, method):
     sections = {"method": {"name": method, "on_loss": "resend"}, "stop": {"rounds": 30, "tolerance": 0}}
-    job, chance = write_job(tmp_path, *made_up(), cuts=CUTS, **sections), random.Random(0)
-    outcome = World(job, lambda *_: [0] * (chance.random() > 0.3)).run(limit_s=20_000)
+    job, rng = write_job(tmp_path, *made_up(), cuts=CUTS, **sections), random.Random(0)
+    outcome = World(job, lambda *_: [0] * (rng.random() > 0.3)).run(limit_s=20_000)
     assert outcome.count("repair_messages").sum() > 0
     assert np.abs(outcome.x - run(prepare(load_job(job))).x).max() < 1e-9
 

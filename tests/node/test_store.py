@@ -21,7 +21,7 @@ def test_a_fleet_resumes_from_a_checkpoint_of_format_1(tmp_path):
     world.start("n1")
     verdict = world.run().verdict
     assert_fit_of(sorted(tmp_path.glob("n*.csv")), "squared", verdict.fit.weights, verdict.fit.intercept)
-    assert world.devices["n0"].shift.membership.view.round == 7
+    assert world.devices["n0"].node_run.membership.view.round == 7
 
 
 def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):

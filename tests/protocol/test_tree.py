@@ -71,7 +71,7 @@ def test_only_the_dead_are_given_up_and_not_those_below_them(tmp_path, gone):
     for name in gone:
         world.at(5, world.kill, name)
     for second in range(6, 60):
-        world.at(second, lambda: left_out.update(world.devices["n4"].shift.membership.view.missing))
+        world.at(second, lambda: left_out.update(world.devices["n4"].node_run.membership.view.missing))
     assert_fit(world, gone)
     assert sorted(left_out) == gone
 
@@ -101,10 +101,10 @@ def test_a_total_that_is_missed_comes_from_the_parent(tmp_path):
 
 @pytest.mark.slow
 def test_any_message_may_be_lost_late_or_repeated(tmp_path):
-    chance = random.Random(0)
+    rng = random.Random(0)
 
     def fate(*_):
-        return [chance.expovariate(5) for _ in range(chance.choice([0, 1, 1, 2]))]
+        return [rng.expovariate(5) for _ in range(rng.choice([0, 1, 1, 2]))]
 
     assert_fit(world_of(tmp_path, fate, timing={}))
 

@@ -12,8 +12,8 @@ PUBLISH = 3
 
 class Proxy:
     def __init__(self, broker, drop, delay, repeat):
-        self.broker, self.chances = broker, {"dropped": drop, "delayed": delay, "repeated": repeat}
-        self.chances["passed"] = 1 - sum(self.chances.values())
+        self.broker, self.probabilities = broker, {"dropped": drop, "delayed": delay, "repeated": repeat}
+        self.probabilities["passed"] = 1 - sum(self.probabilities.values())
         self.counts, self.random, self.writers = Counter(), random.Random(0), set()
         self.address = None
 
@@ -31,7 +31,7 @@ class Proxy:
             while True:
                 packet, fate = await read_packet(reader), "passed"
                 if meddle and packet[0] >> 4 == PUBLISH:
-                    (fate,) = self.random.choices(list(self.chances), list(self.chances.values()))
+                    (fate,) = self.random.choices(list(self.probabilities), list(self.probabilities.values()))
                     self.counts[fate] += 1
                 if fate in ("passed", "repeated"):
                     writer.write(packet)

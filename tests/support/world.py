@@ -10,7 +10,7 @@ from edgeopt.fleet.outcome import outcome_of
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare_for_fleet
 from edgeopt.node.device import Device
-from edgeopt.node.local_data import read_holding
+from edgeopt.node.local_data import read_local_data
 from edgeopt.node.run import Identity
 from edgeopt.node.store import Store
 from edgeopt.protocol.messages import Order
@@ -53,7 +53,9 @@ class World:
         heapq.heappush(self.events, (time, next(self.serial), partial(action, *arguments)))
 
     def start(self, name):
-        who = Identity(name, secrets.token_hex(4), TOPICS, partial(read_holding, self.folder / f"{name}.csv"))
+        who = Identity(
+            name, secrets.token_hex(4), TOPICS, partial(read_local_data, self.folder / f"{name}.csv")
+        )
         device = self.devices[name] = Device(who, self.stores[name])
         self.at(self.now, self.visit, device, self.order.to(TOPICS.job))
 

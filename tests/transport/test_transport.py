@@ -16,7 +16,7 @@ from edgeopt.fleet.console import open_console
 from edgeopt.job.files import build_job
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
-from edgeopt.node.local_data import read_holding
+from edgeopt.node.local_data import read_local_data
 from edgeopt.node.run import Identity
 from edgeopt.node.store import Store
 from edgeopt.protocol.messages import Presence
@@ -38,7 +38,7 @@ def job_for(*names, **sections):
 
 
 def node(site, connect, name="n0", read=None):
-    read = read or partial(read_holding, site.folder / f"{name}.csv")
+    read = read or partial(read_local_data, site.folder / f"{name}.csv")
     return NodeActor(Device(Identity(name, "1" * 8, TOPICS, read), Store()), connect)
 
 
@@ -70,7 +70,7 @@ async def test_a_node_answers_during_a_long_computation(site, connect):
 
     def slow_read(job):
         assert go_on.wait(60)
-        return read_holding(site.folder / "n0.csv", job)
+        return read_local_data(site.folder / "n0.csv", job)
 
     async with open_console("f", connect) as console, Supervisor() as supervisor:
         supervisor.start(node(site, connect, read=slow_read))
@@ -81,21 +81,21 @@ async def test_a_node_answers_during_a_long_computation(site, connect):
         assert await console.wait(lambda: console.board.presences["n0"].serial > serial, 30)
         assert console.board.presences["n0"].state == "reading"
         go_on.set()
-        assert (await operations.follow(console, order, operations.Attention())).status == "converged"
+        assert (await operations.follow(console, order, operations.FollowOptions())).status == "converged"
 
 
 async def test_what_a_broker_has_in_store_proves_nothing(site, connect):
     async with open_console("f", connect) as console, Supervisor() as supervisor:
         supervisor.start(node(site, connect))
         old = await operations.submit(console, job_for("n0", name="old"))
-        await operations.follow(console, old, operations.Attention())
+        await operations.follow(console, old, operations.FollowOptions())
         new = await operations.submit(console, job_for("n0", name="new"))
-        await operations.follow(console, new, operations.Attention())
+        await operations.follow(console, new, operations.FollowOptions())
         await console.send(Presence(life="2" * 8, state="idle").to(TOPICS.of("ghost", "status"), retain=True))
         await console.send_until_echoed(old.to(TOPICS.job, retain=True), lambda: console.board.order == old)
         async with open_console("f", connect) as later:
             assert (await operations.current_order(later)).run == new.run
-            assert operations.glance(later).nodes["ghost"].state == "silent"
+            assert operations.snapshot(later).nodes["ghost"].state == "silent"
 
 
 async def test_an_old_order_does_not_displace_the_job_of_a_node_that_missed_it(site, connect):
@@ -105,11 +105,13 @@ async def test_an_old_order_does_not_displace_the_job_of_a_node_that_missed_it(s
         supervisor.start(node(site, connect))
         assert await console.wait(lambda: console.board.anyone_busy(new.run), 30)
         await console.send(old.model_copy(update={"ended": True}).to(TOPICS.job, retain=True))
-        outcome = await operations.follow(console, new, operations.Attention())
+        outcome = await operations.follow(console, new, operations.FollowOptions())
     assert outcome.status == "converged"
     async with open_console("f", connect) as console:  # and with the node off, the broker has the verdict
         stored = await operations.current_order(console)
-        assert (await operations.follow(console, stored, operations.Attention())).verdict == outcome.verdict
+        assert (
+            await operations.follow(console, stored, operations.FollowOptions())
+        ).verdict == outcome.verdict
 
 
 async def test_a_node_that_may_not_read_the_job_is_named(site, monkeypatch):
@@ -123,7 +125,7 @@ async def test_a_node_that_may_not_read_the_job_is_named(site, monkeypatch):
         supervisor.start(node(site, confined))
         await operations.submit(console, job_for("n0"))
         assert await console.wait(
-            lambda: "n0: up, but without the job" in operations.glance(console).trouble, 30
+            lambda: "n0: up, but without the job" in operations.snapshot(console).trouble, 30
         )
 
 
@@ -133,8 +135,8 @@ async def test_a_job_that_slips_past_another_replaces_it(site, connect):
         first = await operations.submit(console, job_for("n0", "absent"))
         second = await operations.give_order(console, job_for("n0", name="second"))
         with pytest.raises(EdgeoptError, match='"second" has replaced'):
-            await operations.follow(console, first, operations.Attention())
-        assert (await operations.follow(console, second, operations.Attention())).status == "converged"
+            await operations.follow(console, first, operations.FollowOptions())
+        assert (await operations.follow(console, second, operations.FollowOptions())).status == "converged"
 
 
 async def test_a_node_refuses_a_job_that_names_a_file(site, connect):

@@ -15,7 +15,7 @@ from edgeopt.core.requests import Steps
 from edgeopt.errors import InputError, listed
 
 Matrix = list[list[float]]
-MOST_NODES = 64  # beyond this, a cyclic code's weights swamp the step
+MAX_NODES = 64  # beyond this, a cyclic code's weights swamp the step
 
 # The paper's A and B.
 PAPER_CODES: dict[str, tuple[Matrix, Matrix]] = {
@@ -101,9 +101,9 @@ class Codgrad(Stepped):
 
     def _built(self, graph: Graph) -> Code:
         size, most = graph.size, min(self.shards or graph.size, graph.size)
-        if size > MOST_NODES:
+        if size > MAX_NODES:
             raise InputError(
-                f"network.nodes: codgrad builds codes for up to {MOST_NODES} nodes. Give method.a and method.b."
+                f"network.nodes: codgrad builds codes for up to {MAX_NODES} nodes. Give method.a and method.b."
             )
         degree = size - most + self.stragglers  # what every node needs
         if degree >= size:

@@ -29,7 +29,7 @@ class Dgd(Stepped):
     def default_step(self, nodes: Nodes) -> float:
         # The paper needs W positive definite and x bounded. Without those, α / p_k must stay below (1 + λ_min) / L.
         lowest = nodes.plan.lowest_mixing
-        return min(max(lowest, (1 + lowest) / 10), 0.9 * (1 + lowest) * nodes.plan.idling.least_chance)
+        return min(max(lowest, (1 + lowest) / 10), 0.9 * (1 + lowest) * nodes.plan.idling.least_probability)
 
     def memory(self, x: Array, nodes: Nodes) -> State:
         average = not nodes.cost.loss.smooth if self.average is None else self.average

@@ -27,8 +27,8 @@ class PenaltyNewton(Stepped):
     def default_step(self, nodes: Nodes) -> float:
         # Small beside every node's pull toward its neighbours, also when idling divides it by p_k.
         plan = nodes.plan
-        pull = np.bincount(plan.graph.owner, plan.weights).min() if nodes.fleet_size > 1 else 1.0
-        return 0.3 * pull * min(1, 2 * plan.idling.least_chance)
+        pull = np.bincount(plan.graph.owner, plan.mixing).min() if nodes.fleet_size > 1 else 1.0
+        return 0.3 * pull * min(1, 2 * plan.idling.least_probability)
 
     def diagonal(self, state: State, nodes: Nodes, k: int, share: float) -> Array:
         """α ∇²f_i + share · (1 − w_ii) I, with w_ii of the static W."""

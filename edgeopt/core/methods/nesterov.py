@@ -14,7 +14,7 @@ from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
 from edgeopt.errors import InputError
 
-MOST_AVERAGINGS = 20_000
+MAX_AVERAGINGS = 20_000
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,9 @@ class MdNc(Nesterov):
     long_rounds = True
 
     def check(self, plan: Plan) -> list[str]:
-        if self.constants and self.averagings(plan, 1) > MOST_AVERAGINGS:
+        if self.constants and self.averagings(plan, 1) > MAX_AVERAGINGS:
             raise InputError(
-                f"method.name: this network mixes so slowly that a round would take over {MOST_AVERAGINGS:,} "
+                f"method.name: this network mixes so slowly that a round would take over {MAX_AVERAGINGS:,} "
                 'exchanges. Add links, lower faults.link_failure, or use "admm".'
             )
         absent = plan.faults.gradient_failure.any() or plan.idling.awake < 1

@@ -19,25 +19,27 @@ class Faults:
 
     @property
     def absent(self) -> bool:
-        chances = self.link_failure, self.message_loss, self.gradient_failure
-        return not (self.stragglers or any(chance.any() for chance in chances))
+        probabilities = self.link_failure, self.message_loss, self.gradient_failure
+        return not (self.stragglers or any(probability.any() for probability in probabilities))
 
     def links_up(self, links: Links, k: int, step: int = 0) -> Mask:
         """Scheduled absence: both ends get the same answer."""
-        chance = self.link_failure[links.ends]
-        if not chance.any():
+        probability = self.link_failure[links.ends]
+        if not probability.any():
             return np.ones(len(links), bool)
         link = pair(np.minimum(links.owner, links.peer), np.maximum(links.owner, links.peer))
-        return uniform(self.seed, Purpose.LINK_FAILURE, link, k, step) >= chance
+        return uniform(self.seed, Purpose.LINK_FAILURE, link, k, step) >= probability
 
     def losses(self, senders: Index, receivers: Index, k: int, step: int) -> Index:
         """Unscheduled absence: how many tries are lost before one arrives. Each direction is drawn alone."""
-        chance, lost = self.message_loss[senders], np.zeros(len(senders), np.intp)
-        if chance.any():
+        probability, lost = self.message_loss[senders], np.zeros(len(senders), np.intp)
+        if probability.any():
             draw = uniform(self.seed, Purpose.MESSAGE_LOSS, pair(senders, receivers), k, step)
-            unlucky = draw < chance
+            unlucky = draw < probability
             # n tries in a row are lost with chance pⁿ.
-            tries = np.log(np.maximum(draw[unlucky], 1e-16)) / np.log(np.minimum(chance[unlucky], 1 - 1e-9))
+            tries = np.log(np.maximum(draw[unlucky], 1e-16)) / np.log(
+                np.minimum(probability[unlucky], 1 - 1e-9)
+            )
             lost[unlucky] = np.maximum(tries, 1)
         if self.stragglers:
             late = shuffled(self.seed, Purpose.STRAGGLER, len(self.message_loss), k)[: self.stragglers]
@@ -45,7 +47,7 @@ class Faults:
         return lost
 
     def gradients_work(self, nodes: Index, k: int) -> Mask:
-        chance = self.gradient_failure[nodes]
-        if not chance.any():
+        probability = self.gradient_failure[nodes]
+        if not probability.any():
             return np.ones(len(nodes), bool)
-        return uniform(self.seed, Purpose.GRADIENT_FAILURE, nodes, k) >= chance
+        return uniform(self.seed, Purpose.GRADIENT_FAILURE, nodes, k) >= probability

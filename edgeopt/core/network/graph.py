@@ -92,7 +92,7 @@ class Graph:
 
     def top_eigenvalue(self, weights: Array) -> float:
         """Of the Laplacian. On a large graph it may be 1% too high."""
-        if self.size <= spectra.MOST_DENSE:
+        if self.size <= spectra.MAX_DENSE:
             return float(np.linalg.eigvalsh(self.laplacian(weights))[-1])
         gershgorin = 2 * float(np.bincount(self.owner, weights).max())
         return min(spectra.top(self.differences(weights), self.size), gershgorin)
@@ -106,6 +106,6 @@ class Graph:
     def spectrum(self) -> Array:
         """The least, second-least and largest eigenvalue of the unweighted Laplacian."""
         ones = np.ones(len(self.owner))
-        if self.size <= spectra.MOST_DENSE:
+        if self.size <= spectra.MAX_DENSE:
             return np.linalg.eigvalsh(self.laplacian(ones)).astype(float)[[0, min(1, self.size - 1), -1]]
         return np.array([0, self.gap(self.differences(ones)), self.top_eigenvalue(ones)])

@@ -15,7 +15,7 @@ class Idling:
     c: float = 1.0
     zeta: float = 0.1
 
-    def chance(self, k: int, method_ratio: float) -> float:
+    def probability(self, k: int, method_ratio: float) -> float:
         if self.schedule == "geometric":
             asleep = (method_ratio if self.ratio is None else self.ratio) ** (k + 1)
         elif self.schedule == "sublinear":
@@ -25,6 +25,6 @@ class Idling:
         return max(self.awake * (1 - asleep), min(self.floor, self.awake))
 
     @property
-    def least_chance(self) -> float:
+    def least_probability(self) -> float:
         """A bound on p_k that needs no step, so that a step can be chosen from it."""
-        return self.chance(0, method_ratio=1.0)
+        return self.probability(0, method_ratio=1.0)

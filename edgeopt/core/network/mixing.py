@@ -7,7 +7,7 @@ from edgeopt.core.network import spectra
 from edgeopt.core.network.graph import Graph
 from edgeopt.errors import InputError
 
-MOST_SPLITS = 2000
+MAX_SPLITS = 2000
 
 
 def metropolis(graph: Graph) -> Array:
@@ -50,7 +50,7 @@ def mean_square_mixing(graph: Graph, weights: Array, link_failure: Array) -> Arr
 
 def contraction(graph: Graph, weights: Array, link_failure: Array) -> float:
     """Return ‖E[W²] − 11ᵀ/N‖^½."""
-    if graph.size <= spectra.MOST_DENSE:
+    if graph.size <= spectra.MAX_DENSE:
         square = np.linalg.eigvalsh(mean_square_mixing(graph, weights, link_failure))[-1]
     else:
         # With L the mean Laplacian, I − E[W²] = 2L − L² − the variance.
@@ -62,7 +62,7 @@ def contraction(graph: Graph, weights: Array, link_failure: Array) -> float:
 
 def settled_shares(graph: Graph) -> Array:
     """Return what each node comes to hold, if all start with 1 and keep splitting it evenly with their hearers."""
-    if graph.size <= spectra.MOST_DENSE:
+    if graph.size <= spectra.MAX_DENSE:
         shares = np.eye(graph.size)
         shares[graph.peer, graph.owner] = graph.outward
         shares /= shares.sum(axis=0)
@@ -71,7 +71,7 @@ def settled_shares(graph: Graph) -> Array:
     senders, hearers = graph.owner[graph.outward], graph.peer[graph.outward]
     ways = 1 + np.bincount(senders, minlength=graph.size)
     held = ways / ways.mean()  # the answer, if every node hears as many as it sends to
-    for _ in range(MOST_SPLITS):
+    for _ in range(MAX_SPLITS):
         share, before = held / ways, held
         held = share + np.bincount(hearers, share[senders], graph.size)
         if np.allclose(held, before, rtol=1e-9, atol=0):

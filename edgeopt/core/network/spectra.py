@@ -7,7 +7,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index
 from edgeopt.core.rng import Purpose, uniform
 
-MOST_DENSE = 2000  # nodes, up to which eigenvalues are exact
+MAX_DENSE = 2000  # nodes, up to which eigenvalues are exact
 TOP_STEPS, TOP_MARGIN = 100, 1.01
 GAP_STEPS, GAP_TOLERANCE = 400, 1e-3
 CHECK_EVERY = 20

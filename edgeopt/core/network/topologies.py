@@ -11,7 +11,7 @@ from edgeopt.core.network.graph import Graph
 from edgeopt.core.rng import Purpose, shuffled, uniform
 from edgeopt.errors import InputError
 
-MOST_LINKS = 5_000_000
+MAX_LINKS = 5_000_000
 SWEEPS = 10
 
 Keys = NDArray[np.int64]  # a link from a to b, with a < b, as a × size + b
@@ -81,8 +81,8 @@ def geometric(size: int, seed: int, radius: float | None = None) -> Graph:
 
 
 def check_links(count: int, cause: str, way_out: str) -> None:
-    if count > MOST_LINKS:
-        raise InputError(f"{cause} makes some {count:,} links, and the limit is {MOST_LINKS:,}. {way_out}")
+    if count > MAX_LINKS:
+        raise InputError(f"{cause} makes some {count:,} links, and the limit is {MAX_LINKS:,}. {way_out}")
 
 
 def _attempts(size: int) -> range:

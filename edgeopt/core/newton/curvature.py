@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from edgeopt.core.arrays import Array, inverse_root, solve
-from edgeopt.core.objective.nonsmooth import Kinks
+from edgeopt.core.objective.nonsmooth import Nonsmooth
 
 # An eigenvalue this far below the largest cannot be told from rounding.
 NEGLIGIBLE = 1e-13
@@ -35,11 +35,11 @@ class Curvature:
         whitening = vectors[:, ~flat] / np.sqrt(values[~flat]) / self._scale[:, None]
         return whitening, vectors[:, flat]
 
-    def definite(self, hessian: Array, kinks: Kinks | None = None) -> Array:
+    def definite(self, hessian: Array, nonsmooth: Nonsmooth | None = None) -> Array:
         """Return `hessian`, changed only as much as it takes to be safely invertible."""
         flat = self._directions[1] * self._scale[:, None]
         # The l1 term does slope along a flat direction, so there x must stay free to move.
-        return hessian + 1e-9 * self.bound + (1e-6 if kinks and kinks.l1 else 1) * flat @ flat.T
+        return hessian + 1e-9 * self.bound + (1e-6 if nonsmooth and nonsmooth.l1 else 1) * flat @ flat.T
 
     def newton_step(self, hessian: Array, gradient: Array) -> Array:
         """Return H⁻¹g outside the flat directions, or NaN if the curvature has vanished."""
@@ -61,7 +61,7 @@ class Curvature:
         whitening = self._directions[0]
         return float(np.linalg.norm(whitening, 2) ** -2) if whitening.size else 1.0
 
-    def flat_slope(self, gradient: Array) -> float | None:
+    def flat_gradient(self, gradient: Array) -> float | None:
         """Return how steeply the objective falls along the flat directions, if there are any."""
         flat = self._directions[1]
         return float(np.linalg.norm(flat.T @ (gradient / self._scale))) if flat.size else None

@@ -8,27 +8,27 @@ from edgeopt.core.arrays import Array, Mask, dots
 from edgeopt.core.objective.linear import LinearCost
 
 Operator = Callable[[Array], Array]
-MOST_PRODUCTS = 200
+MAX_PRODUCTS = 200
 
 
 def newton_point(cost: LinearCost, x: Array, gradient: Array, shift: Array, accuracy: float) -> Array:
-    """As `Kinks.newton_point` for the Hessian plus diag(shift), but only until `accuracy` of the slope is left.
+    """As `Nonsmooth.newton_point` for the Hessian plus diag(shift), but only until `accuracy` of the slope is left.
 
     The shift also preconditions. Unlike the Hessian's diagonal, it leads no step into directions that no row
     has, from where only l2 would slowly bring it back.
     """
-    of_cost, kinks = cost.hessian_times(x), cost.kinks
+    of_cost, nonsmooth = cost.hessian_times(x), cost.nonsmooth
 
     def times(vector: Array) -> Array:
         return of_cost(vector) + shift * vector
 
-    if not kinks:
+    if not nonsmooth:
         return x + _conjugate_gradients(times, -gradient, shift, True, accuracy)
-    slope, free, lower, upper = kinks.face(gradient, x)
-    step = _conjugate_gradients(times, -slope, shift, free, accuracy)
+    full_gradient, free, lower, upper = nonsmooth.face(gradient, x)
+    step = _conjugate_gradients(times, -full_gradient, shift, free, accuracy)
     for _ in range(30):  # clipping a long step at the kinks can turn it uphill
         point = np.clip(x + step, lower, upper)
-        uphill = dots(point - x, slope + times(point - x) / 2) > 0
+        uphill = dots(point - x, full_gradient + times(point - x) / 2) > 0
         if not uphill.any():
             break
         step[uphill] /= 4
@@ -44,13 +44,13 @@ def _conjugate_gradients(
     heading = inverse * left
     size = dots(left, heading)
     enough = accuracy**2 * size
-    for _ in range(MOST_PRODUCTS):
+    for _ in range(MAX_PRODUCTS):
         if not (going := size > enough).any():
             break
-        bent = times(heading)
-        length = np.divide(size, dots(heading, bent), out=np.zeros_like(size), where=going)[:, None]
+        product = times(heading)
+        length = np.divide(size, dots(heading, product), out=np.zeros_like(size), where=going)[:, None]
         solution += length * heading
-        left -= length * bent
+        left -= length * product
         scaled, last = inverse * left, size
         size = dots(left, scaled)
         heading = scaled + np.divide(size, last, out=np.zeros_like(size), where=going)[:, None] * heading

@@ -17,7 +17,7 @@ from edgeopt.core.objective.scaling import Scaling, agree_on_scaling
 
 
 @dataclass(frozen=True)
-class DirectFit:
+class PooledFit:
     cost: Cost
     scaling: Scaling
     x: Array
@@ -28,16 +28,16 @@ class DirectFit:
         return np.concatenate([self.cost.value(point[None]) for point in points])
 
 
-def fit_directly(problem: Problem, shard: Shard, most_steps: int, effort: Effort | None = None) -> DirectFit:
+def fit_pooled(problem: Problem, shard: Shard, most_steps: int, effort: Effort | None = None) -> PooledFit:
     with np.errstate(all="ignore"):
         scaling = _scaling(problem, shard)
         cost = build_cost(problem, [shard], scaling, 1, effort or Effort())
-        stages, x = [cost], cost.kinks.project(cost.origin())
+        stages, x = [cost], cost.nonsmooth.project(cost.origin())
         if isinstance(cost, LinearCost) and not cost.loss.smooth:
             stages = [cost.with_loss(SoftHinge(width)) for width in 0.1 ** np.arange(8)]
         for stage in stages:
             x, settled = _newton(stage, x, most_steps)
-    return DirectFit(cost, scaling, x[0], settled)
+    return PooledFit(cost, scaling, x[0], settled)
 
 
 def _scaling(problem: Problem, shard: Shard) -> Scaling:
@@ -57,8 +57,8 @@ def _newton_point_of(cost: Cost) -> Callable[[Array, Array], Array]:
     curvature = Curvature(cost.hessian_bound()[0])
 
     def newton_point(x: Array, gradient: Array) -> Array:
-        hessian = curvature.definite(cost.convex_hessian(x)[0], cost.kinks)
-        return cost.kinks.newton_point(hessian[None], gradient, x)
+        hessian = curvature.definite(cost.convex_hessian(x)[0], cost.nonsmooth)
+        return cost.nonsmooth.newton_point(hessian[None], gradient, x)
 
     return newton_point
 
@@ -76,7 +76,7 @@ def _newton(cost: Cost, x: Array, most_steps: int) -> tuple[Array, bool]:
         if last_size <= size <= 1e-8 * np.linalg.norm(x) + 1e-15:  # only rounding is left
             return x, True
         value = cost.value(x)
-        gain = np.vdot(gradient, step) + cost.kinks.value(x + step) - cost.kinks.value(x)
+        gain = np.vdot(gradient, step) + cost.nonsmooth.value(x + step) - cost.nonsmooth.value(x)
         for _ in range(100):
             if cost.value(x + step) <= value + 1e-13 * abs(value) + gain / 4:
                 break

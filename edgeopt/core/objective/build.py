@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from edgeopt.core.objective.cost import Cost
-from edgeopt.core.objective.custom import OwnCost, OwnLoss
+from edgeopt.core.objective.custom import CustomCost, CustomLoss
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.objective.losses import Softmax
 from edgeopt.core.objective.problem import Effort, Problem, Shard
-from edgeopt.core.objective.row_blocks import Stacks
+from edgeopt.core.objective.row_blocks import RowBlocks
 from edgeopt.core.objective.scaling import Scaling
 from edgeopt.core.objective.softmax import SoftmaxCost
 
@@ -17,7 +17,7 @@ def build_cost(
 ) -> Cost:
     """`nodes` is the size of the fleet, whose F is the mean of its f_i."""
     row_weight = nodes / scaling.row_count
-    if isinstance(problem.loss, OwnLoss):
-        return OwnCost(problem, shards, effort, problem.loss, row_weight)
+    if isinstance(problem.loss, CustomLoss):
+        return CustomCost(problem, shards, effort, problem.loss, row_weight)
     kind = SoftmaxCost if isinstance(problem.loss, Softmax) else LinearCost
-    return kind(problem, shards, effort, Stacks(problem, shards, scaling, row_weight))
+    return kind(problem, shards, effort, RowBlocks(problem, shards, scaling, row_weight))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask, dots
-from edgeopt.core.objective.nonsmooth import Kinks
+from edgeopt.core.objective.nonsmooth import Nonsmooth
 from edgeopt.core.objective.problem import Effort, Problem, Shard
 
 
@@ -25,7 +25,7 @@ class Cost(ABC):
         self.wide = problem.is_wide(features)
         self.ridge = np.where(np.arange(self.width) < self.weight_count, problem.l2, 0.0)
         self._half_ridge = self.ridge / 2
-        self.kinks = Kinks(problem.l1, problem.constraint, self.weight_count)
+        self.nonsmooth = Nonsmooth(problem.l1, problem.constraint, self.weight_count)
         self.sizes = np.array([len(shard.targets) for shard in shards])
 
     def pooled(self) -> Self:
@@ -54,7 +54,7 @@ class Cost(ABC):
 
     def _penalty(self, x: Array) -> Array:
         of_l2 = dots(self._half_ridge * x, x)
-        return of_l2 + self.kinks.value(x) if self.kinks.l1 else of_l2
+        return of_l2 + self.nonsmooth.value(x) if self.nonsmooth.l1 else of_l2
 
     @abstractmethod
     def _losses(self, x: Array) -> Array: ...

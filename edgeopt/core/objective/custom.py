@@ -32,12 +32,12 @@ class Objective(ABC):
 
     def hessian(self, x: Array, rows: Array) -> Array:
         """Return the Hessian of `value`. Unless it is defined, differences of the gradient stand in."""
-        slopes = _differences(lambda at: self.gradient(at, rows), x)
-        return (slopes + slopes.T) / 2
+        gradients = _differences(lambda at: self.gradient(at, rows), x)
+        return (gradients + gradients.T) / 2
 
 
 @dataclass(frozen=True)
-class OwnLoss(Loss):
+class CustomLoss(Loss):
     bounded = False
     curvature_jumps = True  # for all that is known
 
@@ -53,12 +53,12 @@ class OwnLoss(Loss):
         return len(self.objective.start)
 
 
-class OwnCost(Cost):
+class CustomCost(Cost):
     def __init__(
-        self, problem: Problem, shards: Sequence[Shard], effort: Effort, loss: OwnLoss, row_weight: float
+        self, problem: Problem, shards: Sequence[Shard], effort: Effort, loss: CustomLoss, row_weight: float
     ) -> None:
         super().__init__(problem, shards, effort)
-        self._own, self._row_weight = loss.objective, row_weight
+        self._objective, self._row_weight = loss.objective, row_weight
         self._rows = [loss.rows_of(shard) for shard in shards]
         self._check()
 
@@ -70,7 +70,7 @@ class OwnCost(Cost):
         return other
 
     def origin(self) -> Array:
-        return np.tile(np.array(list(self._own.start.values()), float), (self.count, 1))
+        return np.tile(np.array(list(self._objective.start.values()), float), (self.count, 1))
 
     def _losses(self, x: Array) -> Array:
         return self._each("value", x, self._rows)
@@ -80,9 +80,9 @@ class OwnCost(Cost):
 
     def batch_gradient(self, x: Array, picks: Index) -> Array:
         batches = [rows[own] for rows, own in zip(self._rows, picks, strict=True)]
-        slopes = self._each("gradient", x, batches)
-        slopes *= self.sizes[:, None] / picks.shape[1]
-        return slopes + self.ridge * x
+        gradients = self._each("gradient", x, batches)
+        gradients *= self.sizes[:, None] / picks.shape[1]
+        return gradients + self.ridge * x
 
     def steepest_row(self) -> Array:
         """An estimate: that of the mean row at the start."""
@@ -111,7 +111,7 @@ class OwnCost(Cost):
     def _call(self, name: str, x: Array, rows: Array) -> Array:
         shape = {"value": (), "gradient": x.shape, "hessian": x.shape * 2}[name]
         try:
-            answer = np.asarray(getattr(self._own, name)(x.copy(), rows), float)
+            answer = np.asarray(getattr(self._objective, name)(x.copy(), rows), float)
         except Exception as error:
             raise self._fault(name, f"failed with {error!r}") from error
         if answer.shape != shape:
@@ -154,7 +154,7 @@ class OwnCost(Cost):
         return bool(np.abs(given - found).max() > 1e-3 * np.abs(found).max() + rounding)
 
     def _fault(self, name: str, what: str) -> InputError:
-        return InputError(f"The objective {type(self._own).__name__}: its `{name}` {what}. Correct it.")
+        return InputError(f"The objective {type(self._objective).__name__}: its `{name}` {what}. Correct it.")
 
 
 def _differences(function: Callable[[Array], Any], x: Array) -> Array:

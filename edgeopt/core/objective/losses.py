@@ -37,21 +37,21 @@ class ScoreLoss(Loss, ABC):
     def value(self, t: Array, y: Array) -> Array: ...
 
     @abstractmethod
-    def slope(self, t: Array, y: Array) -> Array: ...
+    def gradient(self, t: Array, y: Array) -> Array: ...
 
     @abstractmethod
-    def curvature(self, t: Array, y: Array) -> Array: ...
+    def hessian(self, t: Array, y: Array) -> Array: ...
 
-    def value_and_slope(self, t: Array, y: Array) -> tuple[Array, Array]:
-        return self.value(t, y), self.slope(t, y)
+    def value_and_gradient(self, t: Array, y: Array) -> tuple[Array, Array]:
+        return self.value(t, y), self.gradient(t, y)
 
-    def chord(self, t: Array, y: Array) -> Array:
+    def secant_curvature(self, t: Array, y: Array) -> Array:
         """For a loss with straight flanks, the mean curvature from its bend to t, which stays positive."""
-        return self.curvature(t, y)
+        return self.hessian(t, y)
 
-    def bend(self, curvature: Array, moves: Array) -> Array:
+    def hessian_product(self, hessian: Array, moves: Array) -> Array:
         """How the slope changes when t moves."""
-        return curvature * moves
+        return hessian * moves
 
 
 class Squared(ScoreLoss):
@@ -60,10 +60,10 @@ class Squared(ScoreLoss):
     def value(self, t: Array, y: Array) -> Array:
         return (t - y) ** 2 / 2
 
-    def slope(self, t: Array, y: Array) -> Array:
+    def gradient(self, t: Array, y: Array) -> Array:
         return t - y
 
-    def curvature(self, t: Array, y: Array) -> Array:
+    def hessian(self, t: Array, y: Array) -> Array:
         return np.ones_like(t)
 
 
@@ -71,16 +71,16 @@ class Huber(ScoreLoss):
     curvature_jumps = True
 
     def value(self, t: Array, y: Array) -> Array:
-        slope = self.slope(t, y)
-        return slope * (t - y - slope / 2)
+        gradient = self.gradient(t, y)
+        return gradient * (t - y - gradient / 2)
 
-    def slope(self, t: Array, y: Array) -> Array:
+    def gradient(self, t: Array, y: Array) -> Array:
         return np.clip(t - y, -self.delta, self.delta)
 
-    def curvature(self, t: Array, y: Array) -> Array:
+    def hessian(self, t: Array, y: Array) -> Array:
         return (np.abs(t - y) <= self.delta).astype(float)
 
-    def chord(self, t: Array, y: Array) -> Array:
+    def secant_curvature(self, t: Array, y: Array) -> Array:
         return self.delta / np.maximum(np.abs(t - y), self.delta)
 
 
@@ -89,13 +89,13 @@ class Fair(ScoreLoss):
         size = np.abs(t - y) / self.delta
         return self.delta**2 * (size - np.log1p(size))
 
-    def slope(self, t: Array, y: Array) -> Array:
+    def gradient(self, t: Array, y: Array) -> Array:
         return (t - y) / (1 + np.abs(t - y) / self.delta)
 
-    def curvature(self, t: Array, y: Array) -> Array:
+    def hessian(self, t: Array, y: Array) -> Array:
         return 1 / (1 + np.abs(t - y) / self.delta) ** 2
 
-    def chord(self, t: Array, y: Array) -> Array:
+    def secant_curvature(self, t: Array, y: Array) -> Array:
         return 1 / (1 + np.abs(t - y) / self.delta)
 
 
@@ -106,16 +106,16 @@ class Logistic(ScoreLoss):
     def value(self, t: Array, y: Array) -> Array:
         return np.log1p(np.exp(-np.abs(t))) - np.minimum(y * t, 0)  # a third of the time of logaddexp
 
-    def slope(self, t: Array, y: Array) -> Array:
+    def gradient(self, t: Array, y: Array) -> Array:
         return y / (-1.0 - np.exp(y * t))
 
-    def value_and_slope(self, t: Array, y: Array) -> tuple[Array, Array]:
+    def value_and_gradient(self, t: Array, y: Array) -> tuple[Array, Array]:
         """One exponential serves both. Beyond the cap the loss is a straight line, to rounding."""
         shortfall = -y * t
         odds = np.exp(np.minimum(shortfall, 40.0))
         return np.maximum(np.log1p(odds), shortfall), y * odds / (-1.0 - odds)
 
-    def curvature(self, t: Array, y: Array) -> Array:
+    def hessian(self, t: Array, y: Array) -> Array:
         odds = np.exp(-np.abs(t))
         return odds / (1 + odds) ** 2
 
@@ -129,10 +129,10 @@ class Hinge(ScoreLoss):
     def value(self, t: Array, y: Array) -> Array:
         return np.maximum(1 - y * t, 0)
 
-    def slope(self, t: Array, y: Array) -> Array:
+    def gradient(self, t: Array, y: Array) -> Array:
         return -y * (y * t < 1)
 
-    def curvature(self, t: Array, y: Array) -> Array:
+    def hessian(self, t: Array, y: Array) -> Array:
         return np.zeros_like(t)
 
 
@@ -147,13 +147,13 @@ class SoftHinge(ScoreLoss):
     def value(self, t: Array, y: Array) -> Array:
         return (1 - y * t + np.hypot(1 - y * t, self.delta)) / 2
 
-    def slope(self, t: Array, y: Array) -> Array:
+    def gradient(self, t: Array, y: Array) -> Array:
         return -y * (1 + (1 - y * t) / np.hypot(1 - y * t, self.delta)) / 2
 
-    def curvature(self, t: Array, y: Array) -> Array:
+    def hessian(self, t: Array, y: Array) -> Array:
         return self.delta**2 / np.hypot(1 - y * t, self.delta) ** 3 / 2
 
-    def chord(self, t: Array, y: Array) -> Array:
+    def secant_curvature(self, t: Array, y: Array) -> Array:
         return 1 / np.hypot(1 - y * t, self.delta) / 2
 
 
@@ -166,16 +166,19 @@ class Softmax(ScoreLoss):
     def value(self, t: Array, y: Array) -> Array:
         return np.logaddexp.reduce(t - (t * self._is_class(y)).sum(axis=-1, keepdims=True), axis=-1)
 
-    def slope(self, t: Array, y: Array) -> Array:
-        return self.curvature(t, y) - self._is_class(y)
+    def gradient(self, t: Array, y: Array) -> Array:
+        return self.probabilities(t, y) - self._is_class(y)
 
-    def curvature(self, t: Array, y: Array) -> Array:
-        """Return the classes' chances p. The Hessian in t is diag(p) − ppᵀ."""
+    def probabilities(self, t: Array, y: Array) -> Array:
         odds = np.exp(t - t.max(axis=-1, keepdims=True))
         return odds / odds.sum(axis=-1, keepdims=True)
 
-    def bend(self, curvature: Array, moves: Array) -> Array:
-        return curvature * (moves - (curvature * moves).sum(axis=-1, keepdims=True))
+    def hessian(self, t: Array, y: Array) -> Array:
+        """The Hessian in t is diag(p) − ppᵀ. Return only p, from which `hessian_product` applies it."""
+        return self.probabilities(t, y)
+
+    def hessian_product(self, hessian: Array, moves: Array) -> Array:
+        return hessian * (moves - (hessian * moves).sum(axis=-1, keepdims=True))
 
     def class_of(self, y: Array) -> Index:
         return y.astype(np.intp)

@@ -9,7 +9,7 @@ from edgeopt.core.objective.constraints import Ball, Box, Constraint
 
 
 @dataclass(frozen=True)
-class Kinks:
+class Nonsmooth:
     l1: float
     constraint: Constraint | None
     weight_count: int
@@ -51,7 +51,7 @@ class Kinks:
         """Return the slope with h's, the entries that can go down it, and how far down and up h stays linear."""
         heading = self._ways_down(gradient, x, np.zeros_like(x))
         free = (heading != 0) | ~self.at_kink(x)
-        return gradient + self._l1_slope(x, heading), free, *self._piece(x, heading)
+        return gradient + self._l1_gradient(x, heading), free, *self._piece(x, heading)
 
     def _in_ball(self, hessians: Array, gradients: Array, x: Array, radius: float) -> Array:
         """Newton's method on 1/‖w‖ raises the multiplier without overshooting (Moré and Sorensen)."""
@@ -74,12 +74,12 @@ class Kinks:
         nodes: Index = np.arange(len(x))
         heading = np.zeros_like(x)
         for _ in range(20 * x.shape[1] + 100):
-            slope = gradients + times(hessians, point - x)
-            point, heading, settled = self._walk(hessians, slope, point, heading)
+            full_gradient = gradients + times(hessians, point - x)
+            point, heading, settled = self._walk(hessians, full_gradient, point, heading)
             # At the least point between the present kinks, free the entries that would gain by leaving theirs.
-            slope = gradients + times(hessians, point - x)
+            full_gradient = gradients + times(hessians, point - x)
             rounding = 1e-14 * (times(np.abs(hessians), np.abs(point) + np.abs(x)) + np.abs(gradients))
-            heading = np.where(settled[:, None], self._ways_down(slope, point, rounding), heading)
+            heading = np.where(settled[:, None], self._ways_down(full_gradient, point, rounding), heading)
             done = (settled & ~heading.any(axis=1)) | ~np.isfinite(point).all(axis=1)
             found[nodes[done]] = point[done]
             if done.all():
@@ -89,13 +89,15 @@ class Kinks:
                 x, point, heading = x[~done], point[~done], heading[~done]
         return found
 
-    def _walk(self, hessians: Array, slope: Array, point: Array, heading: Array) -> tuple[Array, Array, Mask]:
+    def _walk(
+        self, hessians: Array, full_gradient: Array, point: Array, heading: Array
+    ) -> tuple[Array, Array, Mask]:
         """Take the Newton step of the free entries, as far as the kinks allow."""
         free = (heading != 0) | ~self.at_kink(point)
         lower, upper = self._piece(point, heading)
-        slope = free * (slope + self._l1_slope(point, heading))
+        full_gradient = free * (full_gradient + self._l1_gradient(point, heading))
         reduced = np.where(free[:, :, None] & free[:, None, :], hessians, np.eye(point.shape[1]))
-        step = -solve(reduced, slope) * free
+        step = -solve(reduced, full_gradient) * free
         wall = np.where(step > 0, upper, lower)
         room = np.divide(wall - point, step, out=np.full_like(step, np.inf), where=step != 0)
         reach = np.minimum(room.min(axis=1, keepdims=True), 1)
@@ -103,28 +105,29 @@ class Kinks:
         stopped = np.where(room <= reach, wall, np.clip(point + reach * step, lower, upper))
         clipped = np.clip(point + step, lower, upper)
         of_stopped, of_clipped = (
-            dots(move, slope + times(hessians, move) / 2) for move in (stopped - point, clipped - point)
+            dots(move, full_gradient + times(hessians, move) / 2)
+            for move in (stopped - point, clipped - point)
         )
         new = np.where((of_clipped < of_stopped)[:, None], clipped, stopped)
         return new, heading * (room > 0) * (new == point), reach[:, 0] == 1
 
-    def _ways_down(self, slope: Array, point: Array, rounding: Array) -> Array:
+    def _ways_down(self, full_gradient: Array, point: Array, rounding: Array) -> Array:
         ways = np.zeros_like(point)
         for way in (-1.0, 1.0):
             heading = np.full_like(point, way)
             is_open = point != self._piece(point, heading)[way > 0]
-            ways[is_open & (way * (slope + self._l1_slope(point, heading)) < -rounding)] = way
+            ways[is_open & (way * (full_gradient + self._l1_gradient(point, heading)) < -rounding)] = way
         return ways * self.at_kink(point)
 
-    def _l1_slope(self, point: Array, heading: Array) -> Array:
-        slope = self.l1 * np.sign(np.where(point == 0, heading, point))
-        slope[..., self.weight_count :] = 0
-        return slope
+    def _l1_gradient(self, point: Array, heading: Array) -> Array:
+        full_gradient = self.l1 * np.sign(np.where(point == 0, heading, point))
+        full_gradient[..., self.weight_count :] = 0
+        return full_gradient
 
     def _piece(self, point: Array, heading: Array) -> tuple[Array, Array]:
         """Return the ends of the stretch on which h is linear. At 0, `heading` picks the side."""
         box = self.constraint if isinstance(self.constraint, Box) else Box(-np.inf, np.inf)
-        side = self._l1_slope(point, heading)
+        side = self._l1_gradient(point, heading)
         lower = np.where(side > 0, max(box.low, 0), box.low)
         upper = np.where(side < 0, min(box.high, 0), box.high)
         lower[..., self.weight_count :], upper[..., self.weight_count :] = -np.inf, np.inf

@@ -18,11 +18,11 @@ LONG = 500_000
 COPIES = 3  # of such a piece at one time: it, the one before it, and what is computed from it
 TALL = 500
 # Centring x in place of the rows loses digits as a column's mean outgrows its spread.
-MOST_OFFSET = 100
+MAX_OFFSET = 100
 
 
 @dataclass(frozen=True)
-class Stack:
+class RowBlock:
     """Rows `first`, `first` + 1, ... of some nodes, padded to one length with rows of weight 0."""
 
     nodes: Index | slice
@@ -35,36 +35,36 @@ class Stack:
         """`x` has a matrix for each node, with a column for each output. So has the answer."""
         return self.rows @ x
 
-    def back(self, slopes: Array) -> Array:
+    def rmatvec(self, gradients: Array) -> Array:
         """The transpose of `scores`."""
-        return (slopes.swapaxes(1, 2) @ self.rows).swapaxes(1, 2)
+        return (gradients.swapaxes(1, 2) @ self.rows).swapaxes(1, 2)
 
-    def back_squared(self, curvatures: Array) -> Array:
-        """As `back`, with every entry of the rows squared."""
+    def rmatvec_squared(self, curvatures: Array) -> Array:
+        """As `rmatvec`, with every entry of the rows squared."""
         return (curvatures.swapaxes(1, 2) @ self.rows**2).swapaxes(1, 2)
 
     def gram(self, curvature: Array | float) -> Array:
         scaled = self.rows * np.sqrt(self.weights * curvature)[..., None]
         return scaled.swapaxes(1, 2) @ scaled
 
-    def pooled(self, count: int) -> "Stack":
+    def pooled(self, count: int) -> "RowBlock":
         """Return the same rows as one node's, each with a `count`-th of its weight."""
-        rows = self.rows if isinstance(self, RawStack) else self.rows.reshape(1, -1, self.rows.shape[2])
+        rows = self.rows if isinstance(self, RawRowBlock) else self.rows.reshape(1, -1, self.rows.shape[2])
         targets, weights = self.targets.reshape(1, -1), self.weights.reshape(1, -1) / count
         return replace(self, nodes=slice(None), rows=rows, targets=targets, weights=weights)
 
-    def picked(self, picks: Index, factors: Array) -> "Stack":
+    def picked(self, picks: Index, factors: Array) -> "RowBlock":
         """Return the rows with these numbers. Those that lie in another stack get weight 0."""
         places = picks[self.nodes] - self.first
         within = np.clip(places, 0, self.targets.shape[1] - 1)
         at = np.arange(len(places))[:, None], within
         weights = self.weights[at] * (places == within) * factors[self.nodes, None]
-        return Stack(self.nodes, 0, self.rows[at], self.targets[at], weights)
+        return RowBlock(self.nodes, 0, self.rows[at], self.targets[at], weights)
 
 
 @dataclass(frozen=True)
-class RawStack(Stack):
-    """One node's rows as they were read, for `scores` and `back` alone. The scaling is applied to x instead."""
+class RawRowBlock(RowBlock):
+    """One node's rows as they were read, for `scores` and `rmatvec` alone. The scaling is applied to x instead."""
 
     scaling: Scaling
     intercept: bool
@@ -73,26 +73,26 @@ class RawStack(Stack):
         weights = x[0, : len(self.scaling.factor)] * self.scaling.factor[:, None]
         return (self.rows @ weights + (self.intercept * x[0, -1] - self.scaling.centre @ weights))[None]
 
-    def back(self, slopes: Array) -> Array:
-        total = slopes[0].sum(axis=0)
-        centred = self._weighted_sum(slopes[0]) - self.scaling.centre[:, None] * total
+    def rmatvec(self, gradients: Array) -> Array:
+        total = gradients[0].sum(axis=0)
+        centred = self._weighted_sum(gradients[0]) - self.scaling.centre[:, None] * total
         return self._with_intercept(centred * self.scaling.factor[:, None], total)
 
-    def _weighted_sum(self, slopes: Array) -> Any:
-        return (slopes.T @ self.rows).T
+    def _weighted_sum(self, gradients: Array) -> Any:
+        return (gradients.T @ self.rows).T
 
     def _with_intercept(self, of_weights: Array, total: Array) -> Array:
         return (np.vstack([of_weights, total]) if self.intercept else of_weights)[None]
 
 
 @dataclass(frozen=True)
-class SparseStack(RawStack):
+class SparseRowBlock(RawRowBlock):
     """Of SparseRows, which centring would fill in."""
 
-    def _weighted_sum(self, slopes: Array) -> Any:
-        return self.rows.weighted_sum(slopes)
+    def _weighted_sum(self, gradients: Array) -> Any:
+        return self.rows.weighted_sum(gradients)
 
-    def back_squared(self, curvatures: Array) -> Array:
+    def rmatvec_squared(self, curvatures: Array) -> Array:
         own, centre = curvatures[0], self.scaling.centre[:, None]
         total = own.sum(axis=0)
         centred = self.rows.squared().weighted_sum(own) + centre * (
@@ -104,7 +104,7 @@ class SparseStack(RawStack):
         raise InputError('This method needs a Hessian, which sparse rows are too wide for. Use "admm".')
 
 
-class Stacks:
+class RowBlocks:
     def __init__(
         self, problem: Problem, shards: Sequence[Shard], scaling: Scaling, row_weight: float
     ) -> None:
@@ -117,39 +117,39 @@ class Stacks:
         sizes, short = np.frexp(counts)[1], ~(long | sparse)
         groups = [np.flatnonzero((sizes == size) & short) for size in distinct(sizes[short])]
         self._short = [
-            self._stack(
+            self._block(
                 slice(None) if len(nodes) == len(shards) else nodes, [shards[n] for n in nodes.tolist()]
             )
             for nodes in groups
-        ] + [self._raw(SparseStack, node, shards[node]) for node in np.flatnonzero(sparse).tolist()]
-        self._offsets_small = bool((np.abs(scaling.centre) * scaling.factor <= MOST_OFFSET).all())
+        ] + [self._raw(SparseRowBlock, node, shards[node]) for node in np.flatnonzero(sparse).tolist()]
+        self._offsets_small = bool((np.abs(scaling.centre) * scaling.factor <= MAX_OFFSET).all())
         self.only = self._short[0] if len(self._short) == 1 and not self._long else None
         self._pool = 0  # how many nodes' rows count as one's, if any
         self.entries = sum(shard.rows.size for shard in shards) + int(counts.sum()) * problem.intercept
 
-    def __iter__(self) -> Iterator[Stack]:
+    def __iter__(self) -> Iterator[RowBlock]:
         return self._all(raw=False)
 
-    def for_scores(self) -> Iterator[Stack]:
-        """Stacks that serve only `scores` and `back`, for which long rows need no scaling."""
+    def for_scores(self) -> Iterator[RowBlock]:
+        """Stacks that serve only `scores` and `rmatvec`, for which long rows need no scaling."""
         return self._all(raw=self._offsets_small)
 
-    def _all(self, raw: bool) -> Iterator[Stack]:
+    def _all(self, raw: bool) -> Iterator[RowBlock]:
         yield from self._short
         for node, shard in self._long.items():
             held = shard.rows.shape[1] * self._problem.loss.outputs * (1 if raw else COPIES)
             for piece in slices(len(shard.targets), held):
                 rows, own = Shard(shard.rows[piece], shard.targets[piece]), slice(node, node + 1)
-                stack = self._raw(RawStack, node, rows) if raw else self._stack(own, [rows], piece.start)
-                yield stack.pooled(self._pool) if self._pool else stack
+                block = self._raw(RawRowBlock, node, rows) if raw else self._block(own, [rows], piece.start)
+                yield block.pooled(self._pool) if self._pool else block
 
-    def pooled(self, count: int) -> "Stacks":
+    def pooled(self, count: int) -> "RowBlocks":
         other = copy(self)
-        other._short, other._pool = [stack.pooled(count) for stack in self._short], count
+        other._short, other._pool = [block.pooled(count) for block in self._short], count
         other.only = self.only and other._short[0]
         return other
 
-    def of(self, nodes: Mask) -> "Stacks":
+    def of(self, nodes: Mask) -> "RowBlocks":
         """Return those of some nodes, where all share one stack."""
         assert self.only
         other, whole = copy(self), self.only
@@ -157,11 +157,11 @@ class Stacks:
         some = (
             slice(places[0], places[-1] + 1) if np.ptp(places) < len(places) else places
         )  # a view, if it can be
-        other.only = Stack(slice(None), 0, whole.rows[some], whole.targets[some], whole.weights[some])
+        other.only = RowBlock(slice(None), 0, whole.rows[some], whole.targets[some], whole.weights[some])
         other._short = [other.only]
         return other
 
-    def _stack(self, nodes: Index | slice, shards: Sequence[Shard], first: int = 0) -> Stack:
+    def _block(self, nodes: Index | slice, shards: Sequence[Shard], first: int = 0) -> RowBlock:
         scaling, features = self._scaling, shards[0].rows.shape[1]
         sizes = np.array([len(shard.targets) for shard in shards])
         real = np.arange(sizes.max()) < sizes[:, None]
@@ -175,9 +175,9 @@ class Stacks:
             targets[own] = shard.targets
         rows[..., features:] = 1
         rows *= np.append(scaling.factor, np.ones(int(self._problem.intercept)))
-        return Stack(nodes, first, rows, targets, real * self._weights(targets))
+        return RowBlock(nodes, first, rows, targets, real * self._weights(targets))
 
-    def _raw(self, kind: type[RawStack], node: int, shard: Shard) -> Stack:
+    def _raw(self, kind: type[RawRowBlock], node: int, shard: Shard) -> RowBlock:
         targets, intercept = shard.targets[None], self._problem.intercept
         weights = self._weights(targets)
         return kind(slice(node, node + 1), 0, shard.rows, targets, weights, self._scaling, intercept)

@@ -8,7 +8,7 @@ from edgeopt.core.arrays import Array, dots
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.objective.losses import SoftHinge
-from edgeopt.core.objective.row_blocks import Stack
+from edgeopt.core.objective.row_blocks import RowBlock
 from edgeopt.core.requests import Steps, Sum
 
 # The objective may exceed the least by this many tolerances.
@@ -18,7 +18,7 @@ SLACK = 100
 class Gap(NamedTuple):
     objective: float
     floor: float  # no model has a lower objective
-    of_rounding: float  # how far apart the two would be at the optimum of the rounded loss
+    of_smoothing: float  # how far apart the two would be at the optimum of the rounded loss
 
 
 def duality_gap(nodes: Nodes, x: Array, model: Array, width: float, for_stopping: bool) -> Steps[Gap]:
@@ -29,13 +29,13 @@ def duality_gap(nodes: Nodes, x: Array, model: Array, width: float, for_stopping
     cost = nodes.cost
     assert isinstance(cost, LinearCost)
 
-    def planes(stack: Stack) -> Array:
-        t, y = cost.scored(stack, x)
-        shares = -y * SoftHinge(width).slope(t, y)
-        below = dots(stack.weights, cost.loss.value(t, y) - shares * (1 - y * t))
-        by_class = (stack.weights * shares)[..., None] * (y[..., None] == [-1, 1])
-        slopes = stack.back(by_class * [1, -1]).swapaxes(1, 2)
-        return np.column_stack([below, np.dstack([by_class.sum(axis=1), slopes]).reshape(len(t), -1)])
+    def planes(block: RowBlock) -> Array:
+        t, y = cost.scored(block, x)
+        shares = -y * SoftHinge(width).gradient(t, y)
+        below = dots(block.weights, cost.loss.value(t, y) - shares * (1 - y * t))
+        by_class = (block.weights * shares)[..., None] * (y[..., None] == [-1, 1])
+        gradients = block.rmatvec(by_class * [1, -1]).swapaxes(1, 2)
+        return np.column_stack([below, np.dstack([by_class.sum(axis=1), gradients]).reshape(len(t), -1)])
 
     def finish(total: Array) -> Array:
         mean = total / nodes.fleet_size
@@ -47,11 +47,11 @@ def duality_gap(nodes: Nodes, x: Array, model: Array, width: float, for_stopping
 
 def _lower_bound(nodes: Nodes, planes: Array) -> float:
     """`planes` has a row for each class: the height at x = 0, and the slope."""
-    problem, kinks, heights = nodes.plan.problem, nodes.cost.kinks, planes[:, 0]
+    problem, nonsmooth, heights = nodes.plan.problem, nodes.cost.nonsmooth, planes[:, 0]
     # A plane that slopes along the free intercept bounds nothing, so the heavier class gives way.
     plane = (heights.min() / np.maximum(heights, 1e-300) if problem.intercept else np.ones(2)) @ planes
-    height, slope = plane[0], plane[1:][: kinks.weight_count]
+    height, slope = plane[0], plane[1:][: nonsmooth.weight_count]
     if not problem.l2:
         return float(height * min(1, problem.l1 / max(np.abs(slope).max(), 1e-300)))
-    weights = kinks.prox(-slope / problem.l2, 1 / problem.l2)
-    return float(height + weights @ (slope + problem.l2 / 2 * weights) + kinks.value(weights))
+    weights = nonsmooth.prox(-slope / problem.l2, 1 / problem.l2)
+    return float(height + weights @ (slope + problem.l2 / 2 * weights) + nonsmooth.value(weights))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, fold, length, unfold
+from edgeopt.core.arrays import Array, length, pack_upper, unpack_upper
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 from edgeopt.core.status import Status
@@ -46,19 +46,19 @@ def next_check(k: int, long_rounds: bool) -> int:
     return k + min(LONGEST_GAP, CHECK_EVERY * max(1, k // (20 * CHECK_EVERY)))
 
 
-def appoint_judge(nodes: Nodes, kind: type["Judge"]) -> Steps["Judge"]:
+def start_stopping_rule(nodes: Nodes, kind: type["StoppingRule"]) -> Steps["StoppingRule"]:
     costs = np.column_stack(
         [nodes.cost.value(nodes.cost.origin()), nodes.cost.value(nodes.first_estimates())]
     )
     return kind(nodes, *(yield _sum(costs / nodes.fleet_size, lambda total: total)))
 
 
-class Judge:
+class StoppingRule:
     def __init__(self, nodes: Nodes, cost_at_zero: float, cost_at_start: float) -> None:
         self.nodes = nodes
         self._most_curvature = nodes.fleet_size * float(nodes.curvature.diagonal.sum())  # of any f_i
         self.pool = nodes.cost.pooled()
-        self.kinks = nodes.cost.kinks
+        self.nonsmooth = nodes.cost.nonsmooth
         self.first_objective = max(abs(cost_at_zero), abs(cost_at_start)) or 1.0
         # The size of a target, and so of the rounding in a gradient.
         self.target_scale = math.sqrt(2 * abs(cost_at_zero))
@@ -66,16 +66,16 @@ class Judge:
         self._evenly = np.full(nodes.cost.count, 1 / nodes.cost.count)  # a product beats numpy's own mean
         self.floor = 0.0  # the best lower bound so far on the hinge's objective
 
-    def check(self, x: Array, k: int, rounding: float | None) -> Steps[Check]:
+    def check(self, x: Array, k: int, smoothing: float | None) -> Steps[Check]:
         plan = self.nodes.plan
         model, blown_up = yield from self._mean(x)
         if blown_up:
             return Check(k, model, status=Status.DIVERGED)
-        if rounding and self.kinks:  # a mean of estimates has no exact zeros
-            model = self.kinks.snapped(model, 10 * plan.tolerance * float(np.abs(model).max()))
+        if smoothing and self.nonsmooth:  # a mean of estimates has no exact zeros
+            model = self.nonsmooth.snapped(model, 10 * plan.tolerance * float(np.abs(model).max()))
         check, promising = yield from self._survey(x, model, k)
-        if rounding:
-            gap = yield from duality_gap(self.nodes, x, model, rounding, for_stopping=True)
+        if smoothing:
+            gap = yield from duality_gap(self.nodes, x, model, smoothing, for_stopping=True)
             self.floor = max(self.floor, gap.floor)
             excess = _ratio(max(gap.objective - self.floor, 0), gap.objective)
             check = check._replace(error=excess, estimate=excess)
@@ -84,8 +84,8 @@ class Judge:
             error, optimum = yield from self._error(model)
             check = check._replace(error=error)
             near = error is not None and error + check.disagreement <= plan.tolerance
-            if near and self.kinks:
-                model = np.where(self.kinks.at_kink(optimum), optimum, model)
+            if near and self.nonsmooth:
+                model = np.where(self.nonsmooth.at_kink(optimum), optimum, model)
                 check = check._replace(model=model, error=self._relative(model - optimum, optimum))
         else:
             return check
@@ -119,8 +119,8 @@ class Judge:
             gradient, variance = mean[1 : 1 + len(model)], mean[1 + len(model) :]
             disagreement = self._relative(np.sqrt(variance), model)
             least_error = self._relative(self.nodes.curvature.shortest_step(gradient), model)
-            if self.kinks:  # the gradient need not vanish, but what a proximal step leaves of it must
-                least_error, gradient = 0.0, model - self.kinks.prox(model - gradient, 1.0)
+            if self.nonsmooth:  # the gradient need not vanish, but what a proximal step leaves of it must
+                least_error, gradient = 0.0, model - self.nonsmooth.prox(model - gradient, 1.0)
             tolerance = self.nodes.plan.tolerance
             promising = tolerance > 0 and least_error + disagreement <= tolerance
             return np.array([mean[0], length(gradient), disagreement, least_error + disagreement, promising])
@@ -143,7 +143,7 @@ class Judge:
                 break
             if trusted:
                 return error, self.nodes.project(point - step)
-            point = yield from self._descend(point, step)
+            point = yield from self._line_search(point, step)
         return None, model
 
     def _newton_step(self, model: Array, point: Array) -> Sum:
@@ -151,27 +151,27 @@ class Judge:
 
         def finish(total: Array) -> Array:
             gradient, triangle = np.split(total / nodes.fleet_size, [len(point)])
-            hessian = unfold(triangle)
+            hessian = unpack_upper(triangle)
             step = nodes.curvature.newton_step(hessian, gradient)
             curved = np.isfinite(step).all()
             if not curved:  # as far out on a robust loss. A trace of the bound still shows a way down.
                 hessian = hessian + 1e-4 * nodes.curvature.bound
                 step = nodes.curvature.newton_step(hessian, gradient)
-            if self.kinks:
-                hessian = nodes.curvature.definite(hessian, self.kinks)
-                step = point - self.kinks.newton_point(hessian[None], gradient[None], point[None])[0]
+            if self.nonsmooth:
+                hessian = nodes.curvature.definite(hessian, self.nonsmooth)
+                step = point - self.nonsmooth.newton_point(hessian[None], gradient[None], point[None])[0]
             if not np.isfinite(step).all() or self._hidden_descent(gradient):
                 return np.append(np.zeros_like(point), [UNKNOWN, False])
             error = self._relative(model - point + step, point - step)
             return np.append(step, [error, curved and self._trusted(step, point, error)])
 
-        return _sum(self._of_block(self.pool.gradient(at), fold(self.pool.hessian(at))), finish)
+        return _sum(self._of_block(self.pool.gradient(at), pack_upper(self.pool.hessian(at))), finish)
 
     def _of_block(self, *means: Array) -> Array:
         """From means over the block's nodes to its part of a sum."""
         return self.nodes.cost.count * np.concatenate(means, axis=None)[None]
 
-    def _descend(self, point: Array, step: Array) -> Steps[Array]:
+    def _line_search(self, point: Array, step: Array) -> Steps[Array]:
         lengths = 0.25 ** np.arange(-5, 12)
         points = self.nodes.project(point - lengths[:, None] * step)
         values = self._of_block(*(self.pool.value(at[None]) for at in points))
@@ -196,11 +196,13 @@ class Judge:
 
     def _hidden_descent(self, gradient: Array) -> bool:
         """Whether the optimum may lie along a direction that rounding makes look flat."""
-        slope = self.nodes.curvature.flat_slope(gradient)
+        slope = self.nodes.curvature.flat_gradient(gradient)
         if slope is None:
             return False
         return (
-            self.nodes.plan.problem.l2 > 0 or bool(self.kinks.constraint) or slope > 1e-12 * self.target_scale
+            self.nodes.plan.problem.l2 > 0
+            or bool(self.nonsmooth.constraint)
+            or slope > 1e-12 * self.target_scale
         )
 
     def _relative(self, offset: Array, x: Array) -> float:

@@ -11,16 +11,16 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.requests import Steps, Sum
-from edgeopt.core.stopping.rule import UNKNOWN, Judge
+from edgeopt.core.stopping.rule import UNKNOWN, StoppingRule
 
 
-class WideJudge(Judge):
+class WideStoppingRule(StoppingRule):
     def _error(self, model: Array) -> Steps[tuple[float | None, Array]]:
         nodes, cost, point = self.nodes, self.nodes.cost, model
         assert isinstance(cost, LinearCost)
         if not cost.loss.smooth:
             return None, model
-        if self.kinks:  # a mean of estimates lies beside the kinks, where the slope is not small
+        if self.nonsmooth:  # a mean of estimates lies beside the kinks, where the slope is not small
             gradients = cost.gradient(nodes.everywhere(model)) / nodes.fleet_size
             point = yield Sum(gradients, partial(self._snapped, model), for_stopping=True)
         at = nodes.everywhere(point)
@@ -29,8 +29,8 @@ class WideJudge(Judge):
 
         def finish(total: Array) -> Array:
             gradient, *of_intercepts = total.reshape(-1, cost.width) / nodes.fleet_size
-            slope, free, _, _ = self.kinks.face(gradient, point)
-            reach = self._reach(slope * free, np.reshape(of_intercepts, (-1, cost.width)))
+            full_gradient, free, _, _ = self.nonsmooth.face(gradient, point)
+            reach = self._reach(full_gradient * free, np.reshape(of_intercepts, (-1, cost.width)))
             error = self._relative(reach, point) + self._relative(model - point, point)
             return np.array([error if np.isfinite(reach).all() else UNKNOWN])
 
@@ -38,21 +38,23 @@ class WideJudge(Judge):
         return None if error == UNKNOWN else float(error), point
 
     def _snapped(self, model: Array, gradient: Array) -> Array:
-        stepped = self.kinks.prox(model - gradient, 1.0)
-        return self.kinks.project(np.where(self.kinks.at_kink(stepped), stepped, model))
+        stepped = self.nonsmooth.prox(model - gradient, 1.0)
+        return self.nonsmooth.project(np.where(self.nonsmooth.at_kink(stepped), stepped, model))
 
-    def _reach(self, slope: Array, of_intercepts: Array) -> Array:
+    def _reach(self, full_gradient: Array, of_intercepts: Array) -> Array:
         """Return an offset whose weights, and whose intercepts, are as long as the optimum's can be."""
-        count, l2 = self.kinks.weight_count, self.nodes.plan.problem.l2
+        count, l2 = self.nonsmooth.weight_count, self.nodes.plan.problem.l2
         cross, own = of_intercepts[:, :count], of_intercepts[:, count:]
         least = np.linalg.eigvalsh(own).min(initial=np.inf) if np.isfinite(own).all() else 0.0
         if not least > 0:
-            return np.full_like(slope, np.nan)
+            return np.full_like(full_gradient, np.nan)
         # Let the intercepts follow the weights. That splits the Hessian in two, and the weights' part is ≥ l2.
         follow = np.linalg.solve(own, cross)
-        of_weights = slope[:count] - slope[count:] @ follow
-        energy = of_weights @ of_weights / l2 + slope[count:] @ np.linalg.solve(own, slope[count:])
-        reach = np.full_like(slope, np.sqrt(energy / l2 / count))
+        of_weights = full_gradient[:count] - full_gradient[count:] @ follow
+        energy = of_weights @ of_weights / l2 + full_gradient[count:] @ np.linalg.solve(
+            own, full_gradient[count:]
+        )
+        reach = np.full_like(full_gradient, np.sqrt(energy / l2 / count))
         of_b = np.sqrt(energy / least) + np.linalg.norm(follow) * np.sqrt(energy / l2)
         reach[count:] = of_b / np.sqrt(max(len(own), 1))
         return reach

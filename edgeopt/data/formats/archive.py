@@ -7,7 +7,7 @@ from typing import IO
 from xml.parsers.expat import ExpatError
 from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile
 
-from edgeopt.data.dataset import Columns
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.npz import read_npz
 from edgeopt.data.formats.xlsx import read_xlsx
 from edgeopt.data.source import Source
@@ -29,7 +29,7 @@ _DAMAGE = (
 )
 
 
-def read_archive(source: Source, stream: IO[bytes], asked: Columns) -> Sheet:
+def read_archive(source: Source, stream: IO[bytes], asked: ReadOptions) -> Sheet:
     packed_bytes = stream.seek(0, io.SEEK_END)
     try:
         with ZipFile(stream) as archive:

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from edgeopt.data.dataset import Columns
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.reader import read_delimited
 from edgeopt.data.formats.jsonlines import is_json_lines, read_json_lines
 from edgeopt.data.formats.libsvm import Sparse, is_libsvm
@@ -21,7 +21,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_file(path: Path, asked: Columns, key: str = "data.features") -> Sheet | Sparse:
+def read_file(path: Path, asked: ReadOptions, key: str = "data.features") -> Sheet | Sparse:
     """`key` says who asks for the features."""
     source = Source(path)
     with open_bytes(path) as stream:
@@ -38,7 +38,7 @@ def read_file(path: Path, asked: Columns, key: str = "data.features") -> Sheet |
     return file
 
 
-def _read_lines(lines: Lines, asked: Columns, key: str) -> Sheet | Sparse:
+def _read_lines(lines: Lines, asked: ReadOptions, key: str) -> Sheet | Sparse:
     if is_json_lines(lines.head):
         return read_json_lines(lines, asked)
     start = "".join(line + "\n" for line in lines.head[:100])

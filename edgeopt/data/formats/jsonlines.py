@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.data.dataset import Columns, Mark
+from edgeopt.data.dataset import Mark, ReadOptions
 from edgeopt.data.limits import MAX_KEYS
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.cells import quote
@@ -44,7 +44,7 @@ def is_json_lines(head: Sequence[str]) -> bool:
     )
 
 
-def read_json_lines(lines: Lines, asked: Columns) -> Sheet:
+def read_json_lines(lines: Lines, asked: ReadOptions) -> Sheet:
     sheet = Sheet(lines.source, asked, [])
     sheet.header.nested = True
     keys: dict[str, None] = {}

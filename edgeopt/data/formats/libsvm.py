@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.sparse import SparseRows, starts_of
-from edgeopt.data.dataset import Columns, Mark
+from edgeopt.data.dataset import Mark, ReadOptions
 from edgeopt.data.limits import MAX_FEATURES, MAX_SPARSE_FEATURES
 from edgeopt.data.rows import Rows, scratch
 from edgeopt.data.stream.lines import Lines
@@ -74,7 +74,7 @@ def to_indices(path: Path, names: Sequence[str], key: str) -> list[int]:
 class Sparse:
     """One LIBSVM file: its entries at the indices that are asked for."""
 
-    def __init__(self, lines: Lines, asked: Columns, key: str = "data.features") -> None:
+    def __init__(self, lines: Lines, asked: ReadOptions, key: str = "data.features") -> None:
         self.source, self.path = lines.source, lines.source.path
         self.mark: Mark = asked.decimal or "."
         self.size = 0

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from edgeopt.data.dataset import Columns
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.source import Source
 from edgeopt.data.table.sheet import Sheet, check_width, chunk_rows
 from edgeopt.data.table.typed import add_arrays, as_cell
@@ -47,7 +47,7 @@ class _Member:
             yield [block[0][field] for field in self.dtype.names] if self.dtype.names else list(block)
 
 
-def read_npz(source: Source, archive: ZipFile, asked: Columns) -> Sheet:
+def read_npz(source: Source, archive: ZipFile, asked: ReadOptions) -> Sheet:
     source.unit = "row"
     members = [_open(archive, name) for name in archive.namelist() if name.endswith(".npy")]
     if {"indptr", "indices", "format"} <= {member.name for member in members}:
@@ -96,7 +96,7 @@ def _is_tabular(member: _Member) -> bool:
     )
 
 
-def _row_count(members: list[_Member], asked: Columns) -> int:
+def _row_count(members: list[_Member], asked: ReadOptions) -> int:
     """The target says how many rows there are, or else the arrays that hold the most."""
     sizes: Counter[int] = Counter()
     for member in members:

@@ -12,7 +12,7 @@ from edgeopt.data.table.numbers import written
 
 _DATE_FORMATS = {*range(14, 23), *range(27, 37), *range(45, 48), *range(50, 59)}  # built into the standard
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general', re.IGNORECASE)
-_MOST_ROWS, _MOST_COLUMNS = 1 << 20, 1 << 14  # of a sheet, by the standard
+_MAX_ROWS, _MAX_COLUMNS = 1 << 20, 1 << 14  # of a sheet, by the standard
 
 _Element = tuple[str, dict[str, str], str, str]  # its name, attributes and text, and its parent's name
 
@@ -56,7 +56,7 @@ class Workbook:
                 value, formula = "", False
             elif name == "row":
                 number = int(attributes.get("r", done + 1))
-                if not done < number <= _MOST_ROWS:
+                if not done < number <= _MAX_ROWS:
                     raise ValueError("rows out of order")
                 yield from ([] for _ in range(number - done - 1))
                 yield row
@@ -135,6 +135,6 @@ def _column(reference: str) -> int:
     number = 0
     for letter in reference.rstrip("0123456789")[:4]:
         number = 26 * number + ord(letter) - 64
-    if not 0 < number <= _MOST_COLUMNS:
+    if not 0 < number <= _MAX_COLUMNS:
         raise ValueError("no such column")
     return number

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from zipfile import ZipFile
 
-from edgeopt.data.dataset import Columns
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.reader import read_delimited
 from edgeopt.data.formats.workbook import Workbook
 from edgeopt.data.source import Source
@@ -17,14 +17,14 @@ _HEAD_ROWS = 200
 _NEAR_COLUMNS = 256
 
 
-def read_xlsx(source: Source, archive: ZipFile, asked: Columns) -> Sheet:
+def read_xlsx(source: Source, archive: ZipFile, asked: ReadOptions) -> Sheet:
     book = Workbook(archive)
     name = _choose(source, book, asked)
     source.unit = f'sheet "{name}", row'
     return read_delimited(Lines(source, _as_text(book.rows(name, asked.decimal))), asked, "\t")
 
 
-def _choose(source: Source, book: Workbook, asked: Columns) -> str:
+def _choose(source: Source, book: Workbook, asked: ReadOptions) -> str:
     if asked.sheet is not None:
         for name in sorted(book.sheets, key=lambda name: name != asked.sheet):
             if fold(name) == fold(asked.sheet):

@@ -32,7 +32,7 @@ from edgeopt.data.table.numbers import (
 from edgeopt.errors import InputError
 
 _HEAD_CELLS = 200
-_MOST_DISTINCT = 10_000
+_MAX_DISTINCT = 10_000
 
 Use = Literal["numbers", "words", "none"]
 
@@ -199,17 +199,17 @@ class _Tally:
                 continue
             if is_number(cell):
                 self.numbers += count
-                if len(self._numbers) < _MOST_DISTINCT:
+                if len(self._numbers) < _MAX_DISTINCT:
                     self._numbers.add(cell)
             else:
                 self.words += count
-                if len(self._words) <= _MOST_DISTINCT:
+                if len(self._words) <= _MAX_DISTINCT:
                     self._words.add(cell)
 
     def add_numbers(self, values: Array) -> None:
         values = values[~np.isnan(values)]
         self.numbers += len(values)
-        self._numbers.update(distinct(values)[: _MOST_DISTINCT - len(self._numbers)].tolist())
+        self._numbers.update(distinct(values)[: _MAX_DISTINCT - len(self._numbers)].tolist())
 
     def mostly_numbers(self) -> bool:
         # By distinct values too: a sensor may have said "error" for most of its life.

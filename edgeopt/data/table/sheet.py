@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from edgeopt.core.arrays import Array, Mask
-from edgeopt.data.dataset import Columns, Mark
+from edgeopt.data.dataset import Mark, ReadOptions
 from edgeopt.data.limits import MAX_COLUMNS
 from edgeopt.data.rows import scratch
 from edgeopt.data.source import Source
@@ -36,7 +36,7 @@ def check_width(place: object, width: int) -> None:
 
 
 class Sheet:
-    def __init__(self, source: Source, asked: Columns, names: Sequence[str], separator: str = "") -> None:
+    def __init__(self, source: Source, asked: ReadOptions, names: Sequence[str], separator: str = "") -> None:
         check_width(source.path, len(names))
         self.source, self.path = source, source.path
         self.header = Header(source)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array
-from edgeopt.data.dataset import Columns, Mark
+from edgeopt.data.dataset import Mark, ReadOptions
 from edgeopt.data.table.cells import Cells
 from edgeopt.data.table.numbers import written
 from edgeopt.data.table.sheet import Sheet
@@ -30,7 +30,9 @@ def as_cell(value: Any, mark: Mark | None) -> str:
     return "" if value is None or text in ("<NA>", "NaT") else text  # pandas' own missing values
 
 
-def add_arrays(sheet: Sheet, asked: Columns, arrays: Iterable[NDArray[Any]], count: int, first: int) -> None:
+def add_arrays(
+    sheet: Sheet, asked: ReadOptions, arrays: Iterable[NDArray[Any]], count: int, first: int
+) -> None:
     """Add `count` rows, as an array for each column. `first` is the number that messages give the first."""
     targets = [sheet.columns[at] for at in sheet.header.matches(asked.target)] if asked.target else []
     sheet.add_rows(

@@ -10,7 +10,7 @@ from edgeopt.data.categories import level_names
 from edgeopt.data.table.header import fold
 from edgeopt.errors import InputError, listed
 from edgeopt.job.shards import suits
-from edgeopt.protocol.messages import MOST_WEIGHTS, Offer, Schema
+from edgeopt.protocol.messages import MAX_WEIGHTS, Offer, Schema
 
 
 def odd_ones(offers: Mapping[str, Offer]) -> dict[str, str]:
@@ -39,9 +39,9 @@ def shared_columns(offers: Mapping[str, Offer], loss: str) -> Schema:
             f"{name}: {' and '.join(map(str, o.columns.classes or ()))}" for name, o in offers.items()
         )
         raise InputError(f"A classifier needs two labels, and the nodes' rows have {len(classes)} ({found}).")
-    if (count := len(features) * (len(classes or ()) if loss == "softmax" else 1)) > MOST_WEIGHTS:
+    if (count := len(features) * (len(classes or ()) if loss == "softmax" else 1)) > MAX_WEIGHTS:
         raise InputError(
-            f"The model has {count:,} weights, and nodes can report {MOST_WEIGHTS:,}. "
+            f"The model has {count:,} weights, and nodes can report {MAX_WEIGHTS:,}. "
             "Use fewer features or classes, or --engine array."
         )
     marks = [columns.decimal_seen for columns in own if columns.decimal_seen]

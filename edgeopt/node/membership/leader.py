@@ -29,7 +29,7 @@ class Peer:
 
 
 @dataclass(frozen=True)
-class Impasse:
+class NoView:
     """No view can be formed, so the run ends."""
 
     status: Status | None
@@ -38,8 +38,8 @@ class Impasse:
 
 
 class Leader:
-    def __init__(self, job: Job, name: str, life: str, patience: int, view: View | None) -> None:
-        self._job, self._life, self._patience = job, life, patience
+    def __init__(self, job: Job, name: str, life: str, forget_ticks: int, view: View | None) -> None:
+        self._job, self._life, self._forget_ticks = job, life, forget_ticks
         self._number = job.names.index(name)
         self._peers = {name: Peer() for name in job.names}
         self._cut = set(view.cut if view else ())
@@ -48,7 +48,7 @@ class Leader:
         self._tick, self._echoed = 0, 0
         self._grace = 0  # ticks that it must still listen for before it forgets anyone
         for name in view.missing if view else ():
-            self._peers[name].silence = patience - FIRST_TICKS
+            self._peers[name].silence = forget_ticks - FIRST_TICKS
 
     def hear(self, name: str, beat: Beat) -> bool:
         """Return whether the beat brings news that may call for a new view."""
@@ -57,7 +57,7 @@ class Leader:
             peer.beat and peer.beat.life,
             peer.beat and peer.beat.fault,
             peer.offer,
-            peer.silence >= self._patience,
+            peer.silence >= self._forget_ticks,
         )
         if not peer.beat or peer.beat.life != beat.life:
             peer.offer, peer.reading = None, 0
@@ -85,7 +85,7 @@ class Leader:
                     peer.beat = peer.beat.model_copy(update={"view": view.id, "silent": []})
 
     def back_from_rest(self) -> None:
-        self._grace = self._patience
+        self._grace = self._forget_ticks
 
     def hear_echo(self, lead: Lead, view: View | None) -> None:
         if lead.life != self._life or lead.tick <= self._echoed:
@@ -93,7 +93,7 @@ class Leader:
         self._echoed = lead.tick
         self._grace = max(self._grace - 1, 0)
         for peer in self._peers.values():
-            peer.silence += not (self._grace and peer.silence == self._patience - 1)
+            peer.silence += not (self._grace and peer.silence == self._forget_ticks - 1)
             peer.reading += peer.offer is None
         # Two nodes that both answer the leader, while one never hears the other.
         present = {name: peer.beat for name, peer in self._peers.items() if peer.beat and peer.silence <= 3}
@@ -103,7 +103,7 @@ class Leader:
 
     def lead(self, view: View | None, new_tick: bool) -> Lead:
         self._tick += new_tick
-        heard = [peer for peer in self._peers.values() if peer.beat and peer.silence < self._patience]
+        heard = [peer for peer in self._peers.values() if peer.beat and peer.silence < self._forget_ticks]
         behind = view is not None and any(peer.beat and peer.beat.view != view.id for peer in heard)
         wants = any(peer.beat and not peer.beat.fault and not peer.offer for peer in heard)
         unheard = [name for name, peer in self._peers.items() if peer.silence > 2]
@@ -127,7 +127,7 @@ class Leader:
             if not self._absence(peer) and (peer.silence > 3 or not peer.offer)
         ]
 
-    def decide(self, view: View | None) -> View | Impasse | None:
+    def decide(self, view: View | None) -> View | NoView | None:
         """Return the next view, if the fleet needs one and all who should be in it have made an offer."""
         missing = {name: why for name, peer in self._peers.items() if (why := self._absence(peer))}
         if any(not peer.offer for name, peer in self._peers.items() if name not in missing):
@@ -139,9 +139,9 @@ class Leader:
         offers = {name: offer for name, offer in offers.items() if name not in missing}
         beats = {name: beat for name in offers if (beat := self._peers[name].beat)}
         members = {name: beat.life for name, beat in beats.items()}
-        for a, b in [pair for pair, ticks in self._doubts.items() if ticks >= self._patience]:
+        for a, b in [pair for pair, ticks in self._doubts.items() if ticks >= self._forget_ticks]:
             if view and (min(a, b), max(a, b)) in view.cut:  # so it is a sum that cannot pass
-                return Impasse(
+                return NoView(
                     Status.PARTITIONED, f"{a} hears nothing from {b}. Check the broker's ACL.", missing
                 )
             self._cut.add((min(a, b), max(a, b)))
@@ -158,9 +158,9 @@ class Leader:
         missing: dict[str, str],
         k: int,
         old: View | None,
-    ) -> View | Impasse:
+    ) -> View | NoView:
         # Faults in the data are bad input, unless the nodes that fell silent might have mended them.
-        anyone_gone = any(peer.silence >= self._patience for peer in self._peers.values())
+        anyone_gone = any(peer.silence >= self._forget_ticks for peer in self._peers.values())
         try:
             if not offers:
                 raise InputError("No node has data that it can use.")
@@ -169,9 +169,9 @@ class Leader:
                 self._job, tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
             )
         except Partitioned as error:
-            return Impasse(Status.PARTITIONED, str(error), missing)
+            return NoView(Status.PARTITIONED, str(error), missing)
         except InputError as error:
-            return Impasse(Status.PARTITIONED if anyone_gone else None, str(error), missing)
+            return NoView(Status.PARTITIONED if anyone_gone else None, str(error), missing)
         self._doubts.clear()
         size = len(self._peers)
         self._newest = (max(self._newest, old.id if old else -1) // size + 1) * size + self._number
@@ -198,9 +198,9 @@ class Leader:
     def _absence(self, peer: Peer) -> str:
         """Why a node is out, if it is."""
         forget_s = self._job.timing.forget_after_s
-        if peer.silence >= self._patience:
+        if peer.silence >= self._forget_ticks:
             return f"silent for {forget_s:g} s"
         if peer.beat and peer.beat.fault:
             return peer.beat.fault
-        slow = not peer.offer and peer.reading >= READING_GRACE * self._patience
+        slow = not peer.offer and peer.reading >= READING_GRACE * self._forget_ticks
         return f"still reading its data after {READING_GRACE * forget_s:g} s" if slow else ""

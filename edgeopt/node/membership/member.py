@@ -22,7 +22,7 @@ import math
 from collections.abc import Callable
 
 from edgeopt.node.effects import Poll
-from edgeopt.node.membership.leader import Impasse, Leader
+from edgeopt.node.membership.leader import Leader, NoView
 from edgeopt.node.membership.relay import Relay
 from edgeopt.protocol.messages import Beat, End, Lead, Order, Verdict, View, parse
 from edgeopt.protocol.topics import FleetTopics
@@ -46,12 +46,12 @@ class Membership:
         # Beats cost radio time, so a large or slow fleet sends fewer.
         usual_s = min(1.0, forget_s / 10)
         self.tick_s = min(max(usual_s, len(self._numbers) / 100, order.job.timing.period_s), forget_s / 6)
-        self._patience = math.ceil(forget_s / self.tick_s) + 1
+        self._forget_ticks = math.ceil(forget_s / self.tick_s) + 1
         self.filters = [
             topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")
         ]
         self.view: View | None = None
-        self.impasse: Impasse | None = None
+        self.no_view: NoView | None = None
         self.verdict: Verdict | None = None
         self.outnumbered = False  # it has finished, but more nodes than it was with are still at work
         self.rejected = 0
@@ -97,11 +97,11 @@ class Membership:
             # Later nodes wait a little longer, so that they seldom all step forward at once.
             turn = self._number and TAKEOVER_TICKS + min(self._number, 1 + self._number.bit_length())
             if not self._leader and min(self._leaderless, self._listened) > turn:
-                self._leader = Leader(self._order.job, self._name, self._life, self._patience, self.view)
+                self._leader = Leader(self._order.job, self._name, self._life, self._forget_ticks, self.view)
             if self._relay:
                 self._relay.tick()
         if ticked or (self._relay and self._relay.became_whole()):
-            send = self.speak_up(with_offer=False, routine=True)
+            send = self.send_beat(with_offer=False, routine=True)
         if self._leader and (ticked or self._news):
             send += self._lead(self._leader, ticked)
         if self._in_touch:
@@ -115,7 +115,7 @@ class Membership:
         else:  # another may have taken over meanwhile
             self._leaderless = max(self._leaderless, TAKEOVER_TICKS + 1)
 
-    def speak_up(self, with_offer: bool = True, routine: bool = False) -> list[Message]:
+    def send_beat(self, with_offer: bool = True, routine: bool = False) -> list[Message]:
         """Tell the leader now how this node is."""
         if self._leader:
             self._news |= self._leader.hear(self._name, self._beat(True))
@@ -161,13 +161,13 @@ class Membership:
         if lead.view and (not self.view or lead.view.id > self.view.id):
             self._take(lead.view)
         if is_new or lead.wants_offers or self._name in lead.unheard:
-            return self.speak_up(with_offer=is_new or lead.wants_offers)
+            return self.send_beat(with_offer=is_new or lead.wants_offers)
         return []
 
     def _lead(self, leader: Leader, ticked: bool) -> list[Message]:
         self._news, decision = False, leader.decide(self.view)
-        if isinstance(decision, Impasse):
-            self.impasse = decision
+        if isinstance(decision, NoView):
+            self.no_view = decision
             return []
         if decision:
             self._take(decision)

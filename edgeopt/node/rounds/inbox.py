@@ -5,11 +5,11 @@ from collections import defaultdict
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.counts import MOST_PIECES, PIECE_VALUES
+from edgeopt.core.counts import MAX_PIECES, PIECE_VALUES
 from edgeopt.protocol.wire import Frame, Kind, Slot
 
 # What one sender may have waiting here, in values: a little more than its largest message.
-ROOM = (MOST_PIECES + 32) * PIECE_VALUES
+ROOM = (MAX_PIECES + 32) * PIECE_VALUES
 FRAME_OVERHEAD = 128
 
 

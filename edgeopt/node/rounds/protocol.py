@@ -23,16 +23,17 @@ from typing import Any
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.counts import ROOT
 from edgeopt.core.requests import Arrivals, Exchange, Handover, NextRound, Request, Sum
 from edgeopt.core.solver import Solver
 from edgeopt.core.stopping.rule import LONGEST_GAP
 from edgeopt.node.effects import Poll, Work
 from edgeopt.node.rounds.inbox import Inbox
 from edgeopt.node.rounds.outbox import Outbox, Traffic
-from edgeopt.node.rounds.retry import Patience
+from edgeopt.node.rounds.retry import RetryTimer
 from edgeopt.protocol import wire
 from edgeopt.protocol.topics import ViewTopics
-from edgeopt.protocol.tree import ROOT, Tree
+from edgeopt.protocol.tree import Tree
 from edgeopt.protocol.wire import Kind, Slot
 from edgeopt.transport.port import Message
 
@@ -75,12 +76,12 @@ class RoundProtocol:
         self._request: Request | None = None
         self._wait: Wait | None = None
         self.working = False
-        self._patience = Patience(pace.deadline_s, solver.plan.graph.size)
+        self._retry = RetryTimer(pace.deadline_s, solver.plan.graph.size)
         self._sums = FIRST_SUM_IN_A_TREE if tree.fan_in else 0
         self._round_at = -math.inf
         self._held = False  # the request waits for its round to be due
         self._awaited: dict[int, Kind] = {}  # and not heard since
-        self.silent: set[int] = set()  # those who stayed so from one `sound_out` to the next
+        self.silent: set[int] = set()  # those who stayed so from one `probe` to the next
         self.overdue: set[int] = set()  # those whom one wait has lacked for that long
         self._sounded: Wait | None = None
 
@@ -114,7 +115,7 @@ class RoundProtocol:
             return self._outbox.answer(frame.slot, sender)
         if sender == ROOT and frame.slot.kind is Kind.TOTAL and self._parent is not None:
             sender = self._parent  # whose copy it would be, if it had to ask
-        self._patience.note_arrival(sender, frame)
+        self._retry.note_arrival(sender, frame)
         if sender in self._awaited and frame.slot.kind in (Kind.ALIVE, self._awaited[sender]):
             del self._awaited[sender]
             self.silent.discard(sender)
@@ -145,7 +146,7 @@ class RoundProtocol:
     def waiting_for(self) -> set[int]:
         return self._inbox.missing(self._wait.slot, self._wait.senders) if self._wait else set()
 
-    def sound_out(self) -> list[Message]:
+    def probe(self) -> list[Message]:
         """Ask the silent for a sign of life, which even a busy node gives at once."""
         self.silent = set(self._awaited)
         if self._wait:
@@ -164,7 +165,7 @@ class RoundProtocol:
         asks = []
         if now >= wait.ask_at:
             asks = [ask for sender in sorted(missing) for ask in self._outbox.ask(wait.slot, sender)]
-            self._patience.note_asks(wait.slot, missing)
+            self._retry.note_asks(wait.slot, missing)
             wait.ask_at = now + max(wait.patience_s, min((now - wait.since) / 2, 2.0))
         return Poll(asks, wake_at=min(wait.ask_at, deadline))
 
@@ -248,7 +249,7 @@ class RoundProtocol:
         return self._outbox.send(slot, part, self._parent)
 
     def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> Slot:
-        self._wait = Wait(slot, senders, self._patience.for_wait(size), optional)
+        self._wait = Wait(slot, senders, self._retry.for_wait(size), optional)
         return slot
 
     def _answer(self, request: Request | None, slot: Slot) -> Callable[[], Any]:

@@ -2,17 +2,17 @@
 
 from edgeopt.protocol.wire import Frame, Slot
 
-LEAST_S = 0.02
+MIN_S = 0.02
 TRANSIT_S_PER_VALUE = 4e-6
 FORGETTING = 0.99
 
 
-class Patience:
+class RetryTimer:
     """A value that comes twice was only slow, not lost. So on a slow radio the node learns to wait."""
 
     def __init__(self, deadline_s: float, fleet_size: int) -> None:
         # A larger fleet is slower all round, and its asks would add to the load that delays it.
-        self._least_s = max(deadline_s / 20, LEAST_S) * max(1, fleet_size / 10)
+        self._least_s = max(deadline_s / 20, MIN_S) * max(1, fleet_size / 10)
         self._most_s = max(deadline_s / 2, self._least_s)
         self._now_s = self._least_s
         self._asked: dict[int, tuple[Slot, int]] = {}  # by sender: the last slot, and its arrivals since

@@ -6,7 +6,7 @@ from edgeopt.job.schema import Job
 from edgeopt.output import page
 from edgeopt.output.result import Result
 
-MOST_NAMES = 60
+MAX_NAMES = 60
 
 
 def data_section(job: Job, outcome: Outcome, result: Result) -> str:
@@ -38,7 +38,7 @@ def _used(job: Job, outcome: Outcome) -> str:
         return ""
     target = (fit.columns.target if fit else None) or job.data.target
     count = page.counted(len(features), "column" if fit and fit.parameters else "feature")
-    return f"Target: {target}. " * bool(target) + f"{count} used: {listed(features, MOST_NAMES)}."
+    return f"Target: {target}. " * bool(target) + f"{count} used: {listed(features, MAX_NAMES)}."
 
 
 def _left_out(outcome: Outcome, result: Result) -> str:
@@ -47,7 +47,7 @@ def _left_out(outcome: Outcome, result: Result) -> str:
     if not (columns := list(result.columns_left_out.items())):
         return page.text("No column was left out, apart from any that data.features does not name.")
     unnamed = max(reading.more_left_out for reading in outcome.readings.values())
-    more = max(len(columns) - page.MOST_ROWS, 0) + unnamed
-    return page.table(["column left out", "why"], columns[: page.MOST_ROWS], words=2) + page.note(
+    more = max(len(columns) - page.MAX_ROWS, 0) + unnamed
+    return page.table(["column left out", "why"], columns[: page.MAX_ROWS], words=2) + page.note(
         f"At least {more:,} more were left out." * bool(more)
     )

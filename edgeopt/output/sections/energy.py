@@ -26,11 +26,9 @@ def energy_summary(simulation: Simulation) -> str:
 
 def _by_node(simulation: Simulation) -> str:
     nodes, cut = list(simulation.energy_j.items()), ""
-    if len(nodes) > page.MOST_ROWS:
-        cut = (
-            f"These are the {page.MOST_ROWS:,} that used the most. result.json has all {len(nodes):,} nodes."
-        )
-        nodes = sorted(nodes, key=lambda entry: -sum(entry[1].values()))[: page.MOST_ROWS]
+    if len(nodes) > page.MAX_ROWS:
+        cut = f"These are the {page.MAX_ROWS:,} that used the most. result.json has all {len(nodes):,} nodes."
+        nodes = sorted(nodes, key=lambda entry: -sum(entry[1].values()))[: page.MAX_ROWS]
     rows = (
         [name, *(f"{joules:,.2f}" for joules in [sum(own.values()), *own.values()])] for name, own in nodes
     )

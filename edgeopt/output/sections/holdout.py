@@ -6,11 +6,11 @@ from edgeopt.output.holdout import Errors, Holdout
 
 def holdout_section(holdout: Holdout) -> str:
     nodes, cut = list(holdout.nodes.items()), ""
-    if len(nodes) > page.MOST_ROWS:
+    if len(nodes) > page.MAX_ROWS:
         cut = (
-            f"These are the {page.MOST_ROWS:,} that gain the least. result.json has all {len(nodes):,} nodes."
+            f"These are the {page.MAX_ROWS:,} that gain the least. result.json has all {len(nodes):,} nodes."
         )
-        nodes = sorted(nodes, key=lambda node: _gain(node[1]))[: page.MOST_ROWS]
+        nodes = sorted(nodes, key=lambda node: _gain(node[1]))[: page.MAX_ROWS]
     lines = [("in all", holdout), *nodes]
     largest = max(abs(_gain(own)) for _, own in lines) or 1.0
     rows: list[list[str | page.Bar]] = [

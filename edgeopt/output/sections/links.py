@@ -7,7 +7,7 @@ from edgeopt.output import charts, graph_chart, page
 from edgeopt.output.result import Result
 from edgeopt.output.traffic import LinkTraffic, link_traffic
 
-MOST_LISTED = 200
+MAX_LISTED = 200
 FEW = 24  # of more directions than these, a histogram says more than the table
 
 
@@ -34,8 +34,8 @@ def links_section(job: Job, result: Result) -> str:
         ),
         listing if spread else "",
         page.note(
-            f"These are the {MOST_LISTED} worst of {len(shares):,} directions. result.json has them all."
-            * (missed and len(shares) > MOST_LISTED)
+            f"These are the {MAX_LISTED} worst of {len(shares):,} directions. result.json has them all."
+            * (missed and len(shares) > MAX_LISTED)
         ),
     )
 
@@ -63,6 +63,6 @@ def _table(traffic: LinkTraffic) -> str:
             *(f"{own[end]:,}" for own in counts.values()),
             f"{traffic.share_missed[end]:.1%}",
         ]
-        for end in traffic.worst_first[:MOST_LISTED]
+        for end in traffic.worst_first[:MAX_LISTED]
     )
     return page.table(["from", "to", *counts, "missed"], rows, words=2)

@@ -9,8 +9,8 @@ from edgeopt.model import FittedModel
 from edgeopt.output import page
 from edgeopt.protocol.messages import Fit
 
-MOST_FEATURES = 200
-MOST_LABELS = 20
+MAX_FEATURES = 200
+MAX_LABELS = 20
 
 
 def model_section(job: Job, model: FittedModel, fit: Fit) -> str:
@@ -32,12 +32,12 @@ def model_section(job: Job, model: FittedModel, fit: Fit) -> str:
 
 def _parameters(model: FittedModel) -> str:
     rows = [[name, f"{value:.6g}"] for name, value in zip(model.features, model.weights, strict=True)]
-    cut = f"These are the first {MOST_FEATURES}. model.json has all {len(rows):,} parameters."
+    cut = f"These are the first {MAX_FEATURES}. model.json has all {len(rows):,} parameters."
     return page.section(
         "Model",
         page.text(f'These are the parameters of the objective "{model.loss}".'),
-        page.table(["parameter", "value"], rows[:MOST_FEATURES]),
-        page.note(cut * (len(rows) > MOST_FEATURES)),
+        page.table(["parameter", "value"], rows[:MAX_FEATURES]),
+        page.note(cut * (len(rows) > MAX_FEATURES)),
     )
 
 
@@ -62,10 +62,10 @@ def _levels(model: FittedModel) -> str:
 
 def _shown(used: Mask, sizes: Array) -> tuple[Index, str]:
     """Keep the features' order while all fit, and otherwise put the largest first."""
-    if len(kept := np.flatnonzero(used)) <= MOST_FEATURES:
+    if len(kept := np.flatnonzero(used)) <= MAX_FEATURES:
         return kept, ""
-    largest = kept[np.argsort(-sizes[kept], kind="stable")[:MOST_FEATURES]]
-    return largest, f"These are the {MOST_FEATURES} largest. model.json has all {len(used):,} features."
+    largest = kept[np.argsort(-sizes[kept], kind="stable")[:MAX_FEATURES]]
+    return largest, f"These are the {MAX_FEATURES} largest. model.json has all {len(used):,} features."
 
 
 def _weights(model: FittedModel, effects: Array | None, shown: Index) -> str:
@@ -84,11 +84,11 @@ def _weights(model: FittedModel, effects: Array | None, shown: Index) -> str:
 def _by_label(model: FittedModel, shown: Index) -> str:
     labels = [str(label) for label in model.classes or ()]
     rows = [
-        ["(intercept)", *(f"{own:.4g}" for own in model.intercept[:MOST_LABELS])],
-        *([model.features[n], *(f"{own[n]:.4g}" for own in model.weights[:MOST_LABELS])] for n in shown),
+        ["(intercept)", *(f"{own:.4g}" for own in model.intercept[:MAX_LABELS])],
+        *([model.features[n], *(f"{own[n]:.4g}" for own in model.weights[:MAX_LABELS])] for n in shown),
     ]
-    cut = f"These are the first {MOST_LABELS} labels. model.json has all {len(labels):,}."
-    return page.table(["feature", *labels[:MOST_LABELS]], rows) + page.note(cut * (len(labels) > MOST_LABELS))
+    cut = f"These are the first {MAX_LABELS} labels. model.json has all {len(labels):,}."
+    return page.table(["feature", *labels[:MAX_LABELS]], rows) + page.note(cut * (len(labels) > MAX_LABELS))
 
 
 def _zeros(model: FittedModel, used: Mask) -> str:

@@ -50,9 +50,9 @@ def _summary(columns: dict[str, list[int]]) -> str:
 
 def _each(names: list[str], columns: dict[str, list[int]]) -> str:
     shown, cut = list(range(len(names))), ""
-    if len(names) > page.MOST_ROWS:
+    if len(names) > page.MAX_ROWS:
         lost = columns[COLUMNS["messages_lost"]]
-        shown = heapq.nlargest(page.MOST_ROWS, shown, key=lost.__getitem__)
+        shown = heapq.nlargest(page.MAX_ROWS, shown, key=lost.__getitem__)
         which = f"the {len(shown):,} that lost the most" if any(lost) else f"the first {len(shown):,}"
         cut = f"These are {which}. result.json has all {len(names):,} nodes."
     rows = [[names[node], *(f"{own[node]:,}" for own in columns.values())] for node in shown]

@@ -13,8 +13,8 @@ SOURCE = (
 )
 NODES, LINKS, ROWS_EACH, FEATURES = 10, 23, 10, 3
 FAILURES = (0.0, 0.5, 0.9)
-PRINTED = [f"as printed, {chance:.0%} fail" for chance in FAILURES]
-STEADY = [f"nu 0, {chance:.0%} fail" for chance in FAILURES]
+PRINTED = [f"as printed, {probability:.0%} fail" for probability in FAILURES]
+STEADY = [f"nu 0, {probability:.0%} fail" for probability in FAILURES]
 
 
 def rate(options: Options) -> Study:

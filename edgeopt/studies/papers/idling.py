@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from edgeopt.core.objective.problem import Shard
-from edgeopt.data import Columns, read_training
+from edgeopt.data import ReadOptions, read_training
 from edgeopt.errors import InputError
 from edgeopt.studies.figures import PLAIN, SHARE, SMALL, Claim, Figure, Runs, about
 from edgeopt.studies.measures import RELATIVE_GAP as GAP
@@ -110,8 +110,8 @@ def faults(options: Options) -> Study:
     def setups(seed: int) -> dict[str, Setup]:
         _, idling = _synthetic(seed, 50, 2500 if options.quick else 5000)
 
-        def failing(chance: float) -> Setup:
-            by_node = {f"n{node}": chance for node in range(NODES // 2)} | {"default": 0.1}
+        def failing(probability: float) -> Setup:
+            by_node = {f"n{node}": probability for node in range(NODES // 2)} | {"default": 0.1}
             return idling.but(faults={"link_failure": 0.5, "gradient_failure": by_node})
 
         return {"no faults": idling, "mild": failing(0.5), "severe": failing(0.9)}
@@ -194,7 +194,7 @@ def _read_a1a(path: Path | None) -> tuple[Shard, list[str]]:
     if path is None:
         raise InputError(f"idling-a1a needs --data FILE. Get {A1A_ORIGIN}")
     try:
-        dataset = read_training([path], Columns(labels=True))
+        dataset = read_training([path], ReadOptions(labels=True))
     except InputError as error:
         raise InputError(f"--data: {error} The study takes {A1A_ORIGIN}") from None
     (table,) = dataset.tables

@@ -105,10 +105,10 @@ def _md_ng(seed: int, nodes: int, links: int, positive: int, rounds: int) -> tup
 
 def _failure_by_length(layout: Layout) -> Table:
     radius = max(layout.lengths.values())
-    chances: Table = {}
+    probabilities: Table = {}
     for (i, j), length in layout.lengths.items():
-        chances.setdefault(f"n{i}", {})[f"n{j}"] = 0.5 * (length / radius) ** 2
-    return chances
+        probabilities.setdefault(f"n{i}", {})[f"n{j}"] = 0.5 * (length / radius) ** 2
+    return probabilities
 
 
 def _gap(label: str, claim: Claim | None) -> Figure:

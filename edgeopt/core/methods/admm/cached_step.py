@@ -22,7 +22,7 @@ from edgeopt.core.objective.cost import Cost
 # A kept matrix is made anew once it mispredicts a step's effect by this share.
 STALE_AT = 0.4
 # The mispredictions between two looks may add up to this share of a step.
-MOST_DRIFT = 0.3
+MAX_DRIFT = 0.3
 LONGEST_GAP = 8
 # Forecasts cost a few more rounds in a hundred. A node with fewer numbers than this saves too little for that.
 WORTH_A_GAP = 100_000
@@ -33,7 +33,7 @@ ROUNDING = 1e-14  # of x. Less than this decides nothing, so that all engines ta
 def memory(nodes: Nodes, x: Array) -> State:
     """Return the first entries, or none for a cost that needs each step afresh."""
     cost = nodes.cost
-    if cost.wide or cost.kinks or not cost.loss.smooth or cost.loss.curvature_jumps:
+    if cost.wide or cost.nonsmooth or not cost.loss.smooth or cost.loss.curvature_jumps:
         return {}
     value, gradient = cost.value_and_gradient(x)
     forecasts = {"travelled": np.zeros(len(x))} if _is_long(cost).any() else {}
@@ -60,22 +60,22 @@ def _inverses(nodes: Nodes, hessians: Array, penalty: Array, among: Mask | slice
     return invert(hessians + shares(nodes)[among, :, None] * penalty)
 
 
-class KeptStep(LocalStep):
+class CachedStep(LocalStep):
     def take(self, state: State, k: int) -> tuple[State, Array]:
         """Return what changes, and P times the new x."""
         renewed = self._renewed(state)
         state = state | renewed
         self.cost.effort.flops += 4 * state["inverse"].size
-        slope = state["gradient"] + self.slope_of_links
-        move = self.move_to(self.x - times(state["inverse"], slope))
+        full_gradient = state["gradient"] + self.gradient_of_links
+        move = self.move_to(self.x - times(state["inverse"], full_gradient))
         if self.cost.loss.quadratic:  # the forecast is exact, and a look only clears it of rounding
-            gradient = self._foretold(move) if (k + 1) % LONGEST_GAP else self.nodes.gradient(move.point)
+            gradient = self._predicted(move) if (k + 1) % LONGEST_GAP else self.nodes.gradient(move.point)
             changes = {"gradient": gradient}
         elif "gap" in state:
-            changes, move = self._look_if_due(state, slope, move, k)
+            changes, move = self._evaluate_if_due(state, full_gradient, move, k)
         else:
-            changes, move, _ = self._look(state, slope, move, self.nodes.working, state, 0.0)
-        return renewed | changes | {"x": move.point}, self.pressed_x + move.pressed
+            changes, move, _ = self._evaluate(state, full_gradient, move, self.nodes.working, state, 0.0)
+        return renewed | changes | {"x": move.point}, self.p_times_x + move.p_times
 
     def _renewed(self, state: State) -> State:
         if not (state["stale"].any() and (stale := (state["stale"] > 0) & self.nodes.working).any()):
@@ -84,52 +84,58 @@ class KeptStep(LocalStep):
         inverse[stale] = _inverses(self.nodes, hessians, self.penalty, stale)
         return {"inverse": inverse}
 
-    def _foretold(self, move: Move) -> Array:
+    def _predicted(self, move: Move) -> Array:
         """A full step ends where the gradient balances the links."""
-        return -self.slope_of_links - self.share * move.pressed
+        return -self.gradient_of_links - self.share * move.p_times
 
-    def _look_if_due(self, state: State, slope: Array, move: Move, k: int) -> tuple[State, Move]:
-        gradient, travelled = self._foretold(move), state["travelled"] + _size(move.step, move.pressed)
+    def _evaluate_if_due(self, state: State, full_gradient: Array, move: Move, k: int) -> tuple[State, Move]:
+        gradient, travelled = self._predicted(move), state["travelled"] + _size(move.step, move.p_times)
         # The model's own rise, and as much again as the step should gain, which covers the model's error.
-        rise = dots(move.step, (state["gradient"] + gradient) / 2 - slope)
+        rise = dots(move.step, (state["gradient"] + gradient) / 2 - full_gradient)
         forecast = {"value": state["value"] + rise, "gradient": gradient, "travelled": travelled}
-        looks = (((k + 1) % state["gap"] == 0) | ~(travelled <= state["reach"])) & self.nodes.working
-        if not looks.any():
+        due = (((k + 1) % state["gap"] == 0) | ~(travelled <= state["reach"])) & self.nodes.working
+        if not due.any():
             return forecast, move
-        seen, move, error = self._look(state, slope, move, looks, forecast, state["travelled"])
+        seen, move, error = self._evaluate(state, full_gradient, move, due, forecast, state["travelled"])
         longest = np.minimum(2 * state["gap"], np.where(_is_long(self.cost), LONGEST_GAP, 1))
-        gap = np.minimum(longest, 2.0 ** np.floor(np.log2(np.fmax(MOST_DRIFT / (error + 1e-9), 1))))
+        gap = np.minimum(longest, 2.0 ** np.floor(np.log2(np.fmax(MAX_DRIFT / (error + 1e-9), 1))))
         return seen | {
-            "gap": np.where(looks, gap, state["gap"]),
-            "reach": np.where(looks, LEEWAY * gap * self._length(move), state["reach"]),
-            "travelled": np.where(looks, 0.0, travelled),
+            "gap": np.where(due, gap, state["gap"]),
+            "reach": np.where(due, LEEWAY * gap * self._length(move), state["reach"]),
+            "travelled": np.where(due, 0.0, travelled),
         }, move
 
-    def _look(
-        self, state: State, slope: Array, move: Move, looks: Mask, others: State, travelled: Array | float
+    def _evaluate(
+        self,
+        state: State,
+        full_gradient: Array,
+        move: Move,
+        due: Mask,
+        others: State,
+        travelled: Array | float,
     ) -> tuple[State, Move, Array]:
         """Damp these nodes' steps by their rows. Also return by what share the kept matrix missed."""
         value, gradient = others["value"].copy(), others["gradient"].copy()
 
         def evaluate(at: Array) -> Array:
-            value[looks], gradient[looks] = self.cost.value_and_gradient_of(looks, at)
+            value[due], gradient[due] = self.cost.value_and_gradient_of(due, at)
             return value
 
-        self.nodes.counts.gradients.add(looks)
-        move = self.damped(move, slope, state["value"], evaluate, looks)
-        miss = times(state["inverse"], gradient - state["gradient"] + self.share * move.pressed) - move.step
+        self.nodes.counts.gradients.add(due)
+        move = self.line_search(move, full_gradient, state["value"], evaluate, due)
+        miss = times(state["inverse"], gradient - state["gradient"] + self.share * move.p_times) - move.step
         error = _size(miss, penalised(miss, self.penalty)) / (travelled + self._length(move))
-        stale = looks & ~(error <= STALE_AT)
+        stale = due & ~(error <= STALE_AT)
         return {"value": value, "gradient": gradient, "stale": stale.astype(float)}, move, error
 
     def _length(self, move: Move) -> Array:
-        return _size(move.step, move.pressed) + ROUNDING * _size(self.x, self.pressed_x) + 1e-300
+        return _size(move.step, move.p_times) + ROUNDING * _size(self.x, self.p_times_x) + 1e-300
 
 
 def _is_long(cost: Cost) -> Mask:
     return cost.sizes * cost.width >= WORTH_A_GAP
 
 
-def _size(vector: Array, pressed: Array) -> Array:
+def _size(vector: Array, p_times: Array) -> Array:
     """Its length in P's norm, given P times it."""
-    return np.sqrt(np.abs(dots(vector, pressed)))
+    return np.sqrt(np.abs(dots(vector, p_times)))

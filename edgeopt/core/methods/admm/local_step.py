@@ -28,7 +28,7 @@ def shares(nodes: Nodes) -> Array:
 class Move(NamedTuple):
     point: Array
     step: Array  # from x to there
-    pressed: Array  # P times the step
+    p_times: Array  # P times the step
 
 
 @dataclass
@@ -44,38 +44,38 @@ class LocalStep:
             self.nodes.links.degree[:, None],
             shares(self.nodes),
         )
-        self.pressed_x = penalised(self.x, self.penalty)
-        self.slope_of_links = self.degree * self.pressed_x - self.pull
+        self.p_times_x = penalised(self.x, self.penalty)
+        self.gradient_of_links = self.degree * self.p_times_x - self.pull
 
     def afresh(self) -> tuple[State, Array]:
         """Return what changes, and P times the new x."""
         cost, x = self.cost, self.x
-        gradient = self.nodes.gradient(x) + self.slope_of_links
+        gradient = self.nodes.gradient(x) + self.gradient_of_links
         if cost.wide and isinstance(cost, LinearCost):
             point = matrix_free.newton_point(cost, x, gradient, self.share * self.penalty, WIDE_ACCURACY)
         else:
             matrices = cost.convex_hessian(x) + self.share[..., None] * self.penalty
-            point = cost.kinks.newton_point(matrices, gradient, x)
+            point = cost.nonsmooth.newton_point(matrices, gradient, x)
         move = self.move_to(point)
         if not cost.loss.quadratic:
-            move = self.damped(move, gradient, cost.value(x), cost.value, self.nodes.working)
-        return {"x": move.point}, self.pressed_x + move.pressed
+            move = self.line_search(move, gradient, cost.value(x), cost.value, self.nodes.working)
+        return {"x": move.point}, self.p_times_x + move.p_times
 
     def move_to(self, point: Array) -> Move:
         return Move(point, step := point - self.x, penalised(step, self.penalty))
 
-    def damped(
+    def line_search(
         self, move: Move, gradient: Array, value: Array, evaluate: Callable[[Array], Array], among: Mask
     ) -> Move:
         """Halve these nodes' steps until they gain. The point returned is the last one evaluated."""
-        x, kinks = self.x, self.cost.kinks
+        x, nonsmooth = self.x, self.cost.nonsmooth
         # The slack keeps rounding from deciding, so that all engines take the same branch.
         ceiling = value + 1e-10 * np.abs(value) + 1e-14 * np.abs(dots(x, self.pull))
         gain = dots(gradient, move.step)
-        if kinks:
-            gain += kinks.value(move.point) - kinks.value(x)
+        if nonsmooth:
+            gain += nonsmooth.value(move.point) - nonsmooth.value(x)
         for halvings in range(31):
-            of_links = dots(move.step, self.slope_of_links + self.degree / 2 * move.pressed)
+            of_links = dots(move.step, self.gradient_of_links + self.degree / 2 * move.p_times)
             too_far = ~(evaluate(move.point) + of_links <= ceiling + gain / 4) & among
             if halvings == 30 or not too_far.any():
                 break

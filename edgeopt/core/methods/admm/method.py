@@ -2,9 +2,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, dots, fold, slices, unfold
+from edgeopt.core.arrays import Array, dots, pack_upper, slices, unpack_upper
 from edgeopt.core.method import Method, PerLink, State
-from edgeopt.core.methods.admm.cached_step import KeptStep, memory, with_penalty
+from edgeopt.core.methods.admm.cached_step import CachedStep, memory, with_penalty
 from edgeopt.core.methods.admm.local_step import LocalStep, penalised
 from edgeopt.core.network.links import Links
 from edgeopt.core.nodes import Nodes
@@ -27,7 +27,7 @@ SHARPEN_AT = 4.0
 EASE_AFTER = 50
 EASE_BY = 0.2
 # Rows far from the kink must count for less in P as the labels get nearer to separable, and the objective to 0.
-CHORD_PER_OBJECTIVE = 3.0
+SECANT_PER_OBJECTIVE = 3.0
 
 
 @dataclass(frozen=True)
@@ -51,38 +51,38 @@ class Admm(Method):
     per_link = ("z",)
 
     def start(self, nodes: Nodes) -> Steps[State]:
-        state = {} if nodes.cost.loss.smooth else {"rounding": np.array(1.0)}
+        state = {} if nodes.cost.loss.smooth else {"smoothing": np.array(1.0)}
         x = nodes.project(nodes.first_estimates())
-        state, nodes = state | memory(nodes, x), _rounded(nodes, state)
+        state, nodes = state | memory(nodes, x), _smoothed(nodes, state)
         penalty, hessians = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
         if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
             anchor[:, nodes.cost.weight_count :] = nodes.scaling.mean_target
-        multipliers = 0 if nodes.keepsakes is None else nodes.keepsakes
+        multipliers = 0 if nodes.link_state is None else nodes.link_state
         state |= {"x": x, "z": penalised(anchor, penalty)[nodes.links.row] + multipliers}
         return state | with_penalty(nodes, state, penalty, hessians, of_bound=nodes.resumed is None)
 
-    def keepsakes(self, state: State, links: Links) -> Array:
+    def link_state(self, state: State, links: Links) -> Array:
         """The links' multipliers, which do not depend on P."""
         return state["z"] - penalised(state["x"], state["penalty"])[links.row]
 
-    def rounding(self, state: State) -> float | None:
-        return float(state["rounding"]) if "rounding" in state else None
+    def smoothing(self, state: State) -> float | None:
+        return float(state["smoothing"]) if "smoothing" in state else None
 
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
-        x, changes, rounding, chord_share = state["x"], {}, self.rounding(state), LinearCost.chord_share
-        if rounding and (k + 1) % SHARPEN_EVERY == 0:
+        x, changes, smoothing, secant_share = state["x"], {}, self.smoothing(state), LinearCost.secant_share
+        if smoothing and (k + 1) % SHARPEN_EVERY == 0:
             model = (yield Sum(x)) / nodes.fleet_size
-            gap = yield from duality_gap(nodes, x, model, rounding, for_stopping=False)
-            chord_share = min(chord_share, CHORD_PER_OBJECTIVE * gap.objective)
-            sharp_enough = gap.of_rounding <= SLACK * nodes.plan.tolerance * gap.objective / 2
-            if gap.objective - gap.floor <= SHARPEN_AT * gap.of_rounding and not sharp_enough:
-                changes = {"rounding": np.array(rounding / SHARPEN_BY)}
-        elif rounding or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.kinks):
+            gap = yield from duality_gap(nodes, x, model, smoothing, for_stopping=False)
+            secant_share = min(secant_share, SECANT_PER_OBJECTIVE * gap.objective)
+            sharp_enough = gap.of_smoothing <= SLACK * nodes.plan.tolerance * gap.objective / 2
+            if gap.objective - gap.floor <= SHARPEN_AT * gap.of_smoothing and not sharp_enough:
+                changes = {"smoothing": np.array(smoothing / SHARPEN_BY)}
+        elif smoothing or k + 1 not in RENEWALS or (nodes.cost.loss.quadratic and not nodes.cost.nonsmooth):
             return {}
-        penalty, hessians = yield from _agree_on_penalty(_rounded(nodes, state, chord_share), x)
-        if rounding and k > EASE_AFTER:
+        penalty, hessians = yield from _agree_on_penalty(_smoothed(nodes, state, secant_share), x)
+        if smoothing and k > EASE_AFTER:
             penalty = state["penalty"] + EASE_BY * (penalty - state["penalty"])
         shift = penalised(x, penalty - state["penalty"])
         changes["z"] = state["z"] + shift[nodes.links.row]
@@ -90,11 +90,11 @@ class Admm(Method):
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         z, penalty = state["z"], state["penalty"]
-        given = _rounded(nodes, state), state["x"], penalty, nodes.links.total(z)
-        changes, pressed = (
-            KeptStep(*given).take(state, k) if "inverse" in state else LocalStep(*given).afresh()
+        given = _smoothed(nodes, state), state["x"], penalty, nodes.links.total(z)
+        changes, p_times = (
+            CachedStep(*given).take(state, k) if "inverse" in state else LocalStep(*given).afresh()
         )
-        told = nodes.links.spread(2 * pressed)
+        told = nodes.links.spread(2 * p_times)
         told -= z
         heard = yield PerLink(told)
         moved = heard.values.copy() if nodes.plan.on_loss == "hold" else heard.values  # which would keep them
@@ -102,18 +102,18 @@ class Admm(Method):
             new, old = moved[piece], z[piece]
             new -= old
             new[~heard.counts[piece]] = 0
-            new *= HINGE_RELAXATION if "rounding" in state else RELAXATION
+            new *= HINGE_RELAXATION if "smoothing" in state else RELAXATION
             new += old
         return changes | {"z": moved}
 
 
-def _rounded(nodes: Nodes, state: State, chord_share: float = LinearCost.chord_share) -> Nodes:
-    if "rounding" not in state or not isinstance(nodes.cost, LinearCost):
+def _smoothed(nodes: Nodes, state: State, secant_share: float = LinearCost.secant_share) -> Nodes:
+    if "smoothing" not in state or not isinstance(nodes.cost, LinearCost):
         return nodes
-    return replace(nodes, cost=nodes.cost.with_loss(SoftHinge(float(state["rounding"])), chord_share))
+    return replace(nodes, cost=nodes.cost.with_loss(SoftHinge(float(state["smoothing"])), secant_share))
 
 
-def _bend_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
+def _hessian_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
     """Pressing on the ball acts like a further l2, of the size of its multiplier."""
     bounded = np.arange(nodes.cost.width) < nodes.cost.weight_count
     (pressure,) = yield Sum(-dots(nodes.cost.gradient(x), x * bounded)[:, None] / nodes.fleet_size)
@@ -134,9 +134,9 @@ def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[tuple[Array, Array
     hessians = nodes.bounds if x is None else cost.typical_hessian(x)
     assert hessians is not None
     if x is not None and isinstance(problem.constraint, Ball):
-        hessians = hessians + (yield from _bend_of_ball(nodes, x, problem.constraint))
+        hessians = hessians + (yield from _hessian_of_ball(nodes, x, problem.constraint))
 
     def finish(mean: Array) -> Array:
-        return fold(gain * nodes.curvature.definite(unfold(mean), nodes.cost.kinks))
+        return pack_upper(gain * nodes.curvature.definite(unpack_upper(mean), nodes.cost.nonsmooth))
 
-    return unfold((yield Sum(fold(hessians) / nodes.fleet_size, finish))), hessians
+    return unpack_upper((yield Sum(pack_upper(hessians) / nodes.fleet_size, finish))), hessians

@@ -9,7 +9,7 @@ from edgeopt.data.table.numbers import Missing, is_number, readings
 
 _DECIMALS = re.compile(r"[-+]?\d+[.,](\d+)")
 _FEWEST_ROWS = 5
-_MOST_NOTES = 50
+_MAX_NOTES = 50
 
 
 def _spellings(words: str) -> set[str]:
@@ -54,7 +54,7 @@ def without_notes(source: Source, rows: Iterable[Record]) -> Iterator[Record]:
     previous, solid = 0, False
     for row in rows:
         line, fields = row
-        if (held or (solid and line > previous + 1)) and len(held) < _MOST_NOTES and _is_note(fields):
+        if (held or (solid and line > previous + 1)) and len(held) < _MAX_NOTES and _is_note(fields):
             held.append(row)
             continue
         if held:

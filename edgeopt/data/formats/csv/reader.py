@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 
-from edgeopt.data.dataset import Columns
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.fields import Record, filled, records, split, well_quoted
 from edgeopt.data.formats.csv.footer import is_unfinished, without_notes, without_totals
 from edgeopt.data.formats.csv.layout import find_layout
@@ -18,11 +18,11 @@ from edgeopt.data.table.sheet import Sheet, check_width, chunk_rows
 from edgeopt.errors import InputError
 
 _RECENT_ROWS = 200
-_MOST_REMARKS = 50  # in a row
+_MAX_REMARKS = 50  # in a row
 _NULS_IN_NUMBER = re.compile(r"[-+\d.,]+\0\0[-+\d.,eE]+")
 
 
-def read_delimited(lines: Lines, asked: Columns, separator: str | None = None) -> Sheet:
+def read_delimited(lines: Lines, asked: ReadOptions, separator: str | None = None) -> Sheet:
     for number, line in enumerate(lines.head, 1):  # before each separator is tried on them
         if not line.startswith("#") and '"' not in line:
             check_width(
@@ -35,7 +35,7 @@ def read_delimited(lines: Lines, asked: Columns, separator: str | None = None) -
 
 
 class _Cutter:
-    def __init__(self, lines: Lines, asked: Columns, separator: str | None) -> None:
+    def __init__(self, lines: Lines, asked: ReadOptions, separator: str | None) -> None:
         self.lines, self.source, self.asked = lines, lines.source, asked
         self.missing = Missing(asked.missing)
         self.layout = layout = find_layout(lines.head, asked.named, self.missing, separator, asked.row_names)
@@ -85,7 +85,7 @@ class _Cutter:
                     self._note_comment(line, fields)
                     continue
                 self.hashed, self.first_hashed = self.hashed + 1, self.first_hashed or line
-            if len(fields) < width and self._is_remark(fields) and len(remarks) < _MOST_REMARKS:
+            if len(fields) < width and self._is_remark(fields) and len(remarks) < _MAX_REMARKS:
                 spaced = spaced if remarks else line > previous + 1
                 if remarks or line != self.lines.last or (spaced and not self.lines.unended):
                     remarks.append((line, fields))
