@@ -1,9 +1,10 @@
 """The names that a user's own method or objective needs. See docs/own-method.md and docs/own-objective.md."""
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.method import Broadcast, Heard, Method, PerLink, State
+from edgeopt.core.method import Method
 from edgeopt.core.methods.stepped import Stepped, key
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import Broadcast, Heard, PerLink
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.objective.custom import Objective
 from edgeopt.core.requests import Steps, Sum
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from edgeopt.core.methods.codgrad import Codgrad
 from edgeopt.core.stopping.rule import CHECK_EVERY
 from edgeopt.errors import InputError
 from edgeopt.job.prepare import PreparedJob
@@ -83,7 +84,9 @@ def _check(fleet: PreparedJob, place: int, build: Build) -> None:
 
 def _memory_mb(fleet: PreparedJob, place: int) -> float:
     """Rows are held as read, scaled, stacked and weighted. A node also holds its children's parts of a Hessian."""
-    held = np.flatnonzero(fleet.plan.code.coding[place]).tolist() if fleet.plan.code else []
+    method, held = fleet.plan.method, []
+    if isinstance(method, Codgrad):
+        held = np.flatnonzero(method.gradient_code(fleet.plan).coding[place]).tolist()
     rows = sum(len(fleet.shards[node].targets) for node in [place, *held])
     width = fleet.plan.problem.width(fleet.shards[place].rows.shape[1])
     matrices = 8 + len(Tree(len(fleet.shards), fleet.job.network.fan_in or FAN_IN).children(place))

@@ -1,4 +1,4 @@
-"""What a run costs each node of a block. Every engine counts with this."""
+"""Counters of a run's messages, bytes, activations and gradients, by node. Every engine counts with these."""
 
 import math
 from functools import lru_cache
@@ -10,8 +10,8 @@ from edgeopt.core.arrays import Index, Mask
 from edgeopt.core.network.links import Links
 from edgeopt.core.requests import Exchange, Handover, Request, Sum
 
-# The node that adds the sums, and the sizes of the wire format.
-ROOT = 0
+ROOT = 0  # the node that adds the sums
+# The sizes of the wire format.
 HEADER_BYTES = 16
 PIECE_VALUES = 32_000  # brokers limit a packet's size
 MAX_PIECES = 255
@@ -22,22 +22,13 @@ def pieces(values: int) -> int:
 
 
 class Total:
-    """A running sum of arrays. Most rounds add the very same one again, which costs no arithmetic."""
+    """A running sum of arrays."""
 
     def __init__(self, *shape: int) -> None:
-        nothing = np.zeros(shape, np.intp)
-        # One tuple, since a node reads it while a step in another thread adds to it.
-        self._terms: tuple[Index, Index | Mask, int] = nothing, nothing, 0
+        self.value: Index = np.zeros(shape, np.intp)
 
     def add(self, amounts: Index | Mask) -> None:
-        """`amounts` must not change afterwards."""
-        earlier, last, times = self._terms
-        self._terms = (earlier, last, times + 1) if amounts is last else (self.value, amounts, 1)
-
-    @property
-    def value(self) -> Index:
-        earlier, last, times = self._terms
-        return earlier + (last if times == 1 else last * times)
+        self.value = self.value + amounts  # not in place: a node reads it while a step runs in another thread
 
 
 class Sent(NamedTuple):
@@ -50,12 +41,11 @@ class Sent(NamedTuple):
 
 class Counts:
     def __init__(self, links: Links, block: range, fleet_size: int) -> None:
-        self._links, nodes = links, np.arange(block.start, block.stop)
+        nodes = np.arange(block.start, block.stop)
         self._adds, self._contributes = (nodes == ROOT) & (fleet_size > 1), nodes != ROOT
         self.activations, self.gradients = Total(len(block)), Total(len(block))
         self._sent = Total(3, len(block))
-        self._last: tuple[Exchange, Index] | None = None
-        # What the sums have cost a node that contributes to them, and the one that adds.
+        # What the sums have cost a node that contributes to them, and the root.
         self._of_parts = self._of_totals = np.zeros((3, 1), np.intp)
         # By link end, of the values that its peer had for it:
         self.heard = Total(len(links))
@@ -68,9 +58,7 @@ class Counts:
 
     def count_request(self, request: Request) -> None:
         if isinstance(request, Exchange):
-            if not (self._last and _alike(request, self._last[0])):
-                self._last = request, _cost(request.values.shape[1]) * self._copies(request)
-            self._sent.add(self._last[1])
+            self._sent.add(_cost(request.values.shape[1]) * request.messages)
         elif isinstance(request, Sum):
             self._of_parts = self._of_parts + _cost(request.parts.shape[1], request.for_stopping)
         elif isinstance(request, Handover):
@@ -80,18 +68,9 @@ class Counts:
     def count_total(self, request: Sum, size: int) -> None:
         self._of_totals = self._of_totals + _cost(size, request.for_stopping)
 
-    def _copies(self, exchange: Exchange) -> Index:
-        ends = self._links.count(exchange.sending)
-        return (ends if exchange.per_link else np.minimum(ends, 1)) + self._links.count(exchange.repeats)
-
 
 @lru_cache(maxsize=64)
 def _cost(size: int, for_stopping: bool = False) -> Index:
     """Of sending so many values once, as a column in the order of `Sent`."""
     each = pieces(size) * HEADER_BYTES + 8 * size
     return np.array([[pieces(size)], [each], [0 if for_stopping else each]])
-
-
-def _alike(one: Exchange, other: Exchange) -> bool:
-    same_ends = one.sending is other.sending and one.repeats is other.repeats
-    return same_ends and one.per_link == other.per_link and one.values.shape == other.values.shape

@@ -31,6 +31,7 @@ class Code:
         return weights if np.abs(weights @ self.coding[own] - 1).max() < 1e-10 else None
 
 
+@lru_cache(maxsize=2)  # the nodes of one process share a graph
 def cyclic_code(graph: Graph, shards: int, stragglers: int) -> Code | None:
     """Return a code in which node j holds shards j, j + 1, ..., and any N − shards + 1 nodes can decode.
 

@@ -6,13 +6,15 @@ import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.counts import Counts
-from edgeopt.core.gradient_codes import CodedCost
 from edgeopt.core.network.links import Links
 from edgeopt.core.newton.curvature import Curvature
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.objective.scaling import Scaling
 from edgeopt.core.plan import Plan
 from edgeopt.core.rng import Purpose, pair, uniform
+
+# All that a method keeps between rounds. "x" holds the estimates.
+State = dict[str, Array]
 
 
 @dataclass
@@ -23,7 +25,6 @@ class Nodes:
     ids: Index
     links: Links
     cost: Cost
-    coded_cost: CodedCost | None
     scaling: Scaling
     curvature: Curvature
     counts: Counts
@@ -33,10 +34,7 @@ class Nodes:
     sending: Mask  # by link end
     all_working: bool = True
     awake_chance: float = 1.0
-    bounds: Array | None = None  # until the method has started
-    # Of a run that carries on after its members changed:
-    resumed: Array | None = None
-    link_state: Array | None = None
+    resumed: Array | None = None  # the estimates, in a run that carries on after its members changed
 
     @property
     def fleet_size(self) -> int:
@@ -71,10 +69,6 @@ class Nodes:
             draws = uniform(self.plan.seed, Purpose.BATCH, pair(self.ids[:, None], places), k)
             picks = (draws * sizes).astype(np.intp)
         return self.counted(self.cost.batch_gradient(x, picks))
-
-    def coded_gradient(self, x: Array) -> Array:
-        assert self.coded_cost is not None
-        return self.counted(self.coded_cost.gradient(x), self.coded_cost.shards_held)
 
     def project(self, x: Array) -> Array:
         return self.cost.nonsmooth.project(x)

@@ -1,21 +1,19 @@
 """Everything about a run that all nodes know before it starts."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Literal
 
+from edgeopt.core.algorithm import Algorithm
 from edgeopt.core.arrays import Array
 from edgeopt.core.network.faults import Faults
 from edgeopt.core.network.graph import Graph
 from edgeopt.core.network.idling import Idling
 from edgeopt.core.network.mixing import contraction
 from edgeopt.core.objective.problem import Problem
+from edgeopt.core.status import Status
 
-if TYPE_CHECKING:
-    from edgeopt.core.gradient_codes import Code
-    from edgeopt.core.method import Method, Remedy
+Remedy = Literal["hold", "resend", "drop"]  # what stands in for a lost message
 
 
 @dataclass(frozen=True)
@@ -25,13 +23,21 @@ class Plan:
     graph: Graph
     mixing: Array
     problem: Problem
-    method: Method
+    method: Algorithm
     on_loss: Remedy | None
     start: Array | None  # one row for all nodes, or one for each
     idling: Idling
     faults: Faults
     rounds: int
     tolerance: float
+
+    def status_after(self, k: int, near: bool) -> Status | None:
+        """How the run ends after k rounds, if it does. `near`: the fleet is within the tolerance of the pooled fit."""
+        if self.tolerance and near:
+            return Status.CONVERGED
+        if k < self.rounds:
+            return None
+        return Status.ROUND_LIMIT if self.tolerance else Status.COMPLETED
 
     @cached_property
     def lowest_mixing(self) -> float:
@@ -42,7 +48,3 @@ class Plan:
     def contraction(self) -> float:
         """μ̄ = ‖E[W²] − 11ᵀ/N‖^½: what one averaging leaves of a disagreement, under failing links."""
         return contraction(self.graph, self.mixing, self.faults.link_failure)
-
-    @cached_property
-    def code(self) -> Code | None:
-        return self.method.gradient_code(self)

@@ -24,6 +24,7 @@ class Exchange:
     repeats: Index  # copies to send beyond the first, in place of those that the seed loses
     expected: Mask  # false where the seed says that nothing will come, so that nobody waits for it
     insist: bool  # nothing may stand in for an expected value
+    messages: Index  # how many each node publishes for this, repeats included
 
 
 @dataclass(slots=True)
@@ -38,7 +39,7 @@ class Arrivals:
 
 @dataclass(frozen=True)
 class Sum:
-    """Add one row of `parts` from every node of the fleet. The answer is `then(total)`.
+    """An all-reduce: add one row of `parts` from every node of the fleet. The answer is `then(total)`.
 
     One node calls `then` and publishes what it returns, so a decision made there is the same on
     all nodes, even if their processors round differently. A block may add its own nodes' rows first.

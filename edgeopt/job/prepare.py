@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edgeopt.core.method import Method
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES, Dataset, read_training
@@ -126,7 +127,7 @@ def _filled(job: Job, plan: Plan) -> Job:
 
 
 def _cautions(plan: Plan) -> list[str]:
-    remedy = plan.method.remedy
+    remedy = plan.method.remedy if isinstance(plan.method, Method) else None
     weaker = remedy is not None and plan.on_loss not in (remedy, "resend")
     caution = f'With method.on_loss = "{plan.on_loss}", lost messages can bias the model. The default is "{remedy}".'
     return plan.method.check(plan) + [caution] * weaker

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from edgeopt.core.algorithm import Resume
 from edgeopt.core.arrays import Array
 from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.problem import Problem
-from edgeopt.core.solver import Resume, Solver
+from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
 from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel, Label
@@ -130,12 +131,12 @@ def link_counts(solver: Solver) -> Iterator[dict[str, dict[str, int]]]:
 
 def _estimate(solver: Solver, columns: Schema) -> Estimate | None:
     """What one node resumes from. A whole fleet in one block never does."""
-    state = solver.state
-    if not state or len(solver.block) > 1 or solver.scaling is None:
+    iterate = solver.iterate
+    if iterate is None or len(solver.block) > 1:
         return None
     with np.errstate(all="ignore"):
-        weights, intercept = solver.scaling.in_data_units(solver.x[0])
-        keepsakes = solver.plan.method.link_state(state, solver.links)
+        weights, intercept = iterate.scaling.in_data_units(iterate.x[0])
+        keepsakes = iterate.link_state()
     if not np.isfinite(intercept).all() or (keepsakes is not None and not np.isfinite(keepsakes).all()):
         return None
     names = [solver.plan.names[peer] for peer in solver.links.peer]

@@ -6,11 +6,12 @@ from scipy.special import expit
 
 from edgeopt.core.arrays import aligned_zeros, distinct, inverse_root, invert
 from edgeopt.core.counts import Total
-from edgeopt.core.method import Heard
+from edgeopt.core.neighbours import Heard
 from edgeopt.core.network.graph import Graph
-from edgeopt.core.network.links import Links
+from edgeopt.core.network.links import ActiveLinks, Links
 from edgeopt.core.newton.curvature import Curvature
 from edgeopt.core.objective.losses import Logistic
+from edgeopt.core.requests import Arrivals
 
 
 def definite(size, condition, count=3):
@@ -78,8 +79,11 @@ def test_aligned_zeros_start_on_a_cache_line(shape):
 def test_kept_weights_follow_the_links_that_count_and_the_weight_given():
     links, values = Links(Graph(3, [(0, 1), (1, 2)]), np.full(4, 0.25), range(3)), np.array([[1.0], [2], [4]])
     for counts in (np.ones(4, bool), np.array([True, True, False, False])):
-        heard, linked = Heard(links, values, counts, by_node=True), np.zeros((3, 3))
+        heard = Heard(ActiveLinks(links, counts), values, Arrivals(values, counts, by_node=True))
+        linked = np.zeros((3, 3))
         linked[links.row, links.peer] = counts
         for weight, each in ((None, 0.25), (0.5, 0.5), (np.full(4, 2.0), 2), (None, 0.25)):
             assert heard.total(weight) == pytest.approx(each * linked @ values)
-        assert heard.mixed(values) == pytest.approx(values + (linked - np.diag(linked.sum(1))) @ values / 4)
+        own = 3 - values  # need not be what was sent
+        assert heard.pull(own) == pytest.approx((linked @ values - linked.sum(1)[:, None] * own) / 4)
+        assert heard.mixed() == pytest.approx(values + (linked - np.diag(linked.sum(1))) @ values / 4)

@@ -22,7 +22,9 @@ def test_a_built_code_carries_on_through_stragglers(tmp_path, stragglers):
     fleet = fleet_of(tmp_path, rows, targets, **sections)
     outcome = run(fleet)
     assert fleet.plan.graph.link_count == 24
-    assert (np.count_nonzero(fleet.plan.code.coding, axis=1) == 2 + stragglers).all()
+    assert (
+        np.count_nonzero(fleet.plan.method.gradient_code(fleet.plan).coding, axis=1) == 2 + stragglers
+    ).all()
     assert outcome.status == "converged"
     assert distance(outcome.x, pooled_fit(rows, targets)) < 1e-8
     assert outcome.count("messages_lost").sum() == 6 * stragglers * outcome.verdict.rounds

@@ -150,7 +150,7 @@ def on_timers(folder, powers, awake, **sections):
 @pytest.mark.parametrize("awake", [0.7, 0.1])
 @pytest.mark.parametrize("powers", ["timer timer timer", "on timer timer", "timer on timer"])
 def test_a_board_is_never_given_up_for_resting(tmp_path, monkeypatch, powers, awake):
-    monkeypatch.setattr("edgeopt.core.solver.next_check", lambda k, long_rounds: k + 60)  # as late in a run
+    monkeypatch.setattr("edgeopt.core.consensus.next_check", lambda k: k + 60)  # as late in a run
     views = []
     monkeypatch.setattr("edgeopt.node.run.plan_for", lambda *view: views.append(view) or plan_for(*view))
     outcome = on_timers(tmp_path, powers, awake)

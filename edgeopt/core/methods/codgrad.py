@@ -1,15 +1,22 @@
+"""CoDGraD: gradient descent with a gradient code, which tolerates stragglers."""
+
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
+from edgeopt.core.algorithm import NodeBlock
 from edgeopt.core.arrays import Array
-from edgeopt.core.gradient_codes import Code, cyclic_code
-from edgeopt.core.method import Broadcast, Heard, State
+from edgeopt.core.consensus import Consensus
+from edgeopt.core.gradient_codes import Code, CodedCost, copy_shards, cyclic_code
 from edgeopt.core.methods.stepped import Stepped, key
+from edgeopt.core.neighbours import Broadcast, Heard
 from edgeopt.core.network.graph import Graph
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.nodes import Nodes, State
+from edgeopt.core.objective.build import build_cost
+from edgeopt.core.objective.scaling import Scaling
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
 from edgeopt.errors import InputError, listed
@@ -63,9 +70,9 @@ class Codgrad(Stepped):
     shards: int | None = key(None, ge=1)  # the most that a built code may put on one node
 
     def check(self, plan: Plan) -> list[str]:
-        assert plan.code is not None
-        most = np.count_nonzero(plan.code.coding, axis=1).max()
-        if not (plan.code.coding * (1 - np.eye(plan.graph.size))).any():
+        coding = self.gradient_code(plan).coding
+        most = np.count_nonzero(coding, axis=1).max()
+        if not (coding * (1 - np.eye(plan.graph.size))).any():
             return []
         return [f"codgrad copies rows between devices: a node will hold the rows of up to {most} nodes."]
 
@@ -84,13 +91,13 @@ class Codgrad(Stepped):
         )
 
     def largest_step(self, nodes: Nodes) -> float:
-        assert nodes.plan.code is not None
-        return 2 / np.abs(nodes.plan.code.coding).sum(axis=1).max()
+        return 2 / np.abs(self.gradient_code(nodes.plan).coding).sum(axis=1).max()
 
     def default_step(self, nodes: Nodes) -> float:
         return self.largest_step(nodes) / 2
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
+        assert isinstance(nodes, _CodedNodes)
         own = np.hstack([state["x"], nodes.coded_gradient(state["x"])])
         heard = yield Broadcast(own)
         return {
@@ -98,6 +105,9 @@ class Codgrad(Stepped):
                 [_combined(nodes, row, own[row], heard, self.alpha(state, k)) for row in range(len(own))]
             )
         }
+
+    def run_on_block(self, block: NodeBlock) -> Steps[None]:
+        return _CodedConsensus(self, block).run()
 
     def _built(self, graph: Graph) -> Code:
         size, most = graph.size, min(self.shards or graph.size, graph.size)
@@ -121,11 +131,33 @@ class Codgrad(Stepped):
         return code
 
 
-def _combined(nodes: Nodes, row: int, own: Array, heard: Heard, alpha: float) -> Array:
-    assert nodes.plan.code is not None
+@dataclass(kw_only=True)
+class _CodedNodes(Nodes):
+    code: Code
+    coded_cost: CodedCost
+
+    def coded_gradient(self, x: Array) -> Array:
+        return self.counted(self.coded_cost.gradient(x), self.coded_cost.shards_held)
+
+
+class _CodedConsensus(Consensus):
+    """Its set-up first gives each node copies of the rows that the code assigns to it."""
+
+    method: Codgrad
+
+    def set_up(self, scaling: Scaling) -> Steps[Nodes]:
+        block, problem, code = self.block, self.plan.problem, self.method.gradient_code(self.plan)
+        scaled = [scaling.apply(shard) for shard in block.shards] if problem.standardize else block.shards
+        as_is = replace(scaling, centre=0 * scaling.centre, factor=np.ones_like(scaling.factor))
+        cost_of = partial(build_cost, problem, scaling=as_is, nodes=self.plan.graph.size, effort=block.effort)
+        coded_cost = yield from copy_shards(code, block.ids, scaled, cost_of)
+        return _CodedNodes(**vars((yield from super().set_up(scaling))), code=code, coded_cost=coded_cost)
+
+
+def _combined(nodes: _CodedNodes, row: int, own: Array, heard: Heard, alpha: float) -> Array:
     node, ends = int(nodes.ids[row]), (nodes.links.row == row) & heard.counts
     x, gradients = np.hsplit(np.vstack([own, heard.values[ends]]), 2)
-    weights = nodes.plan.code.decode(node, (node, *nodes.links.peer[ends].tolist()))
+    weights = nodes.code.decode(node, (node, *nodes.links.peer[ends].tolist()))
     if weights is None:
         return x.mean(axis=0)
     return (np.abs(weights) @ x - alpha * weights @ gradients) / np.abs(weights).sum()

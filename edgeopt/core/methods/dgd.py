@@ -1,11 +1,16 @@
+"""Distributed gradient descent (DGD), with idling nodes."""
+
 from dataclasses import dataclass
 
 import numpy as np
 
+from edgeopt.core.algorithm import NodeBlock
 from edgeopt.core.arrays import Array
-from edgeopt.core.method import Broadcast, State
+from edgeopt.core.consensus import Consensus
 from edgeopt.core.methods.stepped import Stepped
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import Broadcast
+from edgeopt.core.nodes import Nodes, State
+from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
 
 
@@ -32,22 +37,33 @@ class Dgd(Stepped):
         return min(max(lowest, (1 + lowest) / 10), 0.9 * (1 + lowest) * nodes.plan.idling.least_probability)
 
     def memory(self, x: Array, nodes: Nodes) -> State:
-        average = not nodes.cost.loss.smooth if self.average is None else self.average
-        return {"earlier": nodes.zeros(), "since": np.zeros((len(x), 1))} if average else {}
+        return (
+            {"earlier": nodes.zeros(), "since": np.zeros((len(x), 1))} if self._averages(nodes.plan) else {}
+        )
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         x = state["x"]
         heard = yield Broadcast(x)
         moved = nodes.gradient(x)  # from here on in place: a new array costs more than its arithmetic
         moved *= -self.alpha(state, k) / nodes.awake_chance
-        moved += heard.mixed(x)
+        moved += heard.mixed()
         moved = nodes.project(moved)
-        if "earlier" not in state:
+        if not self._averages(nodes.plan):
             return {"x": moved}
         return {"x": moved, "earlier": _sum_of_iterates(state, k + 1), "since": np.full((len(x), 1), k + 1.0)}
 
+    def run_on_block(self, block: NodeBlock) -> Steps[None]:
+        return (_Averaged if self._averages(block.plan) else Consensus)(self, block).run()
+
+    def _averages(self, plan: Plan) -> bool:
+        return not plan.problem.loss.smooth if self.average is None else self.average
+
+
+class _Averaged(Consensus):
+    """A node's estimate is the running average of its iterates."""
+
     def estimates(self, state: State, rounds: int) -> Array:
-        return _sum_of_iterates(state, rounds) / rounds if rounds and "earlier" in state else state["x"]
+        return _sum_of_iterates(state, rounds) / rounds if rounds else state["x"]
 
 
 def _sum_of_iterates(state: State, rounds: int) -> Array:

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from edgeopt.core.method import Broadcast, State
 from edgeopt.core.methods.stepped import Stepped
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import Broadcast
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.requests import Steps
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array, solve
-from edgeopt.core.method import Broadcast, Heard, State
 from edgeopt.core.methods.stepped import Stepped, key
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import Broadcast, Heard
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
 
@@ -37,7 +37,7 @@ class PenaltyNewton(Stepped):
         lone = nodes.curvature.definite(nodes.curvature.bound) if nodes.fleet_size == 1 else 0
         return self.alpha(state, k) * (nodes.cost.hessian(state["x"]) + lone / nodes.awake_chance) + links
 
-    def slope(self, state: State, nodes: Nodes, k: int, heard: Heard) -> Array:
+    def penalty_gradient(self, state: State, nodes: Nodes, k: int, heard: Heard) -> Array:
         return self.alpha(state, k) / nodes.awake_chance * nodes.gradient(state["x"]) - heard.pull(state["x"])
 
 
@@ -60,7 +60,9 @@ class Dqn(PenaltyNewton):
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         heard = yield Broadcast(state["x"])
-        d = solve(self.diagonal(state, nodes, k, 1 + self.theta), self.slope(state, nodes, k, heard))
+        d = solve(
+            self.diagonal(state, nodes, k, 1 + self.theta), self.penalty_gradient(state, nodes, k, heard)
+        )
         if self.rho:
             d = d + self.rho * _off_diagonal(d, (yield Broadcast(d)), self.theta)
         return {"x": state["x"] - self.epsilon * d}
@@ -77,10 +79,10 @@ class NetworkNewton(PenaltyNewton):
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         heard = yield Broadcast(state["x"])
-        diagonal, slope = self.diagonal(state, nodes, k, 2), self.slope(state, nodes, k, heard)
-        d = solve(diagonal, slope)
+        diagonal, gradient = self.diagonal(state, nodes, k, 2), self.penalty_gradient(state, nodes, k, heard)
+        d = solve(diagonal, gradient)
         for _ in range(self.order):
-            d = solve(diagonal, slope + _off_diagonal(d, (yield Broadcast(d)), 1))
+            d = solve(diagonal, gradient + _off_diagonal(d, (yield Broadcast(d)), 1))
         return {"x": state["x"] - self.epsilon * d}
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.method import Broadcast, Method, State
+from edgeopt.core.method import Method
 from edgeopt.core.methods.stepped import curvature_range, key
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import Broadcast
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps, Sum
 

@@ -1,21 +1,25 @@
+"""Randomised gossip: one pair of neighbours averages in each round."""
+
 from dataclasses import dataclass
 
 import numpy as np
 
+from edgeopt.core.algorithm import NodeBlock
 from edgeopt.core.arrays import Index, Mask
-from edgeopt.core.method import Broadcast, State
+from edgeopt.core.consensus import Consensus
 from edgeopt.core.methods.diffusion import Diffusion
-from edgeopt.core.nodes import Nodes
-from edgeopt.core.plan import Plan
+from edgeopt.core.neighbours import Broadcast
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.requests import Steps
 from edgeopt.core.rng import Purpose, uniform
+from edgeopt.core.rounds import Rounds
 
 
 @dataclass(frozen=True)
 class Gossip(Diffusion):
     """One random link works in a round: its ends average, and step from there (Ram, Nedić and Veeravalli).
 
-    A node with many links is called on more often, and its rows would count for more. So `balanced`
+    A node with many links is drawn more often, and its rows would count for more. So `balanced`
     scales its step by the mean degree over its own.
     """
 
@@ -27,12 +31,8 @@ class Gossip(Diffusion):
         degree = np.maximum(nodes.plan.graph.degree, 1)
         return 0.2 * degree.min() / degree.mean()
 
-    def called_on(self, plan: Plan, ids: Index, k: int) -> Mask | None:
-        graph = plan.graph
-        if graph.size == 1:
-            return None
-        end = int(uniform(plan.seed, Purpose.GOSSIP, np.zeros(1, np.intp), k)[0] * len(graph.owner))
-        return (ids == graph.owner[end]) | (ids == graph.peer[end])
+    def run_on_block(self, block: NodeBlock) -> Steps[None]:
+        return Consensus(self, block, _PairRounds if block.plan.graph.size > 1 else Rounds).run()
 
     def advance(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
         heard = yield Broadcast(state["x"])
@@ -40,3 +40,15 @@ class Gossip(Diffusion):
         degree = np.maximum(nodes.plan.graph.degree, 1)
         share = degree.mean() / degree[nodes.ids, None] if self.balanced else 1
         return {"x": nodes.project(middle - share * self.alpha(state, k) * nodes.gradient(middle))}
+
+
+class _PairRounds(Rounds):
+    """Only the two ends of a random link wake."""
+
+    def is_steady(self) -> bool:
+        return False
+
+    def awake(self, ids: Index, k: int) -> Mask:
+        graph = self.plan.graph
+        end = int(uniform(self.plan.seed, Purpose.GOSSIP, np.zeros(1, np.intp), k)[0] * len(graph.owner))
+        return super().awake(ids, k) & ((ids == graph.owner[end]) | (ids == graph.peer[end]))

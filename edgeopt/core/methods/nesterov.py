@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.arrays import Array
-from edgeopt.core.method import Broadcast, State
+from edgeopt.core.algorithm import NodeBlock
+from edgeopt.core.arrays import Array, Mask
+from edgeopt.core.consensus import Consensus
 from edgeopt.core.methods.stepped import Stepped, key
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import Broadcast
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.plan import Plan
 from edgeopt.core.requests import Steps
+from edgeopt.core.rounds import Rounds
 from edgeopt.errors import InputError
 
 MAX_AVERAGINGS = 20_000
@@ -79,7 +82,6 @@ class MdNc(Nesterov):
     """(a, b) = (y − α ∇f(y), x), averaged τ_k times;   x⁺ = a;   y⁺ = (1 + β) a − β b."""
 
     exact = True
-    long_rounds = True
 
     def check(self, plan: Plan) -> list[str]:
         if self.constants and self.averagings(plan, 1) > MAX_AVERAGINGS:
@@ -92,6 +94,9 @@ class MdNc(Nesterov):
             "A node that sleeps or lacks a gradient misses all of a round's averaging, and the momentum "
             'builds on that, so this method will not settle. "md-ng" and "admm" do.'
         ] * bool(absent)
+
+    def run_on_block(self, block: NodeBlock) -> Steps[None]:
+        return _CheckedEveryRound(self, block, _LongRounds).run()
 
     def alpha(self, state: State, k: int) -> float:
         return super().alpha(state, k) / (1 if self.constants or self.decay else math.sqrt(k + 1))
@@ -116,6 +121,18 @@ class DNc(MdNc):
         times = self.averagings(nodes.plan, k)
         x = yield from _averaged(state["y"] - self.alpha(state, k) * nodes.gradient(state["y"]), times)
         return {"x": x, "y": (yield from _averaged(_ahead(x, state["x"], k), times))}
+
+
+class _LongRounds(Rounds):
+    """A round is many exchanges, and links fail anew in each."""
+
+    def links_up(self, k: int, step: int) -> Mask:
+        return self.plan.faults.links_up(self.links, k, step)
+
+
+class _CheckedEveryRound(Consensus):
+    def next_check(self, k: int) -> int:
+        return k + 1
 
 
 def _averaged(values: Array, times: int) -> Steps[Array]:

@@ -1,12 +1,14 @@
+"""Push-sum, for directed graphs."""
+
 from dataclasses import dataclass
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.method import Broadcast, State
 from edgeopt.core.methods.stepped import Stepped, key
+from edgeopt.core.neighbours import Broadcast
 from edgeopt.core.network.mixing import settled_shares
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.requests import Steps
 
 

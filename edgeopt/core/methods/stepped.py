@@ -1,14 +1,15 @@
 """Methods with a step size, which the fleet works out from its data unless the job gives it."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.method import Method, State
-from edgeopt.core.nodes import Nodes
-from edgeopt.core.requests import Steps, Sum
+from edgeopt.core.method import Method
+from edgeopt.core.named_sums import total_of
+from edgeopt.core.nodes import Nodes, State
+from edgeopt.core.requests import Steps
 
 
 def key(default: Any, **bounds: float) -> Any:
@@ -62,8 +63,13 @@ class Stepped(Method):
         return min(max(1 - self.alpha(state, 0) * float(state["convexity"]), 0) ** 2, 0.99999)
 
 
+class _Extremes(NamedTuple):
+    most: float
+    minus_least: float  # so that one maximum finds both
+
+
 def curvature_range(nodes: Nodes) -> Steps[tuple[float, float]]:
     """Return L and μ: the most and the least curvature of any f_i. Like the papers, take μ ≥ l2."""
     least, most = nodes.cost.curvature_range()
-    smoothness, negated = yield Sum(np.column_stack([most, -least]), add=np.maximum)
-    return float(smoothness) or 1.0, max(-float(negated), nodes.plan.problem.l2)
+    fleet = yield from total_of(_Extremes(most.max(), -least.min()), add=np.maximum)
+    return float(fleet.most) or 1.0, max(-float(fleet.minus_least), nodes.plan.problem.l2)

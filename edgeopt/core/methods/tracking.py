@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.core.method import Broadcast, State
 from edgeopt.core.methods.stepped import Stepped
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import Broadcast
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.requests import Steps
 
 

@@ -1,5 +1,7 @@
 """The link ends that belong to a block of nodes."""
 
+from functools import cached_property
+
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index, Mask
@@ -25,9 +27,6 @@ class Links:
         self._even = self.degree.min() == self.degree.max()
         self.dense = len(nodes) ** 2 <= min(DENSE * len(self), 10**6)
         self._spread = np.empty((0, 0))
-        self._last_weights: tuple[Mask, Array] | None = None
-        self._last_pulling: tuple[Mask, float | None, Array] | None = None
-        self._last_mixing: tuple[Mask, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -46,30 +45,36 @@ class Links:
             return np.einsum("nec->nc", values.reshape(len(self.degree), -1, values.shape[1]))
         return np.add.reduceat(values, self._first, axis=0)
 
-    def weights(self, counts: Mask, weight: float | None) -> Array:
-        if weight is not None:
-            return np.where(counts, weight, 0.0)
-        last = self._last_weights
-        if not (last and last[0] is counts):
-            last = self._last_weights = counts, np.where(counts, self.weight, 0.0)
-        return last[1]
-
-    def pulling(self, counts: Mask, weight: float | None) -> Array:
-        """Return W − I over the ends that count, for a block that is the whole fleet."""
-        last = self._last_pulling
-        if not (last and last[0] is counts and last[1] == weight):
-            weights = self.weights(counts, weight)
-            matrix = np.diag(-self.total(weights).astype(float))
-            matrix[self.row, self.peer] = weights
-            last = self._last_pulling = counts, weight, matrix
-        return last[2]
-
-    def mixing(self, counts: Mask) -> Array:
-        """Return W, likewise."""
-        last = self._last_mixing
-        if not (last and last[0] is counts):
-            last = self._last_mixing = counts, self.pulling(counts, None) + np.eye(len(self.degree))
-        return last[1]
-
     def count(self, times: Index | Mask) -> Index:
         return np.bincount(self.row, times, minlength=len(self.degree)).astype(np.intp)
+
+
+class ActiveLinks:
+    """The link ends that count in an exchange, with their mixing weights.
+
+    The matrices are for a block that is the whole fleet. Where no link ever fails, one instance serves all rounds.
+    """
+
+    def __init__(self, links: Links, mask: Mask) -> None:
+        self.links, self.mask = links, mask
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.where(self.mask, self.links.weight, 0.0)
+
+    @cached_property
+    def degree(self) -> Array:
+        """Σ_j w_ij, as a column."""
+        return self.links.total(self.weights)[:, None]
+
+    @cached_property
+    def adjacency(self) -> Array:
+        """W without its diagonal."""
+        matrix = np.zeros((len(self.links.degree),) * 2)
+        matrix[self.links.row, self.links.peer] = self.weights
+        return matrix
+
+    @cached_property
+    def mixing(self) -> Array:
+        """W."""
+        return self.adjacency + np.diag(1 - self.degree[:, 0])

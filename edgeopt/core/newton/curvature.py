@@ -1,4 +1,4 @@
-"""The shape of the pooled problem, from the fleet's mean Hessian bound."""
+"""Whitening and flat directions of the pooled problem, from the fleet's mean Hessian bound."""
 
 from functools import cached_property
 

@@ -1,4 +1,4 @@
-"""Steps for a model too wide for a d × d matrix. They take products with the Hessian instead."""
+"""Newton steps by conjugate gradients, for a model too wide for a d × d matrix."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ MAX_PRODUCTS = 200
 
 
 def newton_point(cost: LinearCost, x: Array, gradient: Array, shift: Array, accuracy: float) -> Array:
-    """As `Nonsmooth.newton_point` for the Hessian plus diag(shift), but only until `accuracy` of the slope is left.
+    """As `Nonsmooth.newton_point` for the Hessian plus diag(shift), but only until `accuracy` of the gradient is left.
 
     The shift also preconditions. Unlike the Hessian's diagonal, it leads no step into directions that no row
     has, from where only l2 would slowly bring it back.

@@ -1,4 +1,4 @@
-"""A fit of rows that are all in one place, by Newton's method."""
+"""The pooled fit: a fit of rows that are all in one place, by Newton's method."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The kind of cost that a problem calls for."""
+"""Choose the class of local cost for a problem."""
 
 from collections.abc import Sequence
 

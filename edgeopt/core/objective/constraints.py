@@ -1,4 +1,4 @@
-"""Sets that the weights must stay in."""
+"""Constraints on the weights, and the projections onto them."""
 
 from dataclasses import dataclass
 

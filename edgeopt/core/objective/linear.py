@@ -1,4 +1,4 @@
-"""Costs of a linear score for each row."""
+"""The local costs of a linear model: values, gradients and Hessians, from passes over the rows."""
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
@@ -133,7 +133,7 @@ class LinearCost(Cost):
         return block.scores(x[block.nodes, :, None])[..., 0], block.targets
 
     def total(self, compute: Callable[[RowBlock], Array], add: np.ufunc = np.add) -> Array:
-        """One pass over the rows: add up, by node, what `compute` gives for each stack."""
+        """One pass over the rows: add up, by node, what `compute` gives for each block."""
         self.effort.flops += self._pass_flops
         return compute(self._blocks.only) if self._blocks.only else self._total(self._blocks, compute, add)
 

@@ -1,4 +1,4 @@
-"""Losses of a score t = wᵀa + b against a target y, with their first two derivatives in t."""
+"""Loss functions of a score t = wᵀa + b against a target y, with their first two derivatives in t."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -33,6 +33,8 @@ class Loss:
 
 
 class ScoreLoss(Loss, ABC):
+    """Every method takes the rows' scores and targets, and works row by row."""
+
     @abstractmethod
     def value(self, t: Array, y: Array) -> Array: ...
 
@@ -46,11 +48,11 @@ class ScoreLoss(Loss, ABC):
         return self.value(t, y), self.gradient(t, y)
 
     def secant_curvature(self, t: Array, y: Array) -> Array:
-        """For a loss with straight flanks, the mean curvature from its bend to t, which stays positive."""
+        """For a loss with straight flanks, the mean curvature between its minimum and t, which stays positive."""
         return self.hessian(t, y)
 
     def hessian_product(self, hessian: Array, moves: Array) -> Array:
-        """How the slope changes when t moves."""
+        """How the gradient changes when t moves."""
         return hessian * moves
 
 
@@ -121,7 +123,7 @@ class Logistic(ScoreLoss):
 
 
 class Hinge(ScoreLoss):
-    """Its slope is a subgradient. It has no curvature bound; 1 only sets the scale of a step."""
+    """Its gradient is a subgradient. It has no curvature bound; 1 only sets the scale of a step."""
 
     classifies = True
     smooth = False
@@ -137,7 +139,7 @@ class Hinge(ScoreLoss):
 
 
 class SoftHinge(ScoreLoss):
-    """The hinge with its kink rounded off over a width of `delta`, as a log barrier would round it.
+    """The hinge with its kink smoothed over a width of `delta`, as a log barrier would smooth it.
 
     Its curvature falls off slowly, so a Newton step sees a row coming before it reaches the kink.
     """

@@ -1,4 +1,4 @@
-"""The part h of a cost that has no gradient: the l1 term, and a ball or a box. The intercepts are free."""
+"""The nonsmooth part h of a cost: the l1 term, and a ball or a box. The intercepts are free."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ class Nonsmooth:
         return self.prox(x, 0.0) if self.constraint else x
 
     def prox(self, x: Array, step: float) -> Array:
-        """Return argmin_u step · h(u) + ½ ‖u − x‖²."""
+        """The proximal operator: argmin_u step · h(u) + ½ ‖u − x‖²."""
         weights, intercepts = x[..., : self.weight_count], x[..., self.weight_count :]
         weights = weights - np.clip(weights, -step * self.l1, step * self.l1)
         if self.constraint:
@@ -48,7 +48,7 @@ class Nonsmooth:
         return self._piecewise(hessians, gradients, x) if self else x - solve(hessians, gradients)
 
     def face(self, gradient: Array, x: Array) -> tuple[Array, Mask, Array, Array]:
-        """Return the slope with h's, the entries that can go down it, and how far down and up h stays linear."""
+        """Return the gradient of cost + h, the entries free to descend, and the interval on which h is linear."""
         heading = self._ways_down(gradient, x, np.zeros_like(x))
         free = (heading != 0) | ~self.at_kink(x)
         return gradient + self._l1_gradient(x, heading), free, *self._piece(x, heading)
@@ -125,7 +125,7 @@ class Nonsmooth:
         return full_gradient
 
     def _piece(self, point: Array, heading: Array) -> tuple[Array, Array]:
-        """Return the ends of the stretch on which h is linear. At 0, `heading` picks the side."""
+        """Return the ends of the interval on which h is linear. At 0, `heading` picks the side."""
         box = self.constraint if isinstance(self.constraint, Box) else Box(-np.inf, np.inf)
         side = self._l1_gradient(point, heading)
         lower = np.where(side > 0, max(box.low, 0), box.low)

@@ -1,4 +1,4 @@
-"""What is fitted, and to which rows."""
+"""The optimisation problem: the loss, the penalties and the constraint, and a node's rows."""
 
 from __future__ import annotations
 

@@ -36,7 +36,7 @@ class RowBlock:
         return self.rows @ x
 
     def rmatvec(self, gradients: Array) -> Array:
-        """The transpose of `scores`."""
+        """Multiply by the transposed rows: Aᵀv."""
         return (gradients.swapaxes(1, 2) @ self.rows).swapaxes(1, 2)
 
     def rmatvec_squared(self, curvatures: Array) -> Array:
@@ -54,7 +54,7 @@ class RowBlock:
         return replace(self, nodes=slice(None), rows=rows, targets=targets, weights=weights)
 
     def picked(self, picks: Index, factors: Array) -> "RowBlock":
-        """Return the rows with these numbers. Those that lie in another stack get weight 0."""
+        """Return the rows with these numbers. Those that lie in another block get weight 0."""
         places = picks[self.nodes] - self.first
         within = np.clip(places, 0, self.targets.shape[1] - 1)
         at = np.arange(len(places))[:, None], within
@@ -113,7 +113,7 @@ class RowBlocks:
         sparse = np.array([isinstance(shard.rows, SparseRows) for shard in shards])
         long = ~sparse & (counts * features * problem.loss.outputs > LONG)
         self._long = {node: shards[node] for node in np.flatnonzero(long).tolist()}
-        # Only nodes of like size share a stack, so padding at most doubles the memory.
+        # Only nodes of like size share a block, so padding at most doubles the memory.
         sizes, short = np.frexp(counts)[1], ~(long | sparse)
         groups = [np.flatnonzero((sizes == size) & short) for size in distinct(sizes[short])]
         self._short = [
@@ -131,7 +131,7 @@ class RowBlocks:
         return self._all(raw=False)
 
     def for_scores(self) -> Iterator[RowBlock]:
-        """Stacks that serve only `scores` and `rmatvec`, for which long rows need no scaling."""
+        """Blocks that serve only `scores` and `rmatvec`, for which long rows need no scaling."""
         return self._all(raw=self._offsets_small)
 
     def _all(self, raw: bool) -> Iterator[RowBlock]:
@@ -150,7 +150,7 @@ class RowBlocks:
         return other
 
     def of(self, nodes: Mask) -> "RowBlocks":
-        """Return those of some nodes, where all share one stack."""
+        """Return those of some nodes, where all share one block."""
         assert self.only
         other, whole = copy(self), self.only
         places = np.flatnonzero(nodes)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from edgeopt.core.arrays import Array, slices
+from edgeopt.core.named_sums import decide, total_of
 from edgeopt.core.objective.problem import Problem, Shard
 from edgeopt.core.requests import Steps, Sum
 from edgeopt.core.sparse import SparseRows
@@ -37,9 +39,26 @@ class Scaling:
         return weights, (intercepts if intercepts.size else 0.0) - weights @ self.centre
 
 
+class _Counts(NamedTuple):
+    rows: float
+    target_sum: float
+
+
+class _Moments(NamedTuple):
+    """Of each column, the summed offsets from a rough mean, and their squares."""
+
+    offsets: Array
+    squares: Array
+
+
+class _Standardising(NamedTuple):
+    mean: Array
+    factor: Array
+
+
 def agree_on_scaling(problem: Problem, shards: Sequence[Shard]) -> Steps[Scaling]:
-    counts = np.array([[len(shard.targets), shard.targets.sum()] for shard in shards])
-    row_count, target_sum = yield Sum(counts)
+    own = _Counts(sum(len(shard.targets) for shard in shards), sum(shard.targets.sum() for shard in shards))
+    row_count, target_sum = yield from total_of(own)
     outputs = problem.loss.outputs
     features = problem.loss.weight_count(shards[0].rows.shape[1]) // outputs
     centre, factor = np.zeros(features), np.ones(features)
@@ -59,27 +78,28 @@ def _class_weights(problem: Problem, shards: Sequence[Shard]) -> Steps[Array | N
     return counts.sum() / (np.count_nonzero(counts) * np.maximum(counts, 1))
 
 
-def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[tuple[Array, Array]]:
+def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[_Standardising]:
     # Two passes: in one, a column of timestamps loses its spread to rounding.
     rough = (yield Sum(np.array([_column_sums(shard.rows) for shard in shards]))) / row_count
 
-    def moments(shard: Shard) -> Array:
-        if isinstance(shard.rows, SparseRows):
-            return _sparse_moments(shard.rows, rough)
-        total = np.zeros(2 * len(rough))
-        for piece in slices(*shard.rows.shape):
-            offsets = shard.rows[piece] - rough
-            total += np.concatenate([offsets.sum(axis=0), np.einsum("rc,rc->c", offsets, offsets)])
-        return total
-
-    def finish(total: Array) -> Array:
-        shift, square = np.split(total / row_count, 2)
-        spread = np.sqrt(np.maximum(square - shift**2, 0))
+    def finish(total: _Moments) -> _Standardising:
+        shift = total.offsets / row_count
+        spread = np.sqrt(np.maximum(total.squares / row_count - shift**2, 0))
         varies = spread > np.finfo(float).eps * np.abs(rough)
-        return np.concatenate([rough + shift, np.divide(1, spread, out=np.zeros_like(spread), where=varies)])
+        return _Standardising(rough + shift, np.divide(1, spread, out=np.zeros_like(spread), where=varies))
 
-    mean, factor = np.split((yield Sum(np.array([moments(shard) for shard in shards]), finish)), 2)
-    return mean, factor
+    own = _Moments(*sum((_moments(shard.rows, rough) for shard in shards), np.zeros((2, len(rough)))))
+    return (yield from decide(own, finish, _Standardising(rough, rough)))
+
+
+def _moments(rows: Array | SparseRows, rough: Array) -> Array:
+    if isinstance(rows, SparseRows):
+        return _sparse_moments(rows, rough)
+    total = np.zeros((2, len(rough)))
+    for piece in slices(*rows.shape):
+        offsets = rows[piece] - rough
+        total += offsets.sum(axis=0), np.einsum("rc,rc->c", offsets, offsets)
+    return total
 
 
 def _column_sums(rows: Array | SparseRows) -> Array:
@@ -89,7 +109,7 @@ def _column_sums(rows: Array | SparseRows) -> Array:
 def _sparse_moments(rows: SparseRows, rough: Array) -> Array:
     offsets = rows.values - rough[rows.columns]
     zeros = len(rows) - np.bincount(rows.columns, minlength=rows.width)
-    return np.concatenate(
+    return np.array(
         [
             np.bincount(rows.columns, offsets**power, rows.width) + zeros * (-rough) ** power
             for power in (1, 2)

@@ -1,4 +1,4 @@
-"""The cost of a score for each class."""
+"""The local costs of multinomial logistic regression (softmax), which has a score for each class."""
 
 from collections.abc import Callable, Sequence
 

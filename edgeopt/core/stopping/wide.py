@@ -1,17 +1,28 @@
-"""The distance to the pooled fit of a wide model, whose Hessian cannot be sent.
+"""The stopping rule for a wide model, whose Hessian cannot be sent.
 
-The l2 term gives every direction of the weights at least that much curvature, so the slope that is left
+The l2 term gives every direction of the weights at least that much curvature, so the gradient that is left
 bounds the distance from above. Only the intercepts lack the term, and their few rows of the Hessian are sent.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.named_sums import decide
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.requests import Steps, Sum
 from edgeopt.core.stopping.rule import UNKNOWN, StoppingRule
+
+
+class _Derivatives(NamedTuple):
+    gradient: Array
+    of_intercepts: Array  # their rows of the Hessian
+
+
+class _Distance(NamedTuple):
+    error: float = UNKNOWN
 
 
 class WideStoppingRule(StoppingRule):
@@ -20,21 +31,23 @@ class WideStoppingRule(StoppingRule):
         assert isinstance(cost, LinearCost)
         if not cost.loss.smooth:
             return None, model
-        if self.nonsmooth:  # a mean of estimates lies beside the kinks, where the slope is not small
+        if self.nonsmooth:  # a mean of estimates lies beside the kinks, where the gradient is not small
             gradients = cost.gradient(nodes.everywhere(model)) / nodes.fleet_size
             point = yield Sum(gradients, partial(self._snapped, model), for_stopping=True)
         at = nodes.everywhere(point)
         times, places = cost.hessian_times(at), np.arange(cost.width)
         rows = [times(nodes.everywhere(1.0 * (places == place))) for place in places[cost.weight_count :]]
 
-        def finish(total: Array) -> Array:
-            gradient, *of_intercepts = total.reshape(-1, cost.width) / nodes.fleet_size
+        def finish(total: _Derivatives) -> _Distance:
+            gradient = total.gradient / nodes.fleet_size
             full_gradient, free, _, _ = self.nonsmooth.face(gradient, point)
-            reach = self._reach(full_gradient * free, np.reshape(of_intercepts, (-1, cost.width)))
+            reach = self._reach(full_gradient * free, total.of_intercepts / nodes.fleet_size)
             error = self._relative(reach, point) + self._relative(model - point, point)
-            return np.array([error if np.isfinite(reach).all() else UNKNOWN])
+            return _Distance(error if np.isfinite(reach).all() else UNKNOWN)
 
-        (error,) = yield Sum(np.column_stack([cost.gradient(at), *rows]), finish, for_stopping=True)
+        of_intercepts = np.reshape([row.sum(axis=0) for row in rows], (-1, cost.width))
+        part = _Derivatives(cost.gradient(at).sum(axis=0), of_intercepts)
+        (error,) = yield from decide(part, finish, _Distance(), for_stopping=True)
         return None if error == UNKNOWN else float(error), point
 
     def _snapped(self, model: Array, gradient: Array) -> Array:

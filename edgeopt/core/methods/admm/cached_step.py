@@ -1,53 +1,55 @@
 """The local step of `admm` for a smooth cost, whose Hessian changes slowly.
 
-A node keeps the inverse matrix of its Newton step. That matrix also foretells the gradient after a step, at no
-cost. So a node looks at its rows only as often as it takes to keep that forecast honest. Its state:
+A node caches the inverse matrix of its Newton step. That matrix also predicts the gradient after a step, at no
+cost. So a node evaluates its rows only as often as it takes to keep that prediction accurate. Its state:
 
     inverse            of its Hessian + deg P; `stale` asks for a new one
-    value, gradient    at x: exact after a look, else foretold, the value from above
-    gap                it looks in every round whose count is a multiple of this,
-    reach, travelled   and when its steps since the last look add up to more than `reach`, in P's norm
+    value, gradient    at x: exact after an evaluation, else predicted, the value as an upper bound
+    gap                it evaluates in every round whose count is a multiple of this,
+    reach, travelled   and when its steps since the last evaluation add up to more than `reach`, in P's norm
 
-A block with only short nodes looks in every round, and has none of the last three.
+A block with only short nodes evaluates in every round, and does not use the last three.
 """
 
 import numpy as np
 
 from edgeopt.core.arrays import Array, Mask, dots, invert, times
-from edgeopt.core.method import State
 from edgeopt.core.methods.admm.local_step import LocalStep, Move, penalised, shares
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.objective.cost import Cost
 
-# A kept matrix is made anew once it mispredicts a step's effect by this share.
+# A cached matrix is made anew once it mispredicts a step's effect by this share.
 STALE_AT = 0.4
-# The mispredictions between two looks may add up to this share of a step.
+# The mispredictions between two evaluations may add up to this share of a step.
 MAX_DRIFT = 0.3
 LONGEST_GAP = 8
-# Forecasts cost a few more rounds in a hundred. A node with fewer numbers than this saves too little for that.
+# Predictions cost a few more rounds in a hundred. A node with fewer numbers than this saves too little for that.
 WORTH_A_GAP = 100_000
-LEEWAY = 1.5  # by which steps may grow before a look is due early
+LEEWAY = 1.5  # by which steps may grow before an evaluation is due early
 ROUNDING = 1e-14  # of x. Less than this decides nothing, so that all engines take the same branch.
 
 
+def can_cache(cost: Cost) -> bool:
+    """Whether the Hessian changes slowly enough, and can be held. Otherwise each step is made afresh."""
+    return cost.loss.smooth and not (cost.wide or cost.nonsmooth or cost.loss.curvature_jumps)
+
+
 def memory(nodes: Nodes, x: Array) -> State:
-    """Return the first entries, or none for a cost that needs each step afresh."""
-    cost = nodes.cost
-    if cost.wide or cost.nonsmooth or not cost.loss.smooth or cost.loss.curvature_jumps:
+    """Return the state's first entries."""
+    if not can_cache(nodes.cost):
         return {}
-    value, gradient = cost.value_and_gradient(x)
-    forecasts = {"travelled": np.zeros(len(x))} if _is_long(cost).any() else {}
-    return {"value": value, "gradient": nodes.counted(gradient)} | forecasts
+    value, gradient = nodes.cost.value_and_gradient(x)
+    return {"value": value, "gradient": nodes.counted(gradient), "travelled": np.zeros(len(x))}
 
 
 def with_penalty(
     nodes: Nodes, state: State, penalty: Array, curvatures: Array, of_bound: bool = False
 ) -> State:
     """Return the entries that a new P changes. The curvatures that went into it may be the next step's Hessians."""
-    if "gradient" not in state:
+    if not can_cache(nodes.cost):
         return {"penalty": penalty}
     loss, ones = nodes.cost.loss, np.ones(nodes.cost.count)
-    changes = {"penalty": penalty} | ({"gap": ones, "reach": 0 * ones} if "travelled" in state else {})
+    changes = {"penalty": penalty, "gap": ones, "reach": 0 * ones}
     # A classifier's typical curvature is its Hessian. With two classes and at 0, so is its bound.
     at_bound = loss.outputs == 1 and not state["x"].any()
     if loss.quadratic or (loss.classifies and (at_bound or not of_bound)):
@@ -68,10 +70,10 @@ class CachedStep(LocalStep):
         self.cost.effort.flops += 4 * state["inverse"].size
         full_gradient = state["gradient"] + self.gradient_of_links
         move = self.move_to(self.x - times(state["inverse"], full_gradient))
-        if self.cost.loss.quadratic:  # the forecast is exact, and a look only clears it of rounding
+        if self.cost.loss.quadratic:  # the prediction is exact, and an evaluation only clears it of rounding
             gradient = self._predicted(move) if (k + 1) % LONGEST_GAP else self.nodes.gradient(move.point)
             changes = {"gradient": gradient}
-        elif "gap" in state:
+        elif _is_long(self.cost).any():
             changes, move = self._evaluate_if_due(state, full_gradient, move, k)
         else:
             changes, move, _ = self._evaluate(state, full_gradient, move, self.nodes.working, state, 0.0)
@@ -92,11 +94,11 @@ class CachedStep(LocalStep):
         gradient, travelled = self._predicted(move), state["travelled"] + _size(move.step, move.p_times)
         # The model's own rise, and as much again as the step should gain, which covers the model's error.
         rise = dots(move.step, (state["gradient"] + gradient) / 2 - full_gradient)
-        forecast = {"value": state["value"] + rise, "gradient": gradient, "travelled": travelled}
+        predicted = {"value": state["value"] + rise, "gradient": gradient, "travelled": travelled}
         due = (((k + 1) % state["gap"] == 0) | ~(travelled <= state["reach"])) & self.nodes.working
         if not due.any():
-            return forecast, move
-        seen, move, error = self._evaluate(state, full_gradient, move, due, forecast, state["travelled"])
+            return predicted, move
+        seen, move, error = self._evaluate(state, full_gradient, move, due, predicted, state["travelled"])
         longest = np.minimum(2 * state["gap"], np.where(_is_long(self.cost), LONGEST_GAP, 1))
         gap = np.minimum(longest, 2.0 ** np.floor(np.log2(np.fmax(MAX_DRIFT / (error + 1e-9), 1))))
         return seen | {
@@ -114,7 +116,7 @@ class CachedStep(LocalStep):
         others: State,
         travelled: Array | float,
     ) -> tuple[State, Move, Array]:
-        """Damp these nodes' steps by their rows. Also return by what share the kept matrix missed."""
+        """Search the line on these nodes' rows. Also return the relative error of the cached matrix."""
         value, gradient = others["value"].copy(), others["gradient"].copy()
 
         def evaluate(at: Array) -> Array:

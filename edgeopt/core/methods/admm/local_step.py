@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeopt.core.arrays import Array, Mask, dots
-from edgeopt.core.method import State
 from edgeopt.core.newton import matrix_free
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.objective.linear import LinearCost
 
 WIDE_ACCURACY = 0.1
@@ -67,7 +66,7 @@ class LocalStep:
     def line_search(
         self, move: Move, gradient: Array, value: Array, evaluate: Callable[[Array], Array], among: Mask
     ) -> Move:
-        """Halve these nodes' steps until they gain. The point returned is the last one evaluated."""
+        """Halve these nodes' steps until they meet the Armijo condition. The point returned was evaluated last."""
         x, nonsmooth = self.x, self.cost.nonsmooth
         # The slack keeps rounding from deciding, so that all engines take the same branch.
         ceiling = value + 1e-10 * np.abs(value) + 1e-14 * np.abs(dots(x, self.pull))

@@ -1,18 +1,23 @@
+"""Relaxed ADMM (the alternating direction method of multipliers), with a matrix penalty."""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edgeopt.core.algorithm import Check, Iterate, NodeBlock
 from edgeopt.core.arrays import Array, dots, pack_upper, slices, unpack_upper
-from edgeopt.core.method import Method, PerLink, State
-from edgeopt.core.methods.admm.cached_step import CachedStep, memory, with_penalty
+from edgeopt.core.consensus import Consensus
+from edgeopt.core.method import Method
+from edgeopt.core.methods.admm.cached_step import CachedStep, can_cache, memory, with_penalty
 from edgeopt.core.methods.admm.local_step import LocalStep, penalised
-from edgeopt.core.network.links import Links
-from edgeopt.core.nodes import Nodes
+from edgeopt.core.neighbours import PerLink
+from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.objective.constraints import Ball
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.objective.losses import SoftHinge
 from edgeopt.core.requests import Steps, Sum
-from edgeopt.core.stopping.duality_gap import SLACK, duality_gap
+from edgeopt.core.stopping.duality_gap import SLACK, DualityGapRule, duality_gap
+from edgeopt.core.stopping.rule import StoppingRule
 
 # Chosen for the slowest cases, nodes whose rows are very unlike: see docs/choosing.md.
 RELAXATION = 0.8
@@ -39,7 +44,7 @@ class Admm(Method):
 
     A lost message only postpones an update of z, so it needs no remedy. P is the fleet's mean
     Hessian times GAIN / √(λ₂ λ_max) of the graph's Laplacian, renewed ever more seldom as x settles.
-    The hinge's kink is rounded off, over a width that shrinks whenever the fleet has caught up with it.
+    The hinge's kink is smoothed, over a width that shrinks whenever the fleet has caught up with it.
     """
 
     remedy = None
@@ -47,7 +52,6 @@ class Admm(Method):
     subgradients = True
     projects = True
     proximal = True
-    takes_bounds = True
     per_link = ("z",)
 
     def start(self, nodes: Nodes) -> Steps[State]:
@@ -59,19 +63,19 @@ class Admm(Method):
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
         if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
             anchor[:, nodes.cost.weight_count :] = nodes.scaling.mean_target
-        multipliers = 0 if nodes.link_state is None else nodes.link_state
-        state |= {"x": x, "z": penalised(anchor, penalty)[nodes.links.row] + multipliers}
+        state |= {"x": x, "z": penalised(anchor, penalty)[nodes.links.row]}
         return state | with_penalty(nodes, state, penalty, hessians, of_bound=nodes.resumed is None)
 
-    def link_state(self, state: State, links: Links) -> Array:
-        """The links' multipliers, which do not depend on P."""
-        return state["z"] - penalised(state["x"], state["penalty"])[links.row]
-
-    def smoothing(self, state: State) -> float | None:
-        return float(state["smoothing"]) if "smoothing" in state else None
+    def run_on_block(self, block: NodeBlock) -> Steps[None]:
+        return _AdmmConsensus(self, block).run()
 
     def renew(self, state: State, nodes: Nodes, k: int) -> Steps[State]:
-        x, changes, smoothing, secant_share = state["x"], {}, self.smoothing(state), LinearCost.secant_share
+        x, changes, smoothing, secant_share = (
+            state["x"],
+            {},
+            _smoothing(nodes, state),
+            LinearCost.secant_share,
+        )
         if smoothing and (k + 1) % SHARPEN_EVERY == 0:
             model = (yield Sum(x)) / nodes.fleet_size
             gap = yield from duality_gap(nodes, x, model, smoothing, for_stopping=False)
@@ -92,7 +96,7 @@ class Admm(Method):
         z, penalty = state["z"], state["penalty"]
         given = _smoothed(nodes, state), state["x"], penalty, nodes.links.total(z)
         changes, p_times = (
-            CachedStep(*given).take(state, k) if "inverse" in state else LocalStep(*given).afresh()
+            CachedStep(*given).take(state, k) if can_cache(nodes.cost) else LocalStep(*given).afresh()
         )
         told = nodes.links.spread(2 * p_times)
         told -= z
@@ -102,19 +106,48 @@ class Admm(Method):
             new, old = moved[piece], z[piece]
             new -= old
             new[~heard.counts[piece]] = 0
-            new *= HINGE_RELAXATION if "smoothing" in state else RELAXATION
+            new *= RELAXATION if nodes.cost.loss.smooth else HINGE_RELAXATION
             new += old
         return changes | {"z": moved}
 
 
+class _AdmmConsensus(Consensus):
+    """The links' multipliers outlast a change of members, and under the hinge loss a duality gap ends the run."""
+
+    def __init__(self, method: Method, block: NodeBlock) -> None:
+        super().__init__(method, block)
+        self._gap_rule = DualityGapRule()
+
+    def start(self, nodes: Nodes) -> Steps[State]:
+        state = yield from super().start(nodes)
+        if resume := self.block.resume:
+            for end, peer in enumerate(nodes.links.peer.tolist()):
+                state["z"][end] += resume.link_state.get(peer, 0.0)
+        return state
+
+    def link_state(self, state: State) -> Array:
+        """The links' multipliers, which do not depend on P."""
+        return state["z"] - penalised(state["x"], state["penalty"])[self.block.links.row]
+
+    def check(self, rule: StoppingRule, iterate: Iterate, state: State) -> Steps[Check]:
+        if width := _smoothing(rule.nodes, state):
+            return self._gap_rule.check(rule, iterate.x, iterate.round, width)
+        return super().check(rule, iterate, state)
+
+
+def _smoothing(nodes: Nodes, state: State) -> float | None:
+    """The width over which the hinge is smoothed, or None for a smooth loss."""
+    return None if nodes.cost.loss.smooth else float(state["smoothing"])
+
+
 def _smoothed(nodes: Nodes, state: State, secant_share: float = LinearCost.secant_share) -> Nodes:
-    if "smoothing" not in state or not isinstance(nodes.cost, LinearCost):
+    if nodes.cost.loss.smooth or not isinstance(nodes.cost, LinearCost):
         return nodes
     return replace(nodes, cost=nodes.cost.with_loss(SoftHinge(float(state["smoothing"])), secant_share))
 
 
 def _hessian_of_ball(nodes: Nodes, x: Array, ball: Ball) -> Steps[Array]:
-    """Pressing on the ball acts like a further l2, of the size of its multiplier."""
+    """An active ball constraint adds curvature as a further l2 would, of the size of its Lagrange multiplier."""
     bounded = np.arange(nodes.cost.width) < nodes.cost.weight_count
     (pressure,) = yield Sum(-dots(nodes.cost.gradient(x), x * bounded)[:, None] / nodes.fleet_size)
     return np.diag(np.where(bounded, max(pressure, 0) / ball.radius**2, 0.0))
@@ -131,8 +164,7 @@ def _agree_on_penalty(nodes: Nodes, x: Array | None) -> Steps[tuple[Array, Array
         diagonal = yield Sum(diagonals / nodes.fleet_size)
         # Most directions have no curvature but l2's, so P lies between that and the diagonal.
         return 1.5 * gain * diagonal**0.75 * problem.l2**0.25, diagonals
-    hessians = nodes.bounds if x is None else cost.typical_hessian(x)
-    assert hessians is not None
+    hessians = cost.hessian_bound() if x is None else cost.typical_hessian(x)
     if x is not None and isinstance(problem.constraint, Ball):
         hessians = hessians + (yield from _hessian_of_ball(nodes, x, problem.constraint))
 

@@ -1,0 +1,96 @@
+"""What an algorithm is: a generator of requests that ends with a model.
+
+Beside its requests (see `requests.py`) it yields two reports, which need no answer: an `Iterate` before its first
+round and after each, and a `Check` whenever it has measured the fleet. Its last `Check` has a status.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.counts import Counts
+from edgeopt.core.network.links import Links
+from edgeopt.core.objective.problem import Effort, Shard
+from edgeopt.core.objective.scaling import Scaling
+from edgeopt.core.requests import Steps
+from edgeopt.core.status import Status
+
+if TYPE_CHECKING:
+    from edgeopt.core.plan import Plan
+
+
+@dataclass(frozen=True)
+class Algorithm(ABC):
+    """A subclass is a frozen dataclass, and its fields are its keys in the job file's [method]."""
+
+    # Its limit is the pooled fit.
+    exact: ClassVar[bool] = False
+    # What it can work with. A job that needs more is refused.
+    subgradients: ClassVar[bool] = False  # the hinge loss
+    projects: ClassVar[bool] = False  # a ball or a box
+    proximal: ClassVar[bool] = False  # an l1 term
+    directed: ClassVar[bool] = False  # links that go one way
+    wide: ClassVar[bool] = True  # more weights than a Hessian can be made for
+
+    def check(self, plan: Plan) -> list[str]:
+        """Raise `InputError` if the job cannot work, and return what to warn of before it starts."""
+        return []
+
+    @abstractmethod
+    def run_on_block(self, block: NodeBlock) -> Steps[None]: ...
+
+
+@dataclass(frozen=True)
+class Resume:
+    """Where one node resumes a run after the members changed. All nodes give the same round."""
+
+    round: int
+    estimate: tuple[Array, Array] | None  # weights and intercepts in the data's units, if it has any
+    link_state: dict[int, Array]  # by neighbour
+
+
+@dataclass(frozen=True)
+class NodeBlock:
+    """The nodes that an algorithm runs on: one on a device, all of them in the array engine."""
+
+    plan: Plan
+    ids: range
+    shards: Sequence[Shard]
+    links: Links
+    counts: Counts
+    effort: Effort
+    warnings: list[str]
+    resume: Resume | None  # None: the run starts from the beginning
+
+    @property
+    def first_round(self) -> int:
+        return min(self.resume.round, self.plan.rounds) if self.resume else 0
+
+
+class Iterate(NamedTuple):
+    """The nodes' estimates after some rounds."""
+
+    round: int
+    x: Array  # a row for each node, in the units of `scaling`
+    scaling: Scaling
+    # What a checkpoint should keep of each link end. A function, since few iterates are saved.
+    link_state: Callable[[], Array | None] = lambda: None
+
+
+class Check(NamedTuple):
+    """The fleet after some rounds. `disagreement` and `error` are relative to the weights' norm."""
+
+    round: int
+    model: Array
+    objective: float = np.nan
+    gradient_norm: float = np.nan
+    disagreement: float = np.nan
+    estimate: float = np.nan  # of error + disagreement, for a live display: cheap, and on the low side
+    error: float | None = None  # the distance to the pooled fit, where it was measured
+    status: Status | None = None  # set when the run ends here

@@ -1,0 +1,43 @@
+"""Fleet-wide sums whose parts have names. On the wire, a named tuple is its fields' numbers, in order."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from edgeopt.core.arrays import Array
+from edgeopt.core.requests import Steps, Sum
+
+# Named tuples of numbers, flags and arrays.
+Part = TypeVar("Part", bound=tuple[Any, ...])
+Answer = TypeVar("Answer", bound=tuple[Any, ...])
+
+
+def total_of(part: Part, add: np.ufunc = np.add, for_stopping: bool = False) -> Steps[Part]:
+    """Add this block's part to those of all other blocks, field by field."""
+    return unpack((yield Sum(pack(part)[None], add=add, for_stopping=for_stopping)), part)
+
+
+def decide(
+    part: Part, then: Callable[[Part], Answer], like: Answer, for_stopping: bool = False
+) -> Steps[Answer]:
+    """Return `then(total)`, which only the root computes. The answer's fields have the shapes of `like`."""
+    request = Sum(pack(part)[None], lambda total: pack(then(unpack(total, part))), for_stopping=for_stopping)
+    return unpack((yield request), like)
+
+
+def pack(fields: tuple[Any, ...]) -> Array:
+    return np.concatenate(fields, axis=None, dtype=float)
+
+
+def unpack(numbers: Array, like: Part) -> Part:
+    fields: list[Any] = []
+    first = 0
+    for field in like:
+        if isinstance(field, np.ndarray):
+            fields.append(numbers[first : first + field.size].reshape(field.shape))
+            first += field.size
+        else:
+            fields.append(bool(numbers[first]) if isinstance(field, bool) else numbers[first])
+            first += 1
+    return type(like)(*fields)
