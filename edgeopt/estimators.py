@@ -66,7 +66,10 @@ class _FleetEstimator(BaseEstimator):  # type: ignore[misc]
 
 
 class FleetRegressor(RegressorMixin, _FleetEstimator):  # type: ignore[misc]
-    """The loss is "squared", "huber" or "fair". `job` holds any further sections of a job."""
+    """A linear regressor fitted by a fleet of nodes in this process.
+
+    The loss is "squared", "huber" or "fair". `job` holds any further sections of a job.
+    """
 
     def __init__(
         self,
@@ -95,7 +98,10 @@ class FleetRegressor(RegressorMixin, _FleetEstimator):  # type: ignore[misc]
 
 
 class FleetClassifier(ClassifierMixin, _FleetEstimator):  # type: ignore[misc]
-    """The loss is "logistic", which becomes softmax for more than two classes, or "hinge"."""
+    """A linear classifier fitted by a fleet of nodes in this process.
+
+    The loss is "logistic", which becomes softmax for more than two classes, or "hinge".
+    """
 
     def __init__(
         self,
@@ -151,7 +157,7 @@ class FleetClassifier(ClassifierMixin, _FleetEstimator):  # type: ignore[misc]
 
 
 def _check_sections(job: dict[str, Any]) -> None:
-    """The rows come checked and the labels numbered, so these keys would be ignored or misapplied."""
+    """Refuse job keys that would be ignored or misapplied, since X is already checked and y encoded."""
     for section, keys in job.items():
         for key in keys if isinstance(keys, dict) else ():
             if section == "data" and key not in ("split", "holdout"):

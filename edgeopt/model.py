@@ -1,4 +1,4 @@
-"""model.json: weights in the data's own units, and predicting with them. It needs numpy alone."""
+"""The fitted model: reading and writing model.json, and predicting with it. It needs numpy alone."""
 
 import json
 import os
@@ -24,7 +24,10 @@ Label = int | float | str
 
 @dataclass(frozen=True, kw_only=True)
 class FittedModel:
-    """Of a user's own objective, `features` names the parameters and `weights` gives their values."""
+    """A fitted linear model, with its weights in the data's own units.
+
+    For a custom objective, `features` names the parameters and `weights` gives their values.
+    """
 
     format: int = FORMAT
     loss: str
@@ -81,13 +84,14 @@ class FittedModel:
         return self.decide(self.scores(data))
 
     def predict_proba(self, data: Any) -> Array:
-        """Return each row's chances, in the order of `classes`."""
+        """Return each row's class probabilities, in the order of `classes`."""
         probabilities = self.probabilities(self.scores(data))
         if probabilities is None:
-            raise InputError(f'The loss "{self.loss}" gives no chances. "logistic" and "softmax" do.')
+            raise InputError(f'The loss "{self.loss}" gives no probabilities. "logistic" and "softmax" do.')
         return probabilities
 
     def decide(self, scores: Array) -> NDArray[Any]:
+        """Turn scores into predictions: the label with the highest score, or for regression the score itself."""
         if not self.classes:
             return scores
         scores = by_class(scores)
@@ -115,7 +119,10 @@ class FittedModel:
         return memory_features(data, self.features, self.missing, self.decimal, self.categories)
 
     def _named(self, data: Any) -> Any:
-        """An array's columns count from 1, as in the array that was fitted. Other models take theirs in order."""
+        """Match an array's columns to the features.
+
+        A model that was fitted on an array takes them by number, from 1. Other models take them in order.
+        """
         names = [*plain_features(self.features, self.categories), *self.categories]
         rows = as_array("data", data)
         if rows.dtype.names:
@@ -130,7 +137,7 @@ class FittedModel:
         return dict(zip(names, rows.T, strict=True))
 
     def _go_by_number(self, names: list[str], width: int) -> bool:
-        """An array may have columns to spare only if the fitted one had."""
+        """Whether to match columns by number. An array may have unused columns only if the fitted one had."""
         numbers = [str(number + 1) for number in range(width)]
         if self.target == "0" or not set(names) <= set(numbers):  # pandas counts from 0
             return False
@@ -142,6 +149,7 @@ def probabilities_of(scores: Array) -> Array:
 
 
 def by_class(scores: Array) -> Array:
+    """Return a column of scores for each class. A binary model's first class scores 0."""
     return scores if scores.ndim == 2 else np.column_stack([np.zeros_like(scores), scores])
 
 

@@ -1,1 +1,1 @@
-"""What `import edgeopt` offers. Import its names from there."""
+"""The Python API. Import its names from `edgeopt` itself."""

@@ -1,4 +1,4 @@
-"""Calls a user's callback once for each of the fleet's checks, on any engine."""
+"""The on_progress callback: called once for each convergence check, on any engine."""
 
 from collections.abc import Callable
 from threading import Event, Lock
@@ -11,6 +11,8 @@ OnProgress = Callable[[Progress], object]
 
 
 class Follower:
+    """Passes each check to the callback, and sets `stop` if that returns True or raises."""
+
     def __init__(self, callback: OnProgress | None = None) -> None:
         self.stop = Event()
         self.error: BaseException | None = None
@@ -21,13 +23,13 @@ class Follower:
             self.tell(CheckRecord.model_validate(solver.history[-1], from_attributes=True))
 
     def tell(self, figures: CheckRecord) -> None:
-        with self._lock:  # every node comes by with the same check, some on threads of their own
+        with self._lock:  # every node reports the same check, some from threads of their own
             if not self._callback or figures.round <= self._round or self.stop.is_set():
                 return
             self._round = figures.round
             try:
                 if self._callback(Progress(**dict(figures))):
                     self.stop.set()
-            except BaseException as error:  # it is the caller's, and must not pass for a node's crash
+            except BaseException as error:  # kept for the caller, so that it is not taken for a node's crash
                 self.error = error
                 self.stop.set()

@@ -19,7 +19,7 @@ from edgeopt.job.validation import validate_job
 class Job:
     """The keys of a job file, with a dict for each section: `Job(model={"loss": "squared"})`.
 
-    `objective` takes the place of model.loss. Relative paths start from `folder`. A job never changes.
+    `objective` takes the place of model.loss. Relative paths start from `folder`. A job is immutable.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ def load_job(path: str | os.PathLike[str], *, objective: Objective | None = None
 
 @contextmanager
 def opened(job: Job) -> Iterator[JobFile]:
-    """Give the checked job, and keep its objective known by name meanwhile."""
+    """Yield the validated job. Its custom objective, if any, stays registered meanwhile."""
     if not isinstance(job, Job):
         raise InputError(f"job is a {type(job).__name__}. Give an edgeopt.Job, or edgeopt.load_job(path).")
     with nullcontext() if job._objective is None else lent(job._objective) as loss:

@@ -1,4 +1,4 @@
-"""What a run gives back."""
+"""What a run returns: its Result, and its Progress at each convergence check."""
 
 import os
 from collections.abc import Callable
@@ -13,7 +13,10 @@ from edgeopt.model import FittedModel
 
 @dataclass(frozen=True)
 class Progress:
-    """The fleet at one of its checks. `error`, the distance to the pooled fit, is measured only near the end."""
+    """The fleet at one convergence check.
+
+    `error`, the distance to the pooled fit, is measured only near the end.
+    """
 
     round: int
     objective: float | None
@@ -24,6 +27,8 @@ class Progress:
 
 @dataclass(frozen=True, repr=False)
 class Result:
+    """How a run ended, with its model and its history."""
+
     status: str
     message: str
     rounds: int

@@ -42,7 +42,7 @@ def run(
 ) -> Result:
     """Run a job on its own files, on `data` cut into nodes, or on `shards`, one for each node.
 
-    `on_progress` is called at each of the fleet's checks, and stops the run by returning True.
+    `on_progress` is called at each convergence check, and stops the run by returning True.
     """
     follower = Follower(on_progress)
     return _warned(
@@ -89,7 +89,10 @@ def execute(
 
 
 def _on_own_thread(work: Callable[[], Outcome], follower: Follower) -> Outcome:
-    """These engines run an event loop, and the caller's thread may have one already, as a notebook's does."""
+    """Run an engine on a new thread.
+
+    It needs an event loop, and the caller's thread may have one already, as a notebook's does.
+    """
     processors = structlog.get_config()["processors"]
     if _drop_chatter not in processors:
         structlog.configure(processors=[_drop_chatter, *processors])
@@ -102,6 +105,7 @@ def _on_own_thread(work: Callable[[], Outcome], follower: Follower) -> Outcome:
 
 
 def _drop_chatter(_: Any, level: str, event: Any) -> Any:
+    """A structlog processor that drops the debug and info lines of a run started from Python."""
     if _IN_A_RUN.get() and level in ("debug", "info"):
         raise structlog.DropEvent
     return event

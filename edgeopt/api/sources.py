@@ -1,4 +1,4 @@
-"""From the data that a caller gives to a fleet that is ready to run."""
+"""Prepare a job from the data that a caller passes: a path, rows in memory, or shards."""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The commands and their options. Each imports its work only when it runs, which keeps --help quick."""
+"""The commands and their options. Each imports its implementation only when it runs, which keeps --help quick."""
 
 from importlib.metadata import entry_points
 from pathlib import Path

@@ -23,6 +23,8 @@ from edgeopt.transport.address import Address
 
 @dataclass(frozen=True)
 class Where:
+    """Where a job runs, and where its output goes."""
+
     engine: str
     brokers: list[Address]
     out: Path

@@ -1,4 +1,4 @@
-"""From the flags of `fit` to a job, with the loss chosen from the target."""
+"""Build a job from the flags of `fit`, choosing the loss from the target column."""
 
 import math
 from dataclasses import dataclass

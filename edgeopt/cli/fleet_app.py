@@ -1,4 +1,4 @@
-"""The options of the commands for a fleet of devices."""
+"""The options of the fleet commands: submit, status, watch, stop and collect. operating.py implements them."""
 
 from pathlib import Path
 from typing import Annotated, Any

@@ -1,4 +1,4 @@
-"""How a command ends: one message, and an exit status."""
+"""Error and signal handling: a command that fails ends with one message and an exit status."""
 
 import os
 import signal

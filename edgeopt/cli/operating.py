@@ -103,7 +103,7 @@ def status(target: Target, as_json: bool, out: Path | None) -> None:
 
 
 def watch(target: Target, as_json: bool, out: Path | None) -> None:
-    """Ends with the run that it watches. With none under way, it waits for one."""
+    """Show the fleet live until its run ends. With no run under way, wait for one."""
 
     async def action(console: Console, interrupt: Event) -> None:
         board, watched = console.board, None

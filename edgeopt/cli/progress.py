@@ -1,4 +1,4 @@
-"""A fleet at a glance: a live table on a terminal, and a line now and then elsewhere."""
+"""The progress display: a live table of the nodes on a terminal, and periodic log lines elsewhere."""
 
 import sys
 import time
@@ -84,7 +84,7 @@ def _cells(node: NodeSnapshot) -> list[str]:
 
 
 def _notes(snapshot: FleetSnapshot) -> list[str]:
-    """One line for each thing that is wrong, however many nodes say it."""
+    """Return one line for each distinct fault or warning, however many nodes report it."""
     sources: dict[tuple[str, str], list[str]] = {}
     for name, node in snapshot.nodes.items():
         if node.presence and node.state != "offline":

@@ -1,4 +1,4 @@
-"""What a job would do and what a run did, in words."""
+"""The summaries that the commands print: of a job before it runs, and of the result after."""
 
 import sys
 from collections import Counter

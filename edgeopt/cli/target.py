@@ -38,7 +38,7 @@ class Target:
             return runner.run(connected(interrupt))
 
     def with_nodes(self, job: Job) -> Job:
-        """A job that names no nodes is for the whole inventory."""
+        """Check the job's nodes against the inventory. A job that names none gets them all."""
         if not self.nodes:
             return job
         for name in job.names:
@@ -50,7 +50,7 @@ class Target:
         return job.model_copy(update={"network": network})
 
     def snapshot(self, console: Console) -> FleetSnapshot:
-        """With the inventory's nodes that the broker has never heard of."""
+        """Return the fleet's state, including the inventory's nodes that the broker has never heard of."""
         seen = snapshot(console)
         unheard = {name: NodeSnapshot(None, None) for name in self.nodes if name not in seen.nodes}
         return replace(seen, nodes=seen.nodes | unheard)

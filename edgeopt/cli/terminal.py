@@ -11,7 +11,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def plain(text: str) -> str:
-    """Keep users' text from steering the terminal."""
+    """Escape control characters, so that text from users cannot send escape sequences to the terminal."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
@@ -46,7 +46,7 @@ def configure_logs(debug: bool) -> None:
 
 
 class _StderrLogger:
-    """Looks `sys.stderr` up for each line, since the live display replaces it for a while."""
+    """A logger that looks up `sys.stderr` for each line, since the live display replaces it for a while."""
 
     def __getattr__(self, level: str) -> Any:
         return lambda line: say(line, sys.stderr)

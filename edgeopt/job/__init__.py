@@ -1,1 +1,1 @@
-"""Job files: their keys, reading and writing them, and turning one into a fleet that can run."""
+"""Job files: their schema, reading and validating them, and preparing a job to run."""

@@ -1,4 +1,4 @@
-"""Read a job from TOML, and write one back."""
+"""Read a job from a TOML file, and apply --set overrides to it."""
 
 import re
 import tomllib
@@ -19,6 +19,8 @@ _STRINGS = re.compile(r"""#.*|'{3}(?s:.*?)'{3}|"{3}(?s:.*?)"{3}|'[^'\n]*'|("(?:[
 
 @dataclass(frozen=True)
 class JobFile:
+    """A validated job, and the folder of its file."""
+
     job: Job
     folder: Path  # where relative paths start
 
@@ -41,7 +43,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _as_meant(string: re.Match[str]) -> str:
-    r"""TOML has no meaning for "data\kitchen.csv", and whoever wrote it had only one."""
+    r"""Repair a common TOML mistake: unescaped backslashes, as in "data\kitchen.csv", or a no-break space."""
     if string[0] == "\xa0":  # a space, as it is pasted from a web page
         return " "
     try:
@@ -62,6 +64,7 @@ def build_job(table: dict[str, Any], settings: Sequence[str] = ()) -> Job:
 
 
 def with_key(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """Return a copy of the table with a dotted key set to the value."""
     name, _, rest = key.partition(".")
     if not rest:  # None takes the key out
         return {key: value for key, value in (table | {name: value}).items() if value is not None}
@@ -72,7 +75,7 @@ def with_key(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """Read a TOML value. A shell strips quotes, so anything else is text."""
+    """Parse a TOML value. A shell strips quotes, so anything else is taken as a string."""
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -82,6 +85,7 @@ def parse_value(text: str) -> Any:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
+    """Put the file's path before the message of any InputError."""
     try:
         yield
     except InputError as error:

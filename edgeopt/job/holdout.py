@@ -1,4 +1,4 @@
-"""Which of a node's rows data.holdout keeps out of the fit."""
+"""The train/test split: which of a node's rows data.holdout keeps out of the fit."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from edgeopt.job.schema import Job
 
 
 def keep_out(job: Job, shard: Shard) -> tuple[Shard, Shard | None]:
-    """Return the rows to fit and those kept out. Each class gives its share, but never its last row."""
+    """Return the rows to fit and those held out, stratified by class. Each class keeps a row to fit."""
     if not job.data.holdout:
         return shard, None
     count = len(shard.targets)

@@ -1,4 +1,4 @@
-"""A job as a fleet of devices gets it, and its plan for whichever nodes are in."""
+"""The plan for a fleet's current members, when nodes or links may be missing, and the checks on a fleet's job."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -18,11 +18,11 @@ Cut = tuple[tuple[str, str], ...]
 
 
 class Partitioned(InputError):
-    """The nodes that are in cannot all reach each other."""
+    """The network is partitioned: the current members cannot all reach each other."""
 
 
 def check_for_fleet(job: Job) -> None:
-    """A job is data. It names no file on a device."""
+    """Check that a job names its nodes and no data file: each device reads only its own."""
     for key in ("path", "split", "split_by"):
         if getattr(job.data, key):
             raise InputError(
@@ -39,6 +39,7 @@ def check_for_fleet(job: Job) -> None:
 def plan_for(
     job: Job, members: tuple[str, ...], cut: Cut, features: int, classes: Sequence[Label] | None
 ) -> Plan:
+    """Return the plan for these members, without the links in `cut`."""
     # The nodes of one process share a plan, and with it the graph's eigenvalues.
     objective = id(find_objective(job.model.loss))  # from Python, one name may stand for another each time
     return _plan(job.model_dump_json(), members, cut, features, tuple(classes or ()), objective)
@@ -63,7 +64,7 @@ def _plan(
 
 
 def _narrowed(job: Job, members: tuple[str, ...], cut: Cut) -> Job:
-    """A named topology is rebuilt over the members, and explicit edges are kept."""
+    """Restrict a job to its members. A named topology is rebuilt over them, and explicit edges are kept."""
     table, present = job.model_dump(), {*members, "default"}
     edges = _edges(job, members, cut)
     weights = job.network.weights if job.network.weights == "metropolis" else "lazy-metropolis"

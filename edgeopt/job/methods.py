@@ -1,4 +1,4 @@
-"""From a job's [method] to the core's method: a built-in one, or a user's own by entry point."""
+"""Build the method that a job's [method] names: a built-in one, or a plug-in found by entry point."""
 
 from dataclasses import MISSING, fields
 from functools import cache
@@ -37,7 +37,7 @@ def build_method(job: Job) -> Method:
 
 @cache
 def method_keys(kind: type[Method]) -> type[Section]:
-    """A field's metadata holds its bounds, under pydantic's names: gt, ge, lt, le."""
+    """Return the schema of a method's keys. Each field's metadata holds pydantic's bounds: gt, ge, lt, le."""
     types = get_type_hints(kind)
     keys: dict[str, Any] = {
         key.name: (types[key.name], Field(... if key.default is MISSING else key.default, **key.metadata))
@@ -47,6 +47,7 @@ def method_keys(kind: type[Method]) -> type[Section]:
 
 
 def _check_pairing(job: Job, kind: type[Method]) -> None:
+    """Check that the method supports the job's loss, penalty, constraint and graph."""
     model = job.model
     if model.loss == "hinge" and job.method.name == "admm" and not (model.l2 or model.l1):
         raise InputError("Without a penalty, the hinge loss has no one best model. Set model.l2 above 0.")

@@ -1,4 +1,4 @@
-"""From a job's [network] and [faults], which speak of names, to the core's arrays."""
+"""Build the graph, mixing weights and fault probabilities from [network] and [faults], numbering the nodes."""
 
 from collections.abc import Collection, Sequence
 

@@ -1,4 +1,4 @@
-"""From model.loss to a loss: a built-in one, or a user's own objective."""
+"""Look up model.loss: a built-in loss, or a user's custom objective."""
 
 import math
 import threading
@@ -14,13 +14,13 @@ from edgeopt.errors import EdgeoptError, InputError, suggest
 from edgeopt.job.plugins import load_plugged, plugged_names
 
 ENTRY_POINTS = "edgeopt.objectives"
-# A job is data, so it reaches the nodes of this process with only the name of an objective.
+# Custom objectives by name. A job is sent as JSON, so the nodes of this process look its objective up here.
 _LENT: dict[str, Objective] = {}
 _LOCK = threading.Lock()
 
 
 def find_objective(name: str) -> Objective | None:
-    """Return None for a built-in loss."""
+    """Return the custom objective of this name, or None for a built-in loss."""
     return None if name in LOSSES else _LENT.get(name) or _installed(name)
 
 
@@ -30,7 +30,7 @@ def classifies(name: str) -> bool:
 
 @contextmanager
 def lent(objective: Objective) -> Iterator[str]:
-    """Make an objective known by a name, for as long as a run needs it."""
+    """Register a custom objective under a unique name, for as long as a run needs it."""
     if not isinstance(objective, Objective):
         raise InputError(f"objective: {objective!r} is not an instance of a subclass of edgeopt.Objective.")
     stem = type(objective).__name__

@@ -1,4 +1,4 @@
-"""The weights that mix fastest for known failure rates."""
+"""Mixing weights optimised for the fastest consensus, given each link's failure probability."""
 
 import numpy as np
 from scipy.optimize import LinearConstraint, minimize
@@ -16,7 +16,7 @@ def optimized_weights(graph: Graph, link_failure: Array) -> Array:
     """Minimise μ̄², the top eigenvalue of E[W²] − 11ᵀ/N, which is convex in the weights.
 
     Every W stays nonnegative with a positive diagonal, as the methods' proofs assume. The top
-    eigenvalue has kinks, so ever sharper soft maxima stand in for it.
+    eigenvalue is nonsmooth, so ever sharper soft maxima (log-sum-exp) stand in for it.
     """
     if graph.link_count > MAX_LINKS:
         raise InputError(f'network.weights = "optimized" takes up to {MAX_LINKS} links. Use "metropolis".')

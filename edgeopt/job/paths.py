@@ -1,4 +1,4 @@
-"""Paths as people write them in TOML, also on Windows."""
+"""Resolve a job's file paths and glob patterns, including those written the Windows way."""
 
 import glob
 import os
@@ -7,13 +7,13 @@ from pathlib import Path
 
 from edgeopt.errors import InputError
 
-# In "double quotes", TOML has made a tab of the start of \temp.
+# Undoes TOML's escapes: in "double quotes", the \t of \temp has become a tab.
 _AS_TYPED = str.maketrans({"\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "/r", "\\": "/"})
 _DRIVE = re.compile(r"[A-Za-z]:/")
 
 
 def placed(folder: Path, text: str) -> Path:
-    """Return the path from `folder`, which need not exist yet."""
+    """Resolve a path relative to `folder`. The file need not exist yet."""
     literal, mended = _spellings(text)
     return folder / (literal if os.path.exists(folder / literal) else mended)  # noqa: PTH110 - never raises
 

@@ -1,4 +1,4 @@
-"""From a job to the plan that all its nodes share."""
+"""Build the Plan that all a job's nodes share: its problem, graph, method, faults and stopping limits."""
 
 from collections.abc import Sequence
 
@@ -31,7 +31,7 @@ MAX_WEIGHTS = 1_000_000
 def build_plan(
     job: Job, names: tuple[str, ...], features: int | None, classes: Sequence[Label] | None = None
 ) -> Plan:
-    """`features` is None where only the nodes can know the columns."""
+    """Build and check the plan. `features` is their number, or None where only the nodes know the columns."""
     problem = build_problem(job, classes)
     if classes:
         check_weighted_labels(job.model, classes)
@@ -90,7 +90,7 @@ def _idling(job: Job, method: Method) -> Idling:
         raise InputError(f"idling.{key} applies only to idling.schedule = {users}. Remove it, or set that.")
     if schedule == "constant" and not given:
         raise InputError(
-            'idling.awake is missing. With schedule = "constant", give the chance of being awake.'
+            'idling.awake is missing. With schedule = "constant", give the probability of being awake.'
         )
     return Idling(schedule, **{"floor": method.idling_floor} | given)
 

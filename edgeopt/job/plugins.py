@@ -1,4 +1,4 @@
-"""A user's own classes, found by entry point."""
+"""Load plug-ins (custom methods and objectives) by entry point."""
 
 from importlib.metadata import entry_points
 from typing import Any

@@ -1,4 +1,4 @@
-"""Links from where the nodes really stand: network.positions and network.range."""
+"""Build the graph from the nodes' coordinates and radio range: network.positions and network.range."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from edgeopt.job.schema import MAX_NODES, Job
 
 
 def with_placed_nodes(file: JobFile) -> Job:
-    """One data file is shared among as many nodes as have a position, unless the job says otherwise."""
+    """Default network.nodes to the names in the positions file, where one data file is to be split."""
     job = file.job
     if not job.network.positions or job.network.nodes or job.data.split_by:
         return job
@@ -26,6 +26,7 @@ def with_placed_nodes(file: JobFile) -> Job:
 
 
 def with_links(job: Job, folder: Path, names: Sequence[str]) -> Job:
+    """Replace network.positions and network.range by the edges between nodes that are in range."""
     network = job.network
     if network.positions is None and network.range is None:
         return job

@@ -1,4 +1,4 @@
-"""Read everything that a job names and check it, so that bad input is found before anything starts."""
+"""Prepare a job to run: read and check all that it names, so that bad input is found before anything starts."""
 
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
@@ -26,12 +26,12 @@ FEW_ROWS = 3
 
 @dataclass(frozen=True)
 class PreparedJob:
-    """A job that is ready to run."""
+    """A job that is ready to run, with its plan and each node's rows."""
 
     job: Job  # with every default filled in
     plan: Plan
-    own: list[Shard]  # as the readers give them: a classifier's targets are places in the classes
-    kept_out: list[Shard | None]  # likewise
+    own: list[Shard]  # as the readers give them: a classifier's targets are class indices
+    kept_out: list[Shard | None]  # each node's holdout rows, in the same form
     dataset: Dataset  # without its tables, which the shards replace
     files: list[Path]
     rows_skipped: int
@@ -54,7 +54,7 @@ class PreparedJob:
 
 
 def prepare(file: JobFile, dataset: Dataset | None = None) -> PreparedJob:
-    """`dataset` is what the job's files hold, if they have been read already."""
+    """Read a job's data files and prepare it. Pass `dataset` if they have been read already."""
     job = file.job
     build_method(job)  # its errors need no data, which may take long to read
     paths = find_files(job.data, file.folder)
@@ -66,7 +66,7 @@ def prepare(file: JobFile, dataset: Dataset | None = None) -> PreparedJob:
 def prepare_rows(
     file: JobFile, dataset: Dataset, one_table: bool, names: list[str], paths: list[Path]
 ) -> PreparedJob:
-    """Unless `one_table` is to be cut, each table is a node, with its name in `names`."""
+    """Prepare a job from a dataset. Unless `one_table` is to be split, each table is a node, named in `names`."""
     job = with_profile_paths(with_placed_nodes(file), file.folder)
     sharing = share(job, dataset, one_table, names)
     job = with_links(job, file.folder, list(sharing.shards))
@@ -96,6 +96,7 @@ def prepare_for_fleet(job: Job, folder: Path = Path()) -> tuple[Job, list[str]]:
 
 
 def for_nodes(job: Job, plan: Plan) -> Job:
+    """Return the job as it is sent to the nodes: without data paths or the simulator's sections."""
     table = job.model_dump(exclude={"devices", "scenario"})
     table["data"] |= {"path": None, "split": None, "split_by": None}
     table["network"]["nodes"] = list(plan.names)
@@ -115,6 +116,7 @@ def _with_data(job: Job, sharing: Sharing, paths: list[Path], dataset: Dataset) 
 
 
 def _filled(job: Job, plan: Plan) -> Job:
+    """Return the job with the defaults that the plan chose written out."""
     table = job.model_dump()
     if job.network.edges is None:
         table["network"]["topology"] = job.network.topology or "ring"
@@ -133,6 +135,7 @@ def _cautions(plan: Plan) -> list[str]:
 
 
 def _exposed(names: tuple[str, ...], shards: list[Shard]) -> list[str]:
+    """Warn of nodes with so few rows that the sums they send reveal them."""
     few = [name for name, shard in zip(names, shards, strict=True) if len(shard.targets) < FEW_ROWS]
     if not few or len(shards) == 1:
         return []

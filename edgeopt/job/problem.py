@@ -1,4 +1,4 @@
-"""From a job's [model] to what is fitted."""
+"""Build the Problem (loss, regularisation, constraint and class weights) from a job's [model]."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -15,7 +15,7 @@ from edgeopt.job.schema import Job, Model
 
 
 def build_problem(job: Job, classes: Sequence[Label] | None = None) -> Problem:
-    """`classes` is None where they are not known yet."""
+    """Return what the job minimises. `classes` is None where they are not known yet."""
     model = job.model
     return Problem(
         loss=_loss(job, len(classes or ())),

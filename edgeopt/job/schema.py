@@ -1,4 +1,4 @@
-"""The keys of a job file. docs/job.md describes them."""
+"""The schema of a job file. docs/job.md describes its keys."""
 
 from typing import Annotated, Any, Literal
 
@@ -17,7 +17,7 @@ MAX_NODES = 1_000_000
 
 
 def _as_text(value: Any) -> Any:
-    """Columns and nodes may be named by numbers, which TOML users write without quotes."""
+    """Turn an integer into a string: TOML users write a numeric column or node name without quotes."""
     return str(value) if type(value) is int else value
 
 
@@ -36,7 +36,7 @@ Edge = Annotated[list[Name], Field(min_length=2, max_length=2)]
 
 
 class Section(BaseModel):
-    """A field with several types has a `description`, which its errors quote."""
+    """The base of a job's sections. A field with several types has a `description`, which its errors quote."""
 
     model_config = ConfigDict(
         extra="forbid",
@@ -102,7 +102,7 @@ class Network(Section):
 
 
 class MethodChoice(Section):
-    """Its other keys belong to the method, and are checked against that."""
+    """The [method] section. Keys not listed here belong to the chosen method, and are checked against it."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -145,7 +145,7 @@ class Stop(Section):
 
 
 class SimDevice(Section):
-    """What the sim engine makes of a node."""
+    """A node's simulated hardware, for the sim engine."""
 
     board: str = "pi-zero-2w"
     radio: str = "wifi"
@@ -157,12 +157,16 @@ class SimDevice(Section):
 
 
 class SimDevices(SimDevice):
+    """The [devices] section: the default SimDevice, each node's overrides, and the simulated clock."""
+
     start_hour: float = Field(12.0, ge=0, lt=24)
     limit_s: float = Field(30 * 86_400.0, gt=0, le=1e9)
-    nodes: dict[str, dict[str, Any]] = {}  # by node: the keys of a Device in which it differs
+    nodes: dict[str, dict[str, Any]] = {}  # by node: the keys of a SimDevice in which it differs
 
 
 class Incident(Section):
+    """One [[scenario]] entry: a fault that the simulator injects at a given time."""
+
     at_s: float = Field(ge=0, description="the simulated second at which it happens")
     event: Literal["power_cut", "torn_write", "radio_outage", "broker_restart", "cut_links", "clock_drift"]
     for_s: float | None = Field(None, gt=0)

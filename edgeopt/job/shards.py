@@ -1,4 +1,4 @@
-"""Find a job's files, and share their rows among the nodes."""
+"""Find a job's data files, and partition their rows into shards, one for each node."""
 
 import json
 from collections import Counter
@@ -31,8 +31,10 @@ SMALLEST, LARGEST = 1e-100, 1e100
 
 @dataclass(frozen=True)
 class Sharing:
+    """How the rows were partitioned among the nodes."""
+
     shards: dict[str, Shard]  # by node, in node order
-    split: str | None  # how one file was cut
+    split: str | None  # the data.split that was applied, if one file was split
     skipped: dict[str, int] = field(default_factory=dict)  # rows by node, where each has a file of its own
 
 
@@ -69,7 +71,7 @@ def read_data(data: Data, paths: list[Path], labels: bool | None) -> Dataset:
 
 
 def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:
-    """A user's own objective may do without a target."""
+    """Call `read` with the job's read options. A custom objective may do without a target."""
     is_own = job.model.loss not in LOSSES
     dataset = read(columns_of(job.data, classifies(job.model.loss), is_own))
     # Nodes take a target of None to mean LIBSVM, whose columns they merge by number.
@@ -77,7 +79,10 @@ def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:
 
 
 def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> Sharing:
-    """`names` has one for each table. A classifier's targets are places in the classes."""
+    """Partition the rows among the nodes.
+
+    `names` has one for each table. A classifier's targets are class indices.
+    """
     _check_labels(job, dataset)
     _check_sizes(dataset)
     data, tables = job.data, dataset.tables
@@ -97,7 +102,7 @@ def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> S
 
 
 def node_names(job: Job, paths: list[Path]) -> list[str]:
-    """a.csv.gz is the node "a", unless two would then be alike or the job calls it "a.csv"."""
+    """Name each node after its file: a.csv.gz is "a", unless two names would clash or the job calls it "a.csv"."""
     short, long = [stem(path) for path in paths], [path.stem for path in paths]
     if short == long or len(set(short)) < len(short):
         return long
@@ -135,7 +140,7 @@ def _by_group(dataset: Dataset) -> list[tuple[str, Shard]]:
 
 
 def _named(job: Job, found: list[tuple[str, T]], what: str) -> dict[str, T]:
-    """The data gives the nodes. A list in network.nodes puts them in order, or gives all of them new names."""
+    """Name the nodes found in the data. A list in network.nodes puts them in order, or renames them all."""
     nodes, names = job.network.nodes, [name for name, _ in found]
     if nodes and (count := nodes if isinstance(nodes, int) else len(nodes)) != len(found):
         raise InputError(
@@ -160,7 +165,7 @@ def distinct(names: list[str]) -> list[str]:
 
 
 def check_own_data(job: Job, dataset: Dataset) -> None:
-    """One node may well have one label only."""
+    """Check a single node's data, which, unlike a whole dataset, may have only one label."""
     if len(dataset.classes or ()) > 2:
         _check_labels(job, dataset)
     _check_sizes(dataset)

@@ -1,4 +1,4 @@
-"""A job's [devices] and [[scenario]], as far as they can be checked without the simulator."""
+"""Check a job's [devices] and [[scenario]] sections, as far as is possible without the simulator."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,7 +31,7 @@ def device_of(job: Job, name: str) -> SimDevice:
 
 
 def with_profile_paths(job: Job, folder: Path) -> Job:
-    """A user's own board or radio is a TOML file, from the job file's folder."""
+    """Resolve the paths of custom board and radio profiles: TOML files, relative to the job's folder."""
 
     def resolved(table: dict[str, Any]) -> dict[str, Any]:
         own = [key for key in ("board", "radio") if str(table.get(key)).lower().endswith(".toml")]

@@ -1,4 +1,4 @@
-"""Check a job's keys, and turn pydantic's list of findings into one message."""
+"""Validate a job's keys, and turn pydantic's list of errors into one message."""
 
 import json
 from typing import Any, Literal, TypeVar, get_args, get_origin
@@ -12,7 +12,7 @@ from edgeopt.job.schema import FORMAT, Job
 
 S = TypeVar("S", bound=BaseModel)
 
-# What these keys default to for a user's own objective, which is to be minimised as it is.
+# The defaults of these keys for a custom objective, which is minimised unchanged.
 AS_IT_IS = {"l2": 0.0, "intercept": False, "standardize": False}
 
 
@@ -32,7 +32,7 @@ def validate(schema: type[S], table: dict[str, Any], prefix: str = "") -> S:
     try:
         return schema.model_validate(table)
     except ValidationError as failure:
-        # A misspelt key also leaves the right one missing; the misspelling is the news.
+        # A misspelt key also leaves the right one missing; report the misspelling.
         first = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         raise InputError(_explain(schema, table, first, prefix)) from None
 

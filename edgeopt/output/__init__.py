@@ -1,1 +1,1 @@
-"""What a run leaves behind: the model, the result, the curves and the report."""
+"""A run's output files: the model, the result, the curves and the report."""

@@ -125,13 +125,16 @@ def time_unit(seconds: float) -> tuple[str, int]:
 
 
 def as_text(label: str) -> str:
-    """Matplotlib would read a name between dollar signs as a formula, and keep one like _a out of a legend."""
+    """Escape a label.
+
+    Matplotlib would read text between dollar signs as a formula, and keep a name like _a out of a legend.
+    """
     visible = "".join(char if char.isprintable() else repr(char)[1:-1] for char in label)
     return " " * visible.startswith("_") + visible.replace("$", r"\$")
 
 
 def short_label(name: str) -> str:
-    """Keep both ends, since numbered names differ at the last."""
+    """Shorten a name in the middle, since numbered names differ at the end."""
     half = LONGEST_LABEL // 2
     return as_text(name if len(name) <= LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}")
 

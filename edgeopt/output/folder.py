@@ -1,4 +1,4 @@
-"""Write a run's files, without destroying what the user would miss."""
+"""Write a run's output folder, without overwriting the user's files or replacing a model by a failed run's."""
 
 import hashlib
 import os
@@ -31,7 +31,7 @@ class Finished:
 
 
 def check_folder(out: Path, inputs: list[Path]) -> None:
-    """Find out before the run, not after it, that its files cannot be written."""
+    """Check before the run that the output folder is writable, and that no file of the user's is in the way."""
     theirs = [path for path in inputs if path.name in TABLES and path.resolve().parent == out.resolve()]
     if not (out / "result.json").exists():
         theirs += [
@@ -81,7 +81,7 @@ def job_as_toml(job: Job) -> str:
 
 
 def write_files(out: Path, files: Mapping[str, str | bytes]) -> None:
-    """Write all under other names first, so that a full disk leaves the earlier files as they were."""
+    """Write to temporary names and then rename, so that a full disk leaves the earlier files as they were."""
     drafts = {name: out / f".{name}.{os.getpid()}" for name in files}
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -98,12 +98,13 @@ def write_files(out: Path, files: Mapping[str, str | bytes]) -> None:
 
 
 def _stamp(body: str) -> str:
+    """Return a header with the body's hash, by which a later run tells whether the file was edited."""
     digest = hashlib.sha256(body.encode(errors="replace")).hexdigest()[:8]
     return f"# Written by edgeopt ({digest}), with every default filled in. Once you edit it, no run replaces it.\n"
 
 
 def _job_name(out: Path) -> str:
-    """Return the first name that is free, or that holds an unedited job of ours."""
+    """Return the first file name that is free, or that holds an unedited job written by edgeopt."""
 
     def ours(path: Path) -> bool:
         first, _, body = path.read_text(encoding="utf-8", errors="replace").partition("\n")

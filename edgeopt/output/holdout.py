@@ -1,4 +1,4 @@
-"""The errors on the rows that were kept out: by node, overall, and in words."""
+"""Holdout (test) errors: by node, overall, and in words."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""Where to draw the nodes of a connected graph."""
+"""Graph layout: where to draw the nodes of a connected graph."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def _circle(count: int) -> Array:
 
 
 def _upright(points: Array) -> Array:
-    """Turn the points to fit the smallest square."""
+    """Rotate the points to fit the smallest square."""
     turned = (points @ [1, 1j]) * np.exp(1j * np.radians(np.arange(90)))[:, None]
     best = turned[np.maximum(np.ptp(turned.real, axis=1), np.ptp(turned.imag, axis=1)).argmin()]
     return np.column_stack([best.real, best.imag])
@@ -42,7 +42,7 @@ def _by_distance(graph: Graph) -> Array:
     hops = shortest_path(csr_matrix((np.ones(len(graph.owner)), (graph.owner, graph.peer))), unweighted=True)
     squares = hops**2 - (hops**2).mean(axis=0)
     values, vectors = np.linalg.eigh(squares.mean(axis=1, keepdims=True) - squares)
-    # The circle parts nodes that have the same neighbours, which scaling puts on one spot.
+    # Adding a circle separates nodes that have the same neighbours, which scaling puts on one spot.
     points = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1]) / 2) + 0.1 * _circle(graph.size)
     weights = np.where(hops > 0, np.maximum(hops, 1) ** -2, 0)
     for _ in range(SWEEPS):

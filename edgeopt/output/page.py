@@ -67,7 +67,7 @@ def banner(headline: str, rest: str, good: bool) -> str:
 
 
 def section(title: str, *parts: str) -> str:
-    """One with nothing to show is left out."""
+    """Return a titled section, or "" if it has nothing to show."""
     return f"<section><h2>{escape(title)}</h2>{''.join(parts)}</section>" if any(parts) else ""
 
 

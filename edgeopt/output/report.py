@@ -1,4 +1,4 @@
-"""report.html: one page that needs no network."""
+"""report.html: one self-contained page, which loads nothing from the network."""
 
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.schema import Job

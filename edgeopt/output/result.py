@@ -70,7 +70,7 @@ def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -
 
 
 def _left_out(outcome: Outcome) -> dict[str, str]:
-    """A reason that only some nodes give names them."""
+    """Return why each column was left out. A reason that only some nodes give names those nodes."""
     sources: dict[str, dict[str, list[str]]] = {}
     for name, reading in outcome.readings.items():
         for column, why in reading.left_out.items():

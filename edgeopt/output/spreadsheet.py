@@ -1,4 +1,4 @@
-"""Tables: CSV in which text stays text, and columns for a terminal."""
+"""Format tables: as CSV that is safe from formula injection, and as aligned columns for a terminal."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""The nodes' counts of their links, put together into one graph."""
+"""Merge the nodes' message counts into one graph of the traffic on each link."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,10 @@ from edgeopt.output.result import Result
 
 @dataclass(frozen=True)
 class LinkTraffic:
-    """Each count is by link end, of what its owner was to get from its peer."""
+    """Message counts by link end: of those due from its peer, how many its owner heard, lost, or missed.
+
+    A message is counted in `down` if it was missed because the link was down.
+    """
 
     names: list[str]
     missing: set[str]
@@ -25,13 +28,13 @@ class LinkTraffic:
 
     @cached_property
     def share_missed(self) -> Array:
-        """NaN where nothing was counted."""
+        """The fraction of messages missed at each link end, or NaN where nothing was counted."""
         due = self.heard + self.lost + self.down
         return np.where(due > 0, (self.lost + self.down) / np.maximum(due, 1), np.nan)
 
     @cached_property
     def worst_first(self) -> Index:
-        """The ends at which something was counted."""
+        """The link ends at which something was counted, by falling fraction missed."""
         share = self.share_missed
         return np.argsort(-share, kind="stable")[: np.count_nonzero(~np.isnan(share))]
 
@@ -50,7 +53,7 @@ def link_traffic(job: Job, result: Result) -> LinkTraffic:
 
 
 def _entries(result: Result, number: dict[str, int], key: str) -> Index:
-    """Return rows of receiver, sender and count. A node may name any sender, so strangers are dropped."""
+    """Return rows of receiver, sender and count. A node may name any sender, so unknown ones are dropped."""
     entries = (
         (number[name], number[peer], count)
         for name, node in result.nodes.items()

@@ -1,4 +1,4 @@
-"""How a run ended, in words, with what to try next."""
+"""The message that explains how a run ended, with what to try next."""
 
 from functools import partial
 

@@ -96,7 +96,7 @@ def test_a_job_takes_python_values_and_never_changes(tmp_path):
         (lambda: edgeopt.run(RIDGE, ROWS, Y, engine="aray"), 'Did you mean "array"'),
         (lambda: edgeopt.run(RIDGE, ROWS, Y).model.predict(ROWS[:, :3]), "rows of 4 values"),
         (lambda: edgeopt.run(RIDGE, ROWS, Y).model.predict(ROWS[0]), "2-D"),
-        (lambda: edgeopt.run(RIDGE, ROWS, Y).model.predict_proba(ROWS), "no chances"),
+        (lambda: edgeopt.run(RIDGE, ROWS, Y).model.predict_proba(ROWS), "no probabilities"),
     ],
 )
 def test_mistakes_are_named(call, words):

@@ -1,4 +1,4 @@
-"""Which columns and rows went into the model, and which did not."""
+"""The report's Data section: which columns and rows went into the model, and which did not."""
 
 from edgeopt.errors import listed
 from edgeopt.fleet.outcome import Outcome

@@ -1,4 +1,4 @@
-"""What a simulated run cost, and who was up."""
+"""The report's sections on a simulated run: the energy used, and when each node was up."""
 
 from edgeopt.fleet.outcome import Simulation
 from edgeopt.output import charts, page

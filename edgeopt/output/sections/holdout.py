@@ -1,4 +1,4 @@
-"""Whether the fleet was worth it."""
+"""The report's holdout section: the test error of the fleet's model against that of each node's own."""
 
 from edgeopt.output import page
 from edgeopt.output.holdout import Errors, Holdout

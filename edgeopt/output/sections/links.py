@@ -1,4 +1,4 @@
-"""The graph, and what each link lost."""
+"""The report's Links section: the graph, and the messages lost on each link."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from edgeopt.output.result import Result
 from edgeopt.output.traffic import LinkTraffic, link_traffic
 
 MAX_LISTED = 200
-FEW = 24  # of more directions than these, a histogram says more than the table
+FEW = 24  # with more link directions than this, a histogram says more than the table
 
 
 def links_section(job: Job, result: Result) -> str:

@@ -1,4 +1,4 @@
-"""The model, in the data's own units."""
+"""The report's Model section: the weights, in the data's own units."""
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def _levels(model: FittedModel) -> str:
 
 
 def _shown(used: Mask, sizes: Array) -> tuple[Index, str]:
-    """Keep the features' order while all fit, and otherwise put the largest first."""
+    """Choose the features to list: all in order if they fit, and otherwise the largest first."""
     if len(kept := np.flatnonzero(used)) <= MAX_FEATURES:
         return kept, ""
     largest = kept[np.argsort(-sizes[kept], kind="stable")[:MAX_FEATURES]]

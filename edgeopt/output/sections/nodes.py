@@ -1,4 +1,4 @@
-"""What each node held and sent."""
+"""The report's Nodes section: each node's rows and traffic."""
 
 import heapq
 
@@ -16,7 +16,7 @@ COLUMNS = {
     "activations": "rounds awake",
 }
 IF_ANY = {"repair_messages": "repair messages", "messages_rejected": "messages rejected"}
-FEW = 12  # more than these are summed up first
+FEW = 12  # with more nodes than this, a summary comes first
 
 
 def nodes_section(result: Result) -> str:
