@@ -22,13 +22,13 @@ class Follower:
         if self._callback and solver.history and solver.history[-1].round > self._round:
             self.tell(CheckRecord.model_validate(solver.history[-1], from_attributes=True))
 
-    def tell(self, figures: CheckRecord) -> None:
+    def tell(self, check: CheckRecord) -> None:
         with self._lock:  # every node reports the same check, some from threads of their own
-            if not self._callback or figures.round <= self._round or self.stop.is_set():
+            if not self._callback or check.round <= self._round or self.stop.is_set():
                 return
-            self._round = figures.round
+            self._round = check.round
             try:
-                if self._callback(Progress(**dict(figures))):
+                if self._callback(Progress(**dict(check))):
                     self.stop.set()
             except BaseException as error:  # kept for the caller, so that it is not taken for a node's crash
                 self.error = error

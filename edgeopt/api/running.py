@@ -14,7 +14,7 @@ import structlog
 from edgeopt.api.following import Follower, OnProgress
 from edgeopt.api.jobs import Job, opened
 from edgeopt.api.results import Progress, Result
-from edgeopt.api.sources import Shards, fleet_of
+from edgeopt.api.sources import Shards, prepare_from
 from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
 from edgeopt.errors import EdgeoptWarning
@@ -46,7 +46,7 @@ def run(
     """
     follower = Follower(on_progress)
     return _warned(
-        execute(job, partial(fleet_of, data=data, y=y, shards=shards), engine, broker, follower), follower
+        execute(job, partial(prepare_from, data=data, y=y, shards=shards), engine, broker, follower), follower
     )
 
 
@@ -61,7 +61,7 @@ async def run_async(
     on_progress: OnProgress | None = None,
 ) -> Result:
     """As `run`, on a thread of its own, where `on_progress` is called too. Cancelling it stops the run."""
-    follower, source = Follower(on_progress), partial(fleet_of, data=data, y=y, shards=shards)
+    follower, source = Follower(on_progress), partial(prepare_from, data=data, y=y, shards=shards)
     work = asyncio.ensure_future(asyncio.to_thread(execute, job, source, engine, broker, follower))
     try:
         return _warned(await asyncio.shield(work), follower)
@@ -77,15 +77,15 @@ def execute(
     run_engine, brokers = find_engine(engine), parse_addresses([broker], Credentials()) if broker else []
     controls = Controls(brokers, FollowOptions(every_s=0.2, interrupt=follower.stop), follower.observe)
     with opened(job) as file:
-        fleet = source(file)
-        cautions = fleet.warnings + check_for_engine(engine, fleet)
-        work = partial(run_engine, fleet, controls)
+        prepared = source(file)
+        cautions = prepared.warnings + check_for_engine(engine, prepared)
+        work = partial(run_engine, prepared, controls)
         outcome = work() if engine == "array" else _on_own_thread(work, follower)
     for last in outcome.verdict.history[-1:]:
         follower.tell(last)
     if follower.error:
         raise follower.error
-    return _result(job, fleet, outcome, engine, cautions)
+    return _result(job, prepared, outcome, engine, cautions)
 
 
 def _on_own_thread(work: Callable[[], Outcome], follower: Follower) -> Outcome:
@@ -111,8 +111,12 @@ def _drop_chatter(_: Any, level: str, event: Any) -> Any:
     return event
 
 
-def _result(job: Job, fleet: PreparedJob, outcome: Outcome, engine: str, cautions: list[str]) -> Result:
-    filled, files, verdict = fleet.job, fleet.files, outcome.verdict  # so that the result holds on to no rows
+def _result(job: Job, prepared: PreparedJob, outcome: Outcome, engine: str, cautions: list[str]) -> Result:
+    filled, files, verdict = (
+        prepared.job,
+        prepared.files,
+        outcome.verdict,
+    )  # so that the result holds on to no rows
 
     def save(out: Path) -> None:
         from edgeopt.output.folder import check_folder, write_run  # which loads matplotlib
@@ -125,7 +129,7 @@ def _result(job: Job, fleet: PreparedJob, outcome: Outcome, engine: str, caution
         status=outcome.status.value,
         message=explain(filled, verdict),
         rounds=verdict.rounds,
-        history=[Progress(**dict(figures)) for figures in verdict.history],
+        history=[Progress(**dict(check)) for check in verdict.history],
         warnings=cautions + outcome.warnings,
         _model=model_of(filled, verdict),
         _details=lambda: build_result(filled, outcome, engine, cautions).model_dump(mode="json"),

@@ -16,7 +16,7 @@ from edgeopt.job.shards import read_for
 Shards = Mapping[str, Any] | Sequence[Any]
 
 
-def fleet_of(file: JobFile, data: Any, y: Any, shards: Shards | None) -> PreparedJob:
+def prepare_from(file: JobFile, data: Any, y: Any, shards: Shards | None) -> PreparedJob:
     if data is not None and shards is not None:
         raise InputError("data and shards both give the rows. Keep one.")
     if y is not None and (data is None or _is_path(data)):

@@ -44,9 +44,9 @@ def compare(
         say(f"[{next(finished)}/{len(jobs) * runs}] {label}, seed {run.seed}: {run.status}", sys.stderr)
 
     for first, *_ in jobs.values():  # so that bad input is found before any run
-        fleet = prepare(first)
-        check_folder(out, fleet.files)
-        warn(fleet.warnings + check_for_engine(engine, fleet))
+        prepared = prepare(first)
+        check_folder(out, prepared.files)
+        warn(prepared.warnings + check_for_engine(engine, prepared))
     with on_dask(dask) if dask else nullcontext():
         results = comparison.compare(jobs, engine, workers=workers, on_run=report)
     write_files(out, tables.comparison_files(results, file.job.name))

@@ -6,10 +6,10 @@ from pathlib import Path
 from threading import Event
 
 from edgeopt import demo as demo_job
-from edgeopt.cli.flags import Flags, fleet_for
+from edgeopt.cli.flags import Flags, prepare_from_flags
 from edgeopt.cli.guard import stop_on_signal
 from edgeopt.cli.progress import progress
-from edgeopt.cli.summary import announce, describe_fleet, describe_job, exit_for
+from edgeopt.cli.summary import announce, describe_job, describe_prepared, exit_for
 from edgeopt.cli.terminal import say
 from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
@@ -33,10 +33,10 @@ class Where:
 def check(path: Path, settings: list[str]) -> None:
     file = load_job(path, settings)
     if file.job.data.path or not isinstance(file.job.network.nodes, list):
-        fleet = prepare(file)
-        if is_simulated(fleet.job):
-            fleet = replace(fleet, warnings=fleet.warnings + check_for_engine("sim", fleet))
-        say(describe_fleet(fleet) + "\nThe job is ready to run.")
+        prepared = prepare(file)
+        if is_simulated(prepared.job):
+            prepared = replace(prepared, warnings=prepared.warnings + check_for_engine("sim", prepared))
+        say(describe_prepared(prepared) + "\nThe job is ready to run.")
     else:
         say(describe_job(*prepare_for_fleet(file.job, file.folder)))
         say("The job is ready to submit. Each node checks its own data when the job arrives.")
@@ -49,30 +49,32 @@ def run(path: Path, settings: list[str], where: Where) -> None:
 
 def fit(data: list[str], flags: Flags, settings: list[str], where: Where) -> None:
     with stop_on_signal() as stop:
-        exit_for(_run(fleet_for(data, flags, settings), where, stop))
+        exit_for(_run(prepare_from_flags(data, flags, settings), where, stop))
 
 
 def demo(out: Path) -> None:
     with stop_on_signal() as stop:
-        fleet = prepare(load_job(demo_job.JOB))
-        finished = _run(fleet, Where("mqtt", [], out), stop)
+        prepared = prepare(load_job(demo_job.JOB))
+        finished = _run(prepared, Where("mqtt", [], out), stop)
     if finished.model:
-        distance = demo_job.distance_from_pooled_fit(fleet, finished.model)
+        distance = demo_job.distance_from_pooled_fit(prepared, finished.model)
         lost = sum(node.messages_lost for node in finished.result.nodes.values())
         say(f"\n{lost:,} messages were lost. Distance from the pooled fit, solved directly: {distance:.1e}")
         say("Now your own data: edgeopt fit FILE.csv --target COLUMN")
     exit_for(finished)
 
 
-def _run(fleet: PreparedJob, where: Where, stop: Event) -> Finished:
+def _run(prepared: PreparedJob, where: Where, stop: Event) -> Finished:
     engine = find_engine(where.engine)
-    check_folder(where.out, fleet.files)
-    fleet = replace(fleet, warnings=fleet.warnings + check_for_engine(where.engine, fleet))
-    say(describe_fleet(fleet) + "\n", sys.stderr)
+    check_folder(where.out, prepared.files)
+    prepared = replace(prepared, warnings=prepared.warnings + check_for_engine(where.engine, prepared))
+    say(describe_prepared(prepared) + "\n", sys.stderr)
     with progress(stop) as follow_options:
-        outcome = engine(fleet, Controls(where.brokers, follow_options))
+        outcome = engine(prepared, Controls(where.brokers, follow_options))
     if outcome.simulation:
         say(energy_summary(outcome.simulation))
     return announce(
-        write_run(where.out, fleet.job, outcome, where.engine, fleet.warnings), where.out, fleet.warnings
+        write_run(where.out, prepared.job, outcome, where.engine, prepared.warnings),
+        where.out,
+        prepared.warnings,
     )

@@ -28,7 +28,7 @@ class Flags:
     class_weight: list[str] | None
 
 
-def fleet_for(data: list[str], flags: Flags, settings: list[str]) -> PreparedJob:
+def prepare_from_flags(data: list[str], flags: Flags, settings: list[str]) -> PreparedJob:
     def job_with(loss: str) -> Job:
         return build_job(with_key(table, "model.loss", flags.loss or loss), settings)
 

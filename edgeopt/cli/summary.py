@@ -20,20 +20,20 @@ MAX_WEIGHTS = 20
 MAX_CLASSES = 6
 
 
-def describe_fleet(fleet: PreparedJob) -> str:
-    data, sizes = fleet.dataset, sorted({len(shard.targets) for shard in fleet.shards})
+def describe_prepared(prepared: PreparedJob) -> str:
+    data, sizes = prepared.dataset, sorted({len(shard.targets) for shard in prepared.shards})
     each = f"{sizes[0]:,}" + (f" to {sizes[-1]:,}" if len(sizes) > 1 else "")
     labels = f" (labels {listed(map(str, data.classes))})" if data.classes else ""
-    kept_out = sum(len(shard.targets) for shard in fleet.kept_out if shard)
+    kept_out = sum(len(shard.targets) for shard in prepared.kept_out if shard)
     tested = f"{kept_out:,} kept out, " * bool(kept_out)
     lines = {
-        "data": listed(path.name for path in fleet.files),
-        "rows": f"{fleet.rows_used:,} used, {tested}{fleet.rows_skipped:,} skipped; {each} on a node",
+        "data": listed(path.name for path in prepared.files),
+        "rows": f"{prepared.rows_used:,} used, {tested}{prepared.rows_skipped:,} skipped; {each} on a node",
         "target": f"{data.target or 'the first field'}{labels}",
         "features": listed(data.features, most=MAX_WEIGHTS),
         "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MAX_WEIGHTS),
     }
-    return "\n".join([*_labelled(lines), describe_job(fleet.job, fleet.warnings)])
+    return "\n".join([*_labelled(lines), describe_job(prepared.job, prepared.warnings)])
 
 
 def describe_job(job: Job, warnings: list[str]) -> str:

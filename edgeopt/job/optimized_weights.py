@@ -32,8 +32,8 @@ def optimized_weights(graph: Graph, link_failure: Array) -> Array:
         values, vectors = np.linalg.eigh(mean_square_mixing(graph, weights[link], link_failure))
         across = vectors.T @ incidence  # how much each eigenvector differs along each link
         mixed = across - (across * (up * weights)) @ incidence.T @ incidence
-        slopes = across * (4 * up * (1 - up) * weights * across - 2 * up * mixed)
-        return softness * logsumexp(values / softness), softmax(values / softness) @ slopes
+        gradients = across * (4 * up * (1 - up) * weights * across - 2 * up * mixed)
+        return softness * logsumexp(values / softness), softmax(values / softness) @ gradients
 
     weights = metropolis(graph)[first]
     rows = LinearConstraint(np.abs(incidence), ub=1 - 1 / graph.size)

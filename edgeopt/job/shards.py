@@ -49,7 +49,7 @@ def find_files(data: Data, folder: Path) -> list[Path]:
     return paths
 
 
-def columns_of(data: Data, labels: bool | None, target_optional: bool = False) -> ReadOptions:
+def read_options(data: Data, labels: bool | None, target_optional: bool = False) -> ReadOptions:
     return ReadOptions(
         data.target,
         data.features,
@@ -67,15 +67,15 @@ def columns_of(data: Data, labels: bool | None, target_optional: bool = False) -
 
 
 def read_data(data: Data, paths: list[Path], labels: bool | None) -> Dataset:
-    return read_training(paths, columns_of(data, labels))
+    return read_training(paths, read_options(data, labels))
 
 
 def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:
     """Call `read` with the job's read options. A custom objective may do without a target."""
-    is_own = job.model.loss not in LOSSES
-    dataset = read(columns_of(job.data, classifies(job.model.loss), is_own))
+    is_custom = job.model.loss not in LOSSES
+    dataset = read(read_options(job.data, classifies(job.model.loss), is_custom))
     # Nodes take a target of None to mean LIBSVM, whose columns they merge by number.
-    return replace(dataset, target="") if is_own and dataset.target is None else dataset
+    return replace(dataset, target="") if is_custom and dataset.target is None else dataset
 
 
 def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> Sharing:

@@ -72,7 +72,7 @@ def _advice(job: Job, history: list[CheckRecord]) -> str:
     if last.error is None:
         standardize = "" if job.model.standardize else ", or set model.standardize = true"
         return f"The rows may not settle one best model. Raise model.l2{standardize}."
-    gradients = [figures.gradient_norm or 0 for figures in history]
+    gradients = [check.gradient_norm or 0 for check in history]
     if gradients[-1] <= 1e-14 * gradients[0]:
         return (
             "Rounding allows no better. Raise stop.tolerance, or subtract any large offset from the target."

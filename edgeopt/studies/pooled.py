@@ -15,13 +15,13 @@ NEWTON_STEPS = 300
 Pooled = PooledFit
 
 
-def pooled_fit(fleet: PreparedJob, known_x: Array | None = None) -> Pooled:
+def pooled_fit(prepared: PreparedJob, known_x: Array | None = None) -> Pooled:
     whole = Shard(
-        stack_rows([s.rows for s in fleet.shards]), np.concatenate([s.targets for s in fleet.shards])
+        stack_rows([s.rows for s in prepared.shards]), np.concatenate([s.targets for s in prepared.shards])
     )
     if known_x is not None:
-        return replace(fit_pooled(fleet.plan.problem, whole, 0), x=known_x, settled=True)
-    fit = fit_pooled(fleet.plan.problem, whole, NEWTON_STEPS)
+        return replace(fit_pooled(prepared.plan.problem, whole, 0), x=known_x, settled=True)
+    fit = fit_pooled(prepared.plan.problem, whole, NEWTON_STEPS)
     if not fit.settled:
         raise InputError("model.l2: these rows settle no one pooled fit to measure errors from. Raise it.")
     return fit

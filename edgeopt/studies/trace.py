@@ -40,10 +40,10 @@ class Trace:
 
 
 def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trace:
-    fleet = prepare(file)
-    pooled = pooled_fit(fleet)
+    prepared = prepare(file)
+    pooled = pooled_fit(prepared)
     recorder = Recorder(pooled, objective)
-    outcome = find_engine(engine)(fleet, Controls(observe=recorder.observe, pooled_x=pooled.x))
+    outcome = find_engine(engine)(prepared, Controls(observe=recorder.observe, pooled_x=pooled.x))
     best = float(pooled.objective(pooled.x[None])[0])
     if not (curves := recorder.curves()):
         raise EdgeoptError(

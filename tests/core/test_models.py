@@ -14,7 +14,7 @@ from support.processes import read_json
 import edgeopt
 from edgeopt import InputError, Job
 from edgeopt.api.jobs import opened
-from edgeopt.api.sources import fleet_of
+from edgeopt.api.sources import prepare_from
 
 L2 = 0.001
 
@@ -184,7 +184,7 @@ def test_the_holdout_sets_the_fleet_beside_each_node_alone(engine):
         made_up(count=64),
     )
     with opened(job) as file:
-        fleet = fleet_of(file, *data, None)
+        fleet = prepare_from(file, *data, None)
 
     def squares(shards, kept_out):
         rows, targets = np.vstack([s.rows for s in shards]), np.concatenate([s.targets for s in shards])
