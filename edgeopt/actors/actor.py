@@ -1,3 +1,5 @@
+"""The base class of actors: a mailbox, and a loop that handles its messages."""
+
 from typing import Generic
 
 from edgeopt.actors.mailbox import M, Mailbox

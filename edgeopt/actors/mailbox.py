@@ -1,3 +1,5 @@
+"""An actor's mailbox: a bounded asyncio queue that can be closed."""
+
 import asyncio
 from collections import deque
 from typing import Generic, Self, TypeVar

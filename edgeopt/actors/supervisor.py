@@ -1,3 +1,5 @@
+"""The supervisor: it runs actors, restarts those that fail with exponential backoff, and stops them in order."""
+
 import asyncio
 import random
 from contextlib import suppress
@@ -15,7 +17,7 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Restart:
-    """Which failures earn another life, how soon, and for how long."""
+    """The restart policy: which errors restart an actor, after what delay, and when to give up."""
 
     on: tuple[type[Exception], ...] = (Exception,)
     first_delay_s: float = 0.1

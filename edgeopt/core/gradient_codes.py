@@ -1,4 +1,7 @@
-"""Gradient codes. Node j holds g_j = Σ_l B_jl f_l, and a row a with a B = 1 turns their gradients into the fleet's."""
+"""Gradient coding, by which the sum of all gradients survives stragglers.
+
+Node j holds g_j = Σ_l B_jl f_l, and a row a with a B = 1 decodes their gradients into the fleet's.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -23,7 +26,7 @@ class Code:
         self.decode = lru_cache(maxsize=10_000)(self._decode)
 
     def _decode(self, node: int, answered: tuple[int, ...]) -> Array | None:
-        """Return the weights for those who answered, or None if they are too few."""
+        """Return the decoding weights for the nodes that answered, or None if they are too few."""
         own = list(answered)
         if self._decoding is not None and not np.delete(self._decoding[node], own).any():
             return self._decoding[node, own]
@@ -35,7 +38,7 @@ def cyclic_code(graph: Graph, shards: int, stragglers: int) -> Code | None:
     """Return a code in which node j holds shards j, j + 1, ..., and any N − shards + 1 nodes can decode.
 
     Nearly every random one can (Tandon, Lei, Dimakis and Karampatziakis). But large weights force a
-    small step, so this takes the mildest of several.
+    small step, so this takes the one with the smallest weights among several.
     """
     codes = [Code(_cyclic_coding(graph.size, shards, candidate)) for candidate in range(CANDIDATES)]
     sizes = [_largest_weights(code, graph, stragglers) for code in codes]
@@ -70,7 +73,7 @@ def _largest_weights(code: Code, graph: Graph, stragglers: int) -> float:
 
 
 class CodedCost:
-    """The g_j of a block of nodes."""
+    """The coded costs g_j of a block of nodes."""
 
     def __init__(self, coding: Array, copies: Cost) -> None:
         self._holder, held = np.nonzero(coding)

@@ -1,4 +1,4 @@
-"""Random choices as pure functions of (seed, purpose, subject, round).
+"""Counter-based random numbers: pure functions of (seed, purpose, subject, round).
 
 Both ends of a link draw the same number without a message, a restarted node continues the same
 stream, and every engine sees the same faults. The hash is part of the wire format: nodes that
@@ -43,7 +43,7 @@ def shuffled(seed: int, purpose: Purpose, count: int, *when: int) -> Index:
 
 
 def pair(first: Index, second: Index) -> Index:
-    """Name ordered pairs of nodes as subjects, whatever else is in the graph."""
+    """Return a subject id for each ordered pair of nodes, which does not depend on the rest of the graph."""
     return (first.astype(np.int64) << 32) + second
 
 

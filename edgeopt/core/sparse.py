@@ -1,4 +1,4 @@
-"""Rows that are mostly zeros, in compressed sparse row form, with numpy alone."""
+"""A sparse matrix in compressed sparse row (CSR) form, with numpy alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

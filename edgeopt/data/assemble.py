@@ -1,4 +1,4 @@
-"""From each file's used columns to a Dataset: drop incomplete rows, and agree on classes and levels."""
+"""Assemble a Dataset from each file's columns: drop incomplete rows, and merge the classes and category levels."""
 
 import re
 from collections import Counter
@@ -27,7 +27,7 @@ _NUMERAL = re.compile(r"\W*\d")  # "21 °C" and "$3" are more likely quantities 
 
 @dataclass
 class Raw:
-    """What one file has in the used columns. Its rows are built last, once, at their final size."""
+    """One file's used columns, before assembly. Its rows are built last, once, at their final size."""
 
     source: Source
     take: Callable[[Mask, int], Rows]  # given which rows to keep, and the width with every level
@@ -36,7 +36,7 @@ class Raw:
     gaps: dict[str, int] = field(default_factory=dict)  # how many, by column
     groups: list[str | None] | None = None
     categories: dict[str, Coded] = field(default_factory=dict)
-    counters: set[str] = field(default_factory=set)  # the features that look like one
+    counters: set[str] = field(default_factory=set)  # the features that look like a row counter or a clock
 
     def note(self, name: str, gaps: Mask) -> None:
         self.lacking |= gaps
@@ -82,7 +82,7 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: R
 
 
 def set_levels(rows: Array, first: int, places: Sequence[tuple[Coded, Sequence[str]]]) -> None:
-    """Fill a column of 0 and 1 for each level. Where a row's level is missing or unknown, they are NaN."""
+    """One-hot encode in place, from column `first` on. A missing or unknown level gives NaN."""
     for column, levels in places:
         own = column.among(levels)
         rows[np.arange(len(rows)), first + np.maximum(own, 0)] = 1

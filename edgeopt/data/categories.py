@@ -1,4 +1,4 @@
-"""Turn a column of categories into one column of 0 and 1 for each level."""
+"""One-hot encoding: turn a categorical column into one column of 0 and 1 for each level."""
 
 import math
 import re
@@ -17,13 +17,13 @@ from edgeopt.errors import InputError
 
 @dataclass(frozen=True)
 class Coded:
-    """One file's column: each row's place in `levels`, or -1 where it is missing."""
+    """One file's categorical column: each row's index in `levels`, or -1 where it is missing."""
 
     levels: list[str]
     codes: Index
 
     def among(self, levels: Sequence[str]) -> Index:
-        """Return each row's place in another list, or -1 where it has none."""
+        """Return each row's index in another list of levels, or -1 where it has none."""
         place = {clean(level): number for number, level in enumerate(levels)}
         return np.array([*(place.get(level, -1) for level in self.levels), -1])[self.codes]
 
@@ -36,7 +36,7 @@ def code_levels(words: Sequence[str | None], mark: Mark) -> Coded:
 
 
 def spell(word: str, mark: Mark) -> str:
-    """Give a level the one spelling that every node arrives at, whichever program saved its file."""
+    """Return a level's canonical spelling, so that all nodes agree, whichever program saved their files."""
     if re.fullmatch(r"[1-9][0-9]*", word):  # a serial number may have more digits than a float keeps
         return word
     value = parse(word, mark)
@@ -64,12 +64,12 @@ def level_names(categories: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def plain_features(features: Sequence[str], categories: Mapping[str, Sequence[str]]) -> list[str]:
-    """Return the features that are no level. They come first."""
+    """Return the features that are not one-hot columns. They come first."""
     return list(features[: len(features) - sum(map(len, categories.values()))])
 
 
 def one_hot(column: Coded, levels: Sequence[str]) -> Array:
-    """A row whose level is missing or unknown is all NaN."""
+    """Return a column for each level. A row whose level is missing or unknown is all NaN."""
     places = column.among(levels)
     result = (places[:, None] == np.arange(len(levels))).astype(float)
     result[places < 0] = np.nan

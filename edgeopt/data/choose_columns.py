@@ -19,6 +19,8 @@ _DATE = re.compile(r"\d+\.\d+\.\d+|\d+[-/:]\d")
 
 @dataclass
 class Choice:
+    """The columns to use, and why each other one is left out."""
+
     features: list[str] = field(default_factory=list)
     categorical: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
@@ -48,7 +50,7 @@ def _positions(sheet: Sheet, names: Sequence[str | None]) -> set[int]:
 
 
 def _listed_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
-    """Keep the job's spelling, which is the same on every node whatever the files' headers are."""
+    """Take the columns in data.features. Keep the job's spelling, which is the same on every node."""
     choice = Choice()
     header = sheets[0].header
     excluded = _positions(sheets[0], columns.exclude)
@@ -89,7 +91,7 @@ def _numeric_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
 
 
 def _judge(name: str, sheets: Sequence[Sheet], choice: Choice) -> None:
-    """A column that is numeric in any file is a feature in all of them."""
+    """Use a column or leave it out. One that is numeric in any file is a feature in all of them."""
     found = [sheet.columns[position] for sheet in sheets for position in sheet.header.matches(name)]
     numeric = next(filter(Cells.is_numeric, found), None)
     if numeric is None:

@@ -1,4 +1,4 @@
-"""What the readers are asked for, and what they return."""
+"""The readers' input (ReadOptions) and output (a Dataset, with a Table for each file)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -54,6 +54,6 @@ class Dataset:
     tables: list[Table]
     left_out: dict[str, str]  # column -> why
     warnings: list[str]
-    decimal_seen: Mark | None = None  # the mark that the files showed, if they showed one
+    decimal_seen: Mark | None = None  # the decimal mark that the files showed, if they showed one
     # Column -> its levels. `features` ends with a "column=level" for each, in this order.
     categories: dict[str, list[str]] = field(default_factory=dict)

@@ -60,7 +60,7 @@ def is_counter(name: str, values: Array) -> bool:
 
 
 def _counts(values: Array) -> bool:
-    """A counter may start again, as it does when its logger restarts."""
+    """Tell whether the values rise in even, whole steps. A counter may start again, as when its logger restarts."""
     with np.errstate(over="ignore"):
         steps = np.diff(values[:100_000])
     if len(steps) < 9 or np.mean(steps > 0) < 0.99 or not np.isfinite(steps).all():
@@ -70,7 +70,7 @@ def _counts(values: Array) -> bool:
 
 
 def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[Table]) -> Iterator[str]:
-    """Look in the features, and in the target if it is named."""
+    """Warn of sentinel values such as -999 in the features, and in the target if it is named."""
     suspects: dict[float, list[str]] = {}
     low, high = np.full(len(features), np.inf), np.full(len(features), -np.inf)
     for table in tables:
@@ -82,7 +82,7 @@ def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[
         values = np.concatenate([t.targets if column is None else column_of(t.rows, column) for t in tables])
         for code in {float(values.min()), float(values.max())}.intersection(_USUAL_CODES):
             rest = values[values != code]
-            # A code stands far from the real readings.
+            # A sentinel stands far from the real readings.
             if (rest / code < 0.5).all():
                 suspects.setdefault(code, []).append(f'"{name}"')
     for code, names in suspects.items():
@@ -90,7 +90,7 @@ def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[
 
 
 def totals(tables: Sequence[Table]) -> Iterator[str]:
-    """A spreadsheet's last row may add up the others under no label, or under one in any language."""
+    """Warn if the last row is the sum of the others: totals may have no label, or one in any language."""
     for table in tables:
         if not isinstance(table.rows, np.ndarray) or len(table.rows) < 5:
             continue

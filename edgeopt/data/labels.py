@@ -19,8 +19,8 @@ _IF_CLASSES = 'If the column holds classes, set model.loss to "logistic" or "sof
 @dataclass(frozen=True)
 class Targets:
     values: Array  # NaN for a missing one
-    labels: list[Label] | None = None  # if some are words: the values are places in this list
-    fault: Exception | None = None  # why they are no quantities
+    labels: list[Label] | None = None  # if some are words: the values are indices into this list
+    fault: Exception | None = None  # the error from reading them as numbers
 
     def distinct(self, keep: Mask) -> Array:
         return distinct(self.values[keep])
@@ -35,7 +35,7 @@ class Targets:
 
 
 def read_targets(cells: Cells, mark: Mark, labels: bool | None) -> Targets:
-    """As labels, "1", "1.0" and "+1" all give 1."""
+    """Read the target column, as numbers or else as labels. As labels, "1", "1.0" and "+1" all give 1."""
     try:
         return Targets(cells.numbers(mark, _IF_CLASSES))
     except InputError as fault:
@@ -63,7 +63,7 @@ def class_places(labels: Sequence[Label], classes: Sequence[Label]) -> Array:
 
 
 def _key(label: Label) -> str:
-    """Python, JSON and spreadsheets each have their own way to write true and false."""
+    """Return a key to compare labels by. Python, JSON and spreadsheets each spell true and false differently."""
     word = str(label)
     return word.title() if word.lower() in ("true", "false") else word
 

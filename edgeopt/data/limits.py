@@ -1,4 +1,4 @@
-"""How much the readers take. docs/data.md lists these."""
+"""The size limits on input files. docs/data.md lists them."""
 
 MAX_LINE = 4_000_000  # characters
 MAX_COLUMNS = 50_000  # of a table, used or not
@@ -10,6 +10,6 @@ MAX_LEVELS = 1000  # of one column of categories
 MAX_CLASSES = 1000
 MAX_WHOLE_BYTES = 200 * 10**6  # of what is held whole: a job, a model, a pipe
 MAX_UNPACKED_BYTES = 4 * 10**9
-# Measurements pack by a factor of 3 to 30. An archive that is small unpacked may pack by any factor.
+# The largest compression ratio. Measurements reach 3 to 30. An archive that is small unpacked may have any.
 MAX_PACKING = 200
 SMALL_UNPACKED_BYTES = 100 * 10**6

@@ -1,4 +1,4 @@
-"""What the readers and a fleet do with rows, whether dense or sparse."""
+"""Operations on rows, dense or sparse, that the readers and the nodes share."""
 
 import mmap
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ _BLOCK_CELLS = 100_000
 
 
 def scratch(count: int) -> Array:
-    """Return zeros that go back to the system when dropped, which malloc does not promise.
+    """Return zeros in an mmap, which goes back to the system when freed, as malloc's memory may not.
 
     The final array can so grow as its parts are dropped, with no second copy at any time.
     """

@@ -1,11 +1,11 @@
-"""Where rows come from, and what was noticed while reading them."""
+"""The file being read: its path and line numbers for messages, and the warnings so far."""
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-# Any code page's letters may hide behind these. Alone, the signs of units are surely what they seem.
+# Characters that may be another code page misread as Windows-1252. A lone unit sign, such as °, is trusted.
 _DOUBTFUL = re.compile(r"[^\x00-\x7f°µ²³€\xa0]|[°µ²³]{2}|[a-z][²³][a-z]")
 SET_ENCODING = 'set data.encoding to its code page, such as "cp1251"'
 
@@ -26,7 +26,7 @@ class Source:
         self.warnings.append(f"{self.at(line)}: {message}")
 
     def doubts(self, words: Iterable[str], way_out: str = SET_ENCODING) -> list[str]:
-        """A file does not say which code page it is in, so show a word by which its owner can tell."""
+        """Warn if the encoding was guessed, quoting a word by which the user can check the guess."""
         if not self.guessed_encoding or not (word := next(filter(_DOUBTFUL.search, words), None)):
             return []
         return [

@@ -1,4 +1,4 @@
-"""Many runs in parallel, under labels."""
+"""Run a comparison: labelled groups of jobs, in parallel."""
 
 import logging
 import sys

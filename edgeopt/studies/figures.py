@@ -1,4 +1,4 @@
-"""A paper's figure beside ours."""
+"""Compare the numbers that a paper reports with those that we measure."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -30,14 +30,18 @@ def about(value: float, form: str = COUNT) -> Claim:
 
 @dataclass(frozen=True)
 class Figure:
+    """A number that a paper reports (not a plot), and how to measure ours."""
+
     name: str
     claim: Claim | None  # None where the paper gives no figure
-    measure: Callable[[Runs], float]  # NaN for a run that never got there
+    measure: Callable[[Runs], float]  # NaN for a run that never reached the target
     form: str = COUNT
 
 
 @dataclass(frozen=True)
 class Finding:
+    """Our values of a Figure, and whether they agree with the paper's claim."""
+
     figure: Figure
     values: Array  # by seed
 
@@ -47,7 +51,7 @@ class Finding:
 
     @property
     def spread(self) -> tuple[float, float, float]:
-        """The median, the least and the most, of the seeds that got there."""
+        """The median, the least and the most, of the seeds that reached the target."""
         if not self.reached:
             return np.nan, np.nan, np.nan
         return float(np.nanmedian(self.values)), float(np.nanmin(self.values)), float(np.nanmax(self.values))

@@ -18,7 +18,7 @@ class Metric:
         return float(np.nan_to_num(self.curve(run)[-1], nan=np.inf, posinf=np.inf))
 
     def limit(self, run: Trace) -> float:
-        """The mean over the last fifth of the rounds, since a random method never stands still."""
+        """The mean over the last fifth of the rounds, since a stochastic method keeps fluctuating."""
         rounds = run.curves["round"]
         return float(self.curve(run)[rounds >= 0.8 * rounds[-1]].mean())
 

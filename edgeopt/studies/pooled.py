@@ -1,4 +1,4 @@
-"""The pooled fit that a study measures errors from. Only the workstation has all rows, so no node uses this."""
+"""The pooled (centralised) fit that a study measures errors from. No node uses this, since none has all rows."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Run a study: write its data and jobs as files, compare the jobs, and write what came of it."""
+"""Run a study: write its data and jobs as files, compare the jobs, and write the tables and plots."""
 
 import re
 import textwrap
@@ -59,7 +59,7 @@ def write_jobs(study: Study, seeds: range, out: Path) -> dict[str, list[JobFile]
 
 
 def _job_table(label: str, setup: Setup, seed: int) -> Table:
-    """The papers fit the rows as they are, and run for a set number of rounds."""
+    """Return a setup's job. As in the papers, it fits the rows as they are, for a set number of rounds."""
     whole = setup.but(
         data={"path": f"../data/{_data_file(setup, seed)}", "target": "y"},
         model={"intercept": False, "standardize": False},

@@ -25,7 +25,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Setup:
-    """A job before its data is a file. The nodes take the rows in turn, in equal blocks."""
+    """A job with its data still in memory. The rows are split among the nodes in equal, contiguous blocks."""
 
     data: Shard
     sections: dict[str, Table]

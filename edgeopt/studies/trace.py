@@ -1,4 +1,4 @@
-"""One run, watched from outside: its true error as its costs mount."""
+"""Trace one run: its true error, against its cumulative costs."""
 
 import threading
 from collections import defaultdict
@@ -58,7 +58,11 @@ def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trac
 
 
 class Recorder:
-    """Blocks report at their own pace, and maybe from threads. A round is measured once all members have."""
+    """An observer that samples the nodes' errors and costs.
+
+    Blocks of nodes report at their own pace, maybe from threads. A round is measured once all members have
+    reported.
+    """
 
     def __init__(
         self, pooled: Pooled, objective: bool = False, gauges: Callable[[], dict[str, float]] = dict

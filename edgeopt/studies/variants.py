@@ -17,7 +17,7 @@ Table = dict[str, Any]
 def variants(
     file: JobFile, methods: Sequence[str], sweeps: Sequence[str], runs: int
 ) -> dict[str, list[JobFile]]:
-    """A key of [method] goes to those methods that have it."""
+    """Return the jobs by label, one for each seed. A key of [method] goes only to the methods that have it."""
     swept, table = _parse_sweeps(sweeps), _as_chosen(file.job)
     used = {key for name in methods for key in _keys(name)}
     known = used | _keys(file.job.method.name)
@@ -39,7 +39,7 @@ def variants(
 
 
 def _as_chosen(job: Job) -> Table:
-    """A job that a run wrote spells out its method's defaults, which would not suit the other methods."""
+    """Return the job's keys without the method defaults that a run wrote out, which suit no other method."""
     table, kind = job.model_dump(exclude_unset=True), find_method(job.method.name)
     if table.keys() != Job.model_fields.keys():
         return table

@@ -1,1 +1,1 @@
-"""How messages travel: the port that a node needs, MQTT behind it, and a broker to start."""
+"""The transport: the interface that a node needs of a network, its MQTT implementation, and a local broker."""

@@ -1,4 +1,4 @@
-"""Where a broker is, and who we are to it."""
+"""A broker's address and credentials: its URL, the user and password, and the TLS settings."""
 
 import os
 import ssl
@@ -87,7 +87,10 @@ def _password(path: Path | None) -> str | None:
 
 
 def _tls_context(credentials: Credentials) -> ssl.SSLContext:
-    """The broker's certificate and host name are always checked. With a CA file, only that CA is trusted."""
+    """Build a TLS context that always checks the broker's certificate and host name.
+
+    With a CA file, only that CA is trusted.
+    """
     cert, key = credentials.cert_file, credentials.key_file
     if key and not cert:
         raise InputError(f"{key}: a key needs its certificate. Give the certificate file too.")

@@ -1,4 +1,4 @@
-"""A broker on a free loopback port, for the length of a run."""
+"""Start a local MQTT broker on a free loopback port, for the length of a run."""
 
 import shutil
 import socket

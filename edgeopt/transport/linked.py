@@ -1,4 +1,4 @@
-"""An actor whose mail comes from a broker."""
+"""The base class of actors that hold a broker connection and receive its messages."""
 
 import asyncio
 import math
@@ -11,7 +11,10 @@ MAILBOX_CAPACITY = 100
 
 
 class LinkedActor(Actor[Message | None]):
-    """One life is one connection, and ends in `TransportError` if that is lost. None in the mailbox only wakes it."""
+    """An actor that connects anew on each (re)start, and raises `TransportError` if the connection is lost.
+
+    None in the mailbox only wakes it.
+    """
 
     def __init__(self, name: str, connect: Connect) -> None:
         super().__init__(name, MAILBOX_CAPACITY)
@@ -23,11 +26,14 @@ class LinkedActor(Actor[Message | None]):
         return None
 
     def farewell(self) -> Message | None:
-        """A broker sends no will after a clean goodbye."""
+        """Return the message to publish before a clean disconnect, after which the broker sends no will."""
         return None
 
     def absorb(self, message: Message) -> bool:
-        """Take a message that calls for no step, and say so. That saves a turn of the loop, and the step."""
+        """Handle a message that needs no step, and return whether it did.
+
+        That saves a turn of the loop, and the step.
+        """
         return False
 
     async def begin(self, connection: Connection) -> None:
@@ -57,12 +63,12 @@ class LinkedActor(Actor[Message | None]):
                 raise lost
 
     async def next_message(self, until: float = math.inf) -> Message | None:
-        """Return None at `until`, or when woken."""
+        """Return the next message, or None at `until` or when woken."""
         self._set_alarm(until)
         return await self.mailbox.get()
 
     def _set_alarm(self, until: float) -> None:
-        """An earlier alarm is kept, which saves setting one for each message."""
+        """Arrange to wake at `until`. An earlier alarm is kept, which saves setting one for each message."""
         self._wake_at = until
         if until < self._alarm_at:
             if self._alarm:

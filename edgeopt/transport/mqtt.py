@@ -1,4 +1,4 @@
-"""The port over aiomqtt: MQTT 3.1.1 at QoS 0, since the protocols above repair losses themselves."""
+"""A Connection over aiomqtt: MQTT 3.1.1 at QoS 0, since the protocols above repair losses themselves."""
 
 import asyncio
 import logging
@@ -124,7 +124,10 @@ async def _open(address: Address, will: Message | None, slowness: int = 1) -> ai
 
 
 async def _close(client: aiomqtt.Client) -> None:
-    """aiomqtt leaves the socket of a failed or cancelled connect open, and has no public way to close it."""
+    """Disconnect, and close the socket.
+
+    aiomqtt leaves that of a failed or cancelled connect open, and has no public way to close it.
+    """
     connected = client._connected
     if connected.done() and not connected.cancelled() and not connected.exception():
         with suppress(aiomqtt.MqttError):

@@ -1,4 +1,4 @@
-"""What a node needs of a network."""
+"""The interface that a node needs of a network: publish and subscribe."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -20,7 +20,7 @@ class TransportError(EdgeoptError):
 
 
 class Connection(Protocol):
-    """Promises no delivery: a message may be lost, late or repeated."""
+    """A connection to a broker. Delivery is not guaranteed: a message may be lost, late or repeated."""
 
     async def subscribe(self, filters: Sequence[str]) -> None: ...
     async def unsubscribe(self, filters: Sequence[str]) -> None: ...

@@ -26,7 +26,7 @@ SLOPES = {
 
 
 class World:
-    """A job's data, graph and chances."""
+    """A job's data, graph and probabilities."""
 
     def __init__(self, loss="logistic", edges=EDGES, cuts=CUTS, model=(), idling=(), faults=(), network=()):
         self.loss, self.cuts, self.data, self.n = loss, cuts, made_up(loss), len(cuts) + 1

@@ -1,1 +1,1 @@
-"""Who talks to whom, with which mixing weights, and what fails."""
+"""The network model: the graph, its mixing weights, injected faults and idling."""

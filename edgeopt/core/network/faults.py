@@ -1,4 +1,4 @@
-"""Injected faults, drawn from the seed."""
+"""Injected faults, drawn from the seed: link failures, message loss, gradient failures and stragglers."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ class Faults:
         return not (self.stragglers or any(probability.any() for probability in probabilities))
 
     def links_up(self, links: Links, k: int, step: int = 0) -> Mask:
-        """Scheduled absence: both ends get the same answer."""
+        """Return which links are up in round k. Both ends get the same answer, so neither waits for the other."""
         probability = self.link_failure[links.ends]
         if not probability.any():
             return np.ones(len(links), bool)
@@ -31,12 +31,15 @@ class Faults:
         return uniform(self.seed, Purpose.LINK_FAILURE, link, k, step) >= probability
 
     def losses(self, senders: Index, receivers: Index, k: int, step: int) -> Index:
-        """Unscheduled absence: how many tries are lost before one arrives. Each direction is drawn alone."""
+        """Return how many tries are lost before one arrives, unknown to the receiver.
+
+        Each direction is drawn independently.
+        """
         probability, lost = self.message_loss[senders], np.zeros(len(senders), np.intp)
         if probability.any():
             draw = uniform(self.seed, Purpose.MESSAGE_LOSS, pair(senders, receivers), k, step)
             unlucky = draw < probability
-            # n tries in a row are lost with chance pⁿ.
+            # n tries in a row are lost with probability pⁿ.
             tries = np.log(np.maximum(draw[unlucky], 1e-16)) / np.log(
                 np.minimum(probability[unlucky], 1 - 1e-9)
             )

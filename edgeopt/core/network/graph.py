@@ -1,4 +1,4 @@
-"""Who talks to whom."""
+"""The communication graph: its links, its connectivity and its Laplacian."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -41,7 +41,7 @@ class Graph:
         return self.peer[first:last].tolist()
 
     def walk(self, starts: list[int], usable: Mask | None = None) -> Iterator[int]:
-        """Yield the nodes that can be reached from these, nearest first, over the usable ends."""
+        """Yield the nodes that can be reached from these over the usable ends, breadth first."""
         bounds, queue, seen = [0, *np.cumsum(self.degree).tolist()], list(starts), set(starts)
         peers = self.peer if usable is None else np.where(usable, self.peer, self.owner)
         for node in queue:
@@ -51,7 +51,7 @@ class Graph:
             queue += found
 
     def roots(self) -> Index:
-        """Return for each node the lowest one in its connected piece.
+        """Return for each node the lowest one in its connected component (piece).
 
         Pieces hook on to their lowest neighbouring piece, so the passes number about log N even on a line.
         """
@@ -68,7 +68,7 @@ class Graph:
         return not self.roots().any()
 
     def pieces(self) -> list[list[int]]:
-        """Return the connected pieces, largest first."""
+        """Return the connected components, largest first."""
         pieces: dict[int, list[int]] = {}
         for node, root in enumerate(self.roots().tolist()):
             pieces.setdefault(root, []).append(node)
@@ -91,14 +91,14 @@ class Graph:
         return lambda x: own * x - np.add.reduceat(weights * x.take(self.peer), first)
 
     def top_eigenvalue(self, weights: Array) -> float:
-        """Of the Laplacian. On a large graph it may be 1% too high."""
+        """Return the Laplacian's largest eigenvalue. On a large graph it may be 1% too high."""
         if self.size <= spectra.MAX_DENSE:
             return float(np.linalg.eigvalsh(self.laplacian(weights))[-1])
         gershgorin = 2 * float(np.bincount(self.owner, weights).max())
         return min(spectra.top(self.differences(weights), self.size), gershgorin)
 
     def gap(self, apply: spectra.Operator) -> float:
-        """Estimate the second-least eigenvalue of a matrix that is like a Laplacian of this graph."""
+        """Estimate the spectral gap (second-least eigenvalue) of a matrix like a Laplacian of this graph."""
         *_, farthest = self.walk([0])  # node 0 may lie in the middle of a line
         return spectra.gap(apply, np.fromiter(self.walk([farthest]), np.intp))
 

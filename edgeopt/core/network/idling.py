@@ -1,4 +1,4 @@
-"""Who sleeps. A node is awake in round k with chance p_k, drawn from the seed."""
+"""Idling schedules: a node is awake in round k with the activation probability p_k, drawn from the seed."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -26,5 +26,5 @@ class Idling:
 
     @property
     def least_probability(self) -> float:
-        """A bound on p_k that needs no step, so that a step can be chosen from it."""
+        """A lower bound on p_k that does not depend on the step size, so that one can be chosen from it."""
         return self.probability(0, method_ratio=1.0)

@@ -1,4 +1,4 @@
-"""How much a node listens to each neighbour: the entries of W, one for each end of a link."""
+"""Mixing (consensus) weights: the entries of W, one for each end of a link."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def mean_square_mixing(graph: Graph, weights: Array, link_failure: Array) -> Arr
 
 
 def contraction(graph: Graph, weights: Array, link_failure: Array) -> float:
-    """Return ‖E[W²] − 11ᵀ/N‖^½."""
+    """Return ‖E[W²] − 11ᵀ/N‖^½, the factor by which a round of mixing shrinks the disagreement."""
     if graph.size <= spectra.MAX_DENSE:
         square = np.linalg.eigvalsh(mean_square_mixing(graph, weights, link_failure))[-1]
     else:
@@ -61,7 +61,11 @@ def contraction(graph: Graph, weights: Array, link_failure: Array) -> float:
 
 
 def settled_shares(graph: Graph) -> Array:
-    """Return what each node comes to hold, if all start with 1 and keep splitting it evenly with their hearers."""
+    """Return the stationary weights of push-sum.
+
+    They are what each node comes to hold, if all start with 1 and keep splitting it evenly with their
+    out-neighbours.
+    """
     if graph.size <= spectra.MAX_DENSE:
         shares = np.eye(graph.size)
         shares[graph.peer, graph.owner] = graph.outward

@@ -1,4 +1,4 @@
-"""The extreme eigenvalues of a graph too large for a dense matrix, at a cost in step with its links."""
+"""Lanczos estimates of a large graph's extreme eigenvalues, with no dense matrix and in time linear in its links."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ Operator = Callable[[Array], Array]
 def top(apply: Operator, size: int) -> float:
     """Return the largest eigenvalue, from above: step sizes rest on it.
 
-    Lanczos approaches it from below. From a random start, the chance that so many steps leave it
+    Lanczos approaches it from below. From a random start, the probability that so many steps leave it
     short by more than the margin falls as exp(−2 steps √0.01) √size, whatever the spectrum.
     """
     return TOP_MARGIN * float(_ritz_values(apply, _noise(size), TOP_STEPS)[-1])

@@ -1,4 +1,4 @@
-"""The named graphs. Each is connected, and a function of its size and the seed alone."""
+"""The named topologies: ring, grid and so on. Each is connected, and a function of its size and the seed alone."""
 
 import math
 from functools import lru_cache
@@ -86,7 +86,10 @@ def check_links(count: int, cause: str, way_out: str) -> None:
 
 
 def _attempts(size: int) -> range:
-    """A large graph is nearly always connected or nearly never, so it gets few."""
+    """Return the tries at a connected graph.
+
+    A large one is nearly always connected or nearly never, so it gets few.
+    """
     return range(min(max(400_000 // size, 3), 200))
 
 
@@ -105,7 +108,7 @@ def _rewired(keys: Keys, order: Index, size: int) -> Keys:
     c, d = np.where(pairs[:, 0] < pairs[:, 1], [c, d], [d, c])
     apart = (a != c) & (a != d) & (b != c) & (b != d)
     pairs, new = pairs[apart], np.column_stack([_keys(a, c, size), _keys(b, d, size)])[apart]
-    # The turn matters only among the swaps that want a link which exists, or which another wants: few, if links are.
+    # Order matters only for swaps that want a link which exists, or which another wants: few, in a sparse graph.
     both = np.sort(np.append(keys, new))
     wanted = both[1:][both[1:] == both[:-1]]
     held = np.isin(keys, wanted)

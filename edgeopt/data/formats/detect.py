@@ -1,4 +1,4 @@
-"""Tell a file's format from its content, and read it."""
+"""Detect a file's format from its content, and call that format's reader."""
 
 import re
 from pathlib import Path
@@ -22,7 +22,7 @@ _OTHER_FORMATS = {
 
 
 def read_file(path: Path, asked: ReadOptions, key: str = "data.features") -> Sheet | Sparse:
-    """`key` says who asks for the features."""
+    """Read a file of any format. `key` is what errors name as having asked for the features."""
     source = Source(path)
     with open_bytes(path) as stream:
         file: Sheet | Sparse

@@ -112,7 +112,7 @@ def _is_comment(text: str) -> bool:
 
 
 def _is_cut_short(text: str) -> bool:
-    """After a power cut, a logger goes on in the same line or the next."""
+    """Tell whether a power cut truncated the line. The logger then goes on in the same line or the next."""
     return "\0" in text or text.count("{") > text.count("}")
 
 

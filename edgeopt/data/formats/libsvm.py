@@ -133,7 +133,10 @@ class Sparse:
             keep = keep[len(counts) :]
 
     def check_marks(self, cells: Cells) -> None:
-        """The format has no thousands separators, so "1,234" is a list of labels or a decimal comma."""
+        """Refuse the other decimal mark.
+
+        LIBSVM has no thousands separators, so "1,234" is a list of labels or a decimal comma.
+        """
         other = "," if self.mark == "." else "."
         for cell in cells.distinct():
             if other in cell and cell not in self._missing:

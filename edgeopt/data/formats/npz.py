@@ -97,7 +97,7 @@ def _is_tabular(member: _Member) -> bool:
 
 
 def _row_count(members: list[_Member], asked: ReadOptions) -> int:
-    """The target says how many rows there are, or else the arrays that hold the most."""
+    """Return the number of rows: the target's length, or else that of the arrays that hold the most values."""
     sizes: Counter[int] = Counter()
     for member in members:
         if member.name.casefold() == (asked.target or "").casefold():

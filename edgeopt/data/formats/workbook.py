@@ -1,4 +1,4 @@
-"""The parts of an .xlsx file, as rows of text."""
+"""A streaming parser of the XML inside an Excel .xlsx file, which yields a sheet's rows as text."""
 
 import re
 from collections.abc import Iterator

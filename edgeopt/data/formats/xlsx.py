@@ -1,4 +1,4 @@
-"""Choose a workbook's sheet, and read it as a table, with a title, units and totals as in text."""
+"""Excel .xlsx: choose a workbook's sheet and read it as a table, handling titles, units and totals as in CSV."""
 
 from collections.abc import Iterator
 from itertools import chain, islice

@@ -1,4 +1,4 @@
-"""Open a file as bytes, unpacked if it is compressed."""
+"""Open a file as bytes, decompressing gzip and bzip2 up to a size limit."""
 
 import bz2
 import gzip
@@ -24,7 +24,7 @@ def stem(path: Path) -> str:
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """The stream can seek, even if the path is a pipe."""
+    """Open a file for reading, decompressed. The stream can seek, even if the path is a pipe."""
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file in it.")

@@ -1,4 +1,4 @@
-"""Turn bytes into text, however it was encoded or its lines ended."""
+"""Detect a file's encoding, decode it, and normalise its line endings."""
 
 import codecs
 import io
@@ -30,7 +30,7 @@ _NOT_TEXT = {
     b"SQLite format 3\0": "an SQLite database",
 }
 _CONTROL = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1e]")
-# From the stand-in that "surrogateescape" gives a byte to that byte's Windows-1252 letter.
+# From the surrogate that "surrogateescape" gives a byte to that byte's Windows-1252 letter.
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _STAND_IN = re.compile("[\udc80-\udcff]")
 
@@ -101,7 +101,7 @@ def _decoded(source: Source, stream: IO[bytes], declared: str | None) -> Iterato
 
 
 def _is_utf8(stream: IO[bytes]) -> bool:
-    """Judge by the first block that is not plain ASCII."""
+    """Tell whether the file is UTF-8, by its first block that is not plain ASCII."""
     while block := stream.read(_BLOCK_BYTES):
         if not block.isascii():
             try:

@@ -16,7 +16,7 @@ _PADDING = re.compile("\0{3,}")
 
 
 class Lines:
-    """Iterate over it once. `head` is there before, to tell the format and the layout from."""
+    """A file's lines, to iterate over once. `head` holds the first ones, for detecting the format and layout."""
 
     def __init__(self, source: Source, blocks: Iterable[str]) -> None:
         self.source = source

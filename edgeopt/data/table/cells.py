@@ -39,9 +39,11 @@ Use = Literal["numbers", "words", "none"]
 
 @dataclass(frozen=True, slots=True)
 class Piece:
+    """A chunk of one column's cells."""
+
     lines: Sequence[int]  # of each cell in the file
     held: bytes | Array
-    place: int | None = None  # in a block that many columns share: a view for each would weigh more than this
+    place: int | None = None  # its row in a block that many columns share: smaller than a view for each
 
     @property
     def content(self) -> bytes | Array:
@@ -61,14 +63,17 @@ class Cells:
         self.title = title  # such as 'column "CO2"'
         self.missing, self.declared, self.use = missing, declared, use
         self.pieces: deque[Piece] = deque()
-        self.shown: Mark | None = None  # by the first cell that can be read in only one way
+        self.shown: Mark | None = None  # the decimal mark of the first unambiguous cell
 
     def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
         if (content := self.digest(cells)) is not None:
             self.pieces.append(Piece(lines, content))
 
     def digest(self, cells: Sequence[str]) -> bytes | Array | None:
-        """Return what to keep of the next cells: of a column that is not used, only what shows its mark."""
+        """Return the next cells as numbers or compressed text, to store.
+
+        Of a column that is not used, only the first piece and the one that shows its decimal mark are kept.
+        """
         text = "\n".join(cells)
         if text.count("\n") >= len(cells):
             text = "\n".join(cell.replace("\n", " ") for cell in cells)
@@ -101,7 +106,7 @@ class Cells:
                 yield from ("" if math.isnan(v) else written(v, mark) for v in piece.content.tolist())
 
     def where(self, cell: str) -> str:
-        """Point at the first cell that reads so, and quote it."""
+        """Return the file, line and column of the first cell with this text, and quote it."""
         lines = chain.from_iterable(piece.lines for piece in self.pieces)
         line = next(line for line, own in zip(lines, self, strict=True) if own == cell)
         return f"{self.source.at(line)}, {self.title}: {quote(cell)}"
@@ -113,7 +118,10 @@ class Cells:
         return self._tally.numbers > 0
 
     def is_numeric(self) -> bool:
-        """Lean towards numbers: a word among them is then an error, where a text column would vanish."""
+        """Tell whether the column is numeric.
+
+        In doubt it is: a stray word is then an error, where a text column would be dropped.
+        """
         head = _Tally()
         head.add(list(islice(self, _HEAD_CELLS)), self.missing)
         return head.mostly_numbers() or self._tally.mostly_numbers()

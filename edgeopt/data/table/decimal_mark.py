@@ -17,7 +17,7 @@ class Marks:
         self._columns = columns
         self._separator = separator
         self._declared = declared
-        self.usual: Mark | None = None  # for a file that shows no mark: that of its kind
+        self.usual: Mark | None = None  # for a file that shows no mark: that of the training files
 
     def of(self, column: Cells) -> Mark:
         if self._declared:
@@ -54,7 +54,7 @@ class Marks:
 
 
 def _has_hundreds(column: Cells) -> bool:
-    """Whole numbers such as 902 and 870 suggest that 1.241 goes on from them. One alone may be a code."""
+    """Look for whole numbers such as 902 and 870, beside which 1.241 may mean 1241. One alone may be a code."""
     cells = (cell.strip() for cell in column.distinct() if cell not in column.missing)
     return len({cell for cell in cells if len(cell) == 3 and cell.isdecimal()}) > 1
 

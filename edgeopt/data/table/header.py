@@ -1,4 +1,4 @@
-"""Match column names that differ in case or spacing."""
+"""A table's header: find columns by name, ignoring differences in case and spacing."""
 
 import re
 import unicodedata
@@ -47,7 +47,10 @@ class Header:
         self.names.append(name)
 
     def matches(self, name: str) -> list[int]:
-        """The exact spelling wins, so that "T" and "t" can be two columns."""
+        """Return the positions of the columns of this name.
+
+        The exact spelling wins, so that "T" and "t" can differ.
+        """
         alike = self._alike.get(fold(name)) or self._ending.get(fold(name), [])
         return [position for position in alike if self.names[position] == clean(name)] or alike
 

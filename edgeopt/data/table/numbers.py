@@ -1,4 +1,4 @@
-"""What one cell says: a number, a missing value or a word."""
+"""Parse one cell: as a number with either decimal mark, a missing value or a word."""
 
 import math
 import re
@@ -130,7 +130,7 @@ def values_of(text: str, mark: Mark, missing: Missing) -> Array | None:
 
 
 def _plain_values(text: str, mark: Mark, missing: Missing) -> Array | None:
-    """Leave all but the odd cells to float(), which is ten times as quick as parse()."""
+    """The fast path: leave all but the odd cells to float(), which is ten times as quick as parse()."""
     text = text if mark == "." else text.translate(_SWAP_MARKS)
     cells, known = text.split("\n"), {}
     if not _PLAIN.fullmatch(text) or "" in cells:

@@ -20,7 +20,7 @@ CHUNK_CELLS = 16_000
 
 
 def chunk_rows(width: int) -> int:
-    """Few enough to hold as strings, and enough to outweigh what a piece of a column costs."""
+    """Return how many rows to read at once: few enough to hold as strings, and enough to amortise a Piece."""
     width = max(width, 1)
     return max(
         1, min(CHUNK_CELLS // width, CHUNK_CELLS // 10), min(32 * CHUNK_CELLS // width, CHUNK_CELLS // 128)
@@ -44,7 +44,7 @@ class Sheet:
         self.marks = Marks(self.columns, separator, asked.decimal)
         self.size = 0
         self.row_names = False  # the first column holds them
-        self.aside: dict[str, str] = {}  # what the file holds that is no feature by default, and why
+        self.aside: dict[str, str] = {}  # what the file holds that is not a feature by default, and why
         self._asked, self._missing = asked, Missing(asked.missing)
         self._named = set(map(fold, asked.named))
         self._worded = {fold(name) for name in (asked.split_by, *asked.categorical) if name}

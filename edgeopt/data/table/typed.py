@@ -1,4 +1,4 @@
-"""Put values that have a type of their own into a sheet, under the same rules as text."""
+"""Add typed values (from arrays, data frames and JSON) to a sheet, under the same rules as text."""
 
 from collections.abc import Iterable, Sequence
 from decimal import Decimal

@@ -1,4 +1,4 @@
-"""Random networks and rows that several papers draw alike."""
+"""Random networks and datasets that several papers' experiments share."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -39,7 +39,7 @@ def equal_weights(graph: Graph, weight: float) -> list[list[float]]:
 
 
 def with_ones(features: Array) -> Array:
-    """The papers penalise the intercept like any weight, so it is a column."""
+    """Append a column of ones: the papers penalise the intercept like any weight."""
     return np.column_stack([features, np.ones(len(features))])
 
 

@@ -1,4 +1,4 @@
-"""Split lines into fields."""
+"""Split lines of delimited text into fields, and cope with stray quotes."""
 
 import csv
 import re
@@ -38,7 +38,7 @@ def records(
     done = start
     try:
         for fields in csv.reader(_prepare(noted(), separator), _dialect(separator)):
-            # A stray quote would swallow the rows after it without a word.
+            # A stray quote would silently swallow the rows after it.
             if len(taken) > 1 and not well_quoted(taken, separator):
                 raise csv.Error
             if len(taken) > 1 and (rows := _rows_between_quotes(taken, len(fields), separator)):

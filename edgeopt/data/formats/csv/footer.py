@@ -1,4 +1,4 @@
-"""What ends a table and is no row of it: totals, notes, or a line that a power cut left unfinished."""
+"""Detect a table's footer: rows of totals, notes, or a last line that a power cut left unfinished."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence

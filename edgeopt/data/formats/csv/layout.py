@@ -131,7 +131,11 @@ class _Trial:
         return len(self.numeric) > 1 and all(self.is_number(fields[column]) for column in self.numeric)
 
     def _usual_width(self) -> int:
-        """Weigh by cells, so that export details such as "Rows,3" do not outvote a short table."""
+        """Return the usual number of fields.
+
+        Lines are weighted by their cells, so that export details such as "Rows,3" do not outvote a short
+        table.
+        """
         rows = [fields for _, fields in self.plain]
         cells: Counter[int] = Counter()
         for fields in [fields for fields in rows if any(map(self.is_number, fields))] or rows:
@@ -169,7 +173,7 @@ class _Trial:
         return best if best is None or self._fits(best[1]) else self._likely_header() or best
 
     def _names_are_numbers(self, fields: list[str]) -> bool:
-        """Tell years or wavelengths in a header from a first row that holds a column's number by chance."""
+        """Tell years or wavelengths in a header from a first row that happens to hold a column's number."""
         asked = self._asked_for(fields)
         if asked != self.wanted:
             return False
@@ -195,7 +199,7 @@ class _Trial:
         return sum(map(self.is_word, over_numbers)) > sum(map(self.is_number, over_numbers))
 
     def _is_units(self, fields: list[str]) -> bool:
-        """Ask for more than one odd word, which may as well be a fault in the first row."""
+        """Tell whether the row holds units. One unknown word is not enough: it may be a fault in the first row."""
         if any(_UNIT.fullmatch(cell.strip()) for cell in fields) and self._words(fields) > 1:
             fields = ["" if cell.strip() == "1" else cell for cell in fields]  # the unit of a ratio
         if any(self.is_number(cell) or re.match(r"\d\d", cell) for cell in fields):
@@ -207,7 +211,7 @@ class _Trial:
         return len(words) > 1 or any(map(_UNIT.fullmatch, words))
 
     def _first_headerless_line(self) -> int:
-        """Pass over a title, but not over a faulty row."""
+        """Return the first line of a table with no header, skipping a title but not a faulty row."""
         for number, fields in self.plain:
             if len(fields) == self.width or self.is_number(fields[0]):
                 return number

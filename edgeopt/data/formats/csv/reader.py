@@ -1,4 +1,4 @@
-"""Cut delimited text into columns, passing over the lines that are not rows."""
+"""Read delimited text (CSV, TSV) into columns, skipping the lines that are not rows."""
 
 import re
 from collections import deque
@@ -134,7 +134,7 @@ class _Cutter:
         remarks.clear()
 
     def _broken(self, line: int) -> Record:
-        """A row that a restart cut short lacks every value, and so keeps its place for `predict`."""
+        """Return a blank row for one that a restart cut short, so that it keeps its place for `predict`."""
         if not self.broken:
             self.source.warn(line, "cut short by a restart, and skipped, as is any later line like it.")
         self.broken += 1

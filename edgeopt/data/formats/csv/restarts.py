@@ -1,4 +1,4 @@
-"""A logger that restarts writes its title and header again, and not always as before."""
+"""Recognise the title and header that a logger repeats when it restarts, perhaps with the columns reordered."""
 
 import re
 from collections.abc import Sequence
@@ -44,12 +44,12 @@ class Restarts:
         return [fields[place] for place in self._order] + fields[len(self._order) :]
 
     def _is_title(self, text: str, fields: list[str]) -> bool:
-        """A title may hold the time, or a count of the starts."""
+        """Tell whether the line repeats a title, ignoring digits: it may hold the time or a boot count."""
         short = bool(self._titles) and filled(fields) < len(self._names)
         return short and _DIGITS.sub("0", text) in self._titles
 
     def _is_new_header(self, fields: list[str]) -> bool:
-        # The initials spare nearly every row the folding.
+        # Comparing first letters rejects nearly every row without the cost of `fold`.
         if not all(field.strip().lower()[:1] in self._initials for field in fields[: len(self._names)]):
             return False
         names = [fold(name) for name in fields[: filled(fields)]]

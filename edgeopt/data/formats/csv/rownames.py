@@ -1,4 +1,4 @@
-"""R writes a name at the start of each row, and none over that column."""
+"""Detect row names as R writes them: a first field in each row, with no name over it in the header."""
 
 import re
 from itertools import islice, pairwise
@@ -18,7 +18,10 @@ _SAMPLE = 10_000
 
 
 def check_row_names(sheet: Sheet, layout: Layout, quoted: bool) -> None:
-    """If the extra field were the last one, every name would sit over the wrong column."""
+    """Check that the extra field is a row name.
+
+    If it were the last field, every name would be over the wrong column.
+    """
     names, line = list(islice(sheet.columns[0], _SAMPLE)), sheet.columns[0].pieces[0].lines[0]
     if len(set(names)) < len(names) or not (quoted or _are_whole(names)):
         raise InputError(
@@ -31,7 +34,7 @@ def check_row_names(sheet: Sheet, layout: Layout, quoted: bool) -> None:
 
 
 def check_trailing_field(sheet: Sheet, target: str | None) -> None:
-    """Row names and a blank last column look just like a separator at the end of each row."""
+    """Warn or refuse if what looks like a trailing separator may be row names and a blank last column."""
     name, first = sheet.header.names[0], sheet.columns[0]
     if _NAMES_A_ROW.fullmatch(fold(name)) or not _could_be_row_names(first):
         return

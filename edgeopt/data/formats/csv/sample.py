@@ -9,7 +9,7 @@ _OPEN_QUOTE = re.compile(r'(^|[,;\t|]) ?"([^"]|"")*$')
 
 
 def first_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
-    """Yield the lines that say anything, numbered. Comments may run to pages, so they are not counted."""
+    """Yield the lines that are not blank, numbered. Comments may run to pages, so they are not counted."""
     count = size = done = 0
     while done < len(lines) and count < _LINES and (count < 20 or size < _CHARACTERS):
         end = _end_of_record(lines, done)
@@ -22,7 +22,7 @@ def first_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
 
 
 def _end_of_record(lines: Sequence[str], start: int) -> int:
-    """A quoted cell may hold line breaks, as a spreadsheet's two-line heading does."""
+    """Return where a record ends. A quoted cell may hold line breaks, as a spreadsheet's two-line heading does."""
     first = lines[start]
     if first.count('"') % 2 and not first.startswith("#") and _OPEN_QUOTE.search(first):
         for end, line in enumerate(lines[start + 1 : start + _LINES], start + 2):
