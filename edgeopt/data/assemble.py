@@ -43,10 +43,10 @@ class Raw:
         self.gaps[name] = int(np.count_nonzero(gaps))
 
 
-def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: ReadOptions) -> Dataset:
+def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, options: ReadOptions) -> Dataset:
     keeps = [_complete_rows(raw, choice) for raw in raws]
     place = str(raws[0].source.path)
-    classes = _classes(raws, keeps, columns.labels, f'{place}, column "{target}"' if target else place)
+    classes = _classes(raws, keeps, options.labels, f'{place}, column "{target}"' if target else place)
     categories = {
         name: find_levels(name, place, [raw.categories[name] for raw in raws], keeps)
         for name in choice.categorical
@@ -69,14 +69,14 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: R
         *choice.warnings,
         *(
             diagnostics.counters(choice.features, [raw.counters for raw in raws])
-            if columns.features is None
+            if options.features is None
             else ()
         ),
         *diagnostics.missing_codes(features, None if classes else target or "label", tables),
         *diagnostics.totals(tables),
         *diagnostics.odd_classes(classes or ()),
         *diagnostics.odd_levels(categories),
-        *(doubts[:1] or diagnostics.garbled(words if not columns.encoding else ())),
+        *(doubts[:1] or diagnostics.garbled(words if not options.encoding else ())),
     ]
     return Dataset(features, target, classes, tables, choice.left_out, warnings, categories=categories)
 

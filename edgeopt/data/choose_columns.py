@@ -27,21 +27,21 @@ class Choice:
     warnings: list[str] = field(default_factory=list)
 
 
-def choose_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
-    for name in columns.exclude:
+def choose_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
+    for name in options.exclude:
         if not any(sheet.header.matches(name) for sheet in sheets):
             sheets[0].header.find(name, "data.exclude")
     choice = (
-        _numeric_columns(sheets, columns) if columns.features is None else _listed_columns(sheets, columns)
+        _numeric_columns(sheets, options) if options.features is None else _listed_columns(sheets, options)
     )
-    excluded = _positions(sheets[0], columns.exclude)
-    for name in columns.categorical:
-        if name not in columns.exclude and sheets[0].header.find(name, "data.categorical") not in excluded:
+    excluded = _positions(sheets[0], options.exclude)
+    for name in options.categorical:
+        if name not in options.exclude and sheets[0].header.find(name, "data.categorical") not in excluded:
             choice.categorical.append(name)
     check_count(str(sheets[0].path), len(choice.features) + len(choice.categorical), choice)
     for sheet in sheets:
-        check_distinct(sheet, choice.features, columns.target, "data.features")
-        check_distinct(sheet, choice.categorical, columns.target, "data.categorical")
+        check_distinct(sheet, choice.features, options.target, "data.features")
+        check_distinct(sheet, choice.categorical, options.target, "data.categorical")
     return choice
 
 
@@ -49,29 +49,29 @@ def _positions(sheet: Sheet, names: Sequence[str | None]) -> set[int]:
     return {position for name in names if name for position in sheet.header.matches(name)}
 
 
-def _listed_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
+def _listed_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     """Take the columns in data.features. Keep the job's spelling, which is the same on every node."""
     choice = Choice()
     header = sheets[0].header
-    excluded = _positions(sheets[0], columns.exclude)
-    for name in columns.features or ():
-        if name in columns.exclude or header.find(name, "data.features") in excluded:
+    excluded = _positions(sheets[0], options.exclude)
+    for name in options.features or ():
+        if name in options.exclude or header.find(name, "data.features") in excluded:
             choice.left_out[name] = "in data.exclude"
-        elif header.find(name, "data.features") not in _positions(sheets[0], columns.categorical):
+        elif header.find(name, "data.features") not in _positions(sheets[0], options.categorical):
             choice.features.append(name)
-    named = _positions(sheets[0], columns.named)
+    named = _positions(sheets[0], options.named)
     for position, name in enumerate(header.names):
         if name and position not in named:
             choice.left_out[name] = "in data.exclude" if position in excluded else "not in data.features"
     return choice
 
 
-def _numeric_columns(sheets: Sequence[Sheet], columns: ReadOptions) -> Choice:
+def _numeric_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     choice = Choice()
     for number, sheet in enumerate(sheets):
-        reserved = _positions(sheet, [columns.target, columns.split_by])
-        excluded = _positions(sheet, columns.exclude)
-        categorical = _positions(sheet, columns.categorical)
+        reserved = _positions(sheet, [options.target, options.split_by])
+        excluded = _positions(sheet, options.exclude)
+        categorical = _positions(sheet, options.categorical)
         settled = _positions(sheet, [*choice.features, *choice.left_out]) if number else set()
         for position, name in enumerate(sheet.header.names):
             if position in reserved or position in settled:
@@ -141,23 +141,23 @@ def check_distinct(sheet: Sheet, features: Sequence[str], target: str | None, ke
         seen[position] = name
 
 
-def choose_indices(files: Sequence[Sparse], columns: ReadOptions) -> Choice:
-    if columns.target is not None and columns.target.casefold() not in ("label", "target"):
+def choose_indices(files: Sequence[Sparse], options: ReadOptions) -> Choice:
+    if options.target is not None and options.target.casefold() not in ("label", "target"):
         raise InputError(
-            f'{files[0].path} is in LIBSVM format, which has no column "{columns.target}": '
+            f'{files[0].path} is in LIBSVM format, which has no column "{options.target}": '
             "each line starts with its target. Leave data.target out."
         )
-    if columns.split_by is not None:
+    if options.split_by is not None:
         raise InputError(f"{files[0].path} is in LIBSVM format. Use data.split, not data.split_by.")
-    if columns.categorical:
+    if options.categorical:
         raise InputError(
             f"{files[0].path} is in LIBSVM format, which holds numbers only. Remove data.categorical."
         )
-    excluded = set(to_indices(files[0].path, columns.exclude, "data.exclude"))
+    excluded = set(to_indices(files[0].path, options.exclude, "data.exclude"))
     span = range(min(file.lowest for file in files), max(file.highest for file in files) + 1)
     choice = Choice(left_out={str(index): "in data.exclude" for index in sorted(excluded)})
     indices = (
-        span if columns.features is None else to_indices(files[0].path, columns.features, "data.features")
+        span if options.features is None else to_indices(files[0].path, options.features, "data.features")
     )
     choice.features = [str(index) for index in indices if index not in excluded]
     check_count(str(files[0].path), len(choice.features), choice, MAX_SPARSE_FEATURES)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Dataset, Mark, ReadOptions
-from edgeopt.data.read import asked_by_model, dataset_of, features_of
+from edgeopt.data.read import dataset_of, features_of, options_for_model
 from edgeopt.data.source import Source
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.sheet import Sheet, check_width, chunk_rows
@@ -22,30 +22,30 @@ _SHAPES = "Give a 2-D array with a row for each sample, a data frame, or a mappi
 _Named = list[tuple[str, NDArray[Any]]]
 
 
-def read_memory(data: Any, y: Any = None, columns: ReadOptions | None = None, name: str = "data") -> Dataset:
+def read_memory(data: Any, y: Any = None, options: ReadOptions | None = None, name: str = "data") -> Dataset:
     """Return a Dataset of one table. The caller's data is copied, and never changed.
 
     An array's columns are named "1", "2", …, as in a file without a header. The target is `y` if that is
-    given, under the name `columns.target` or "y"; otherwise it is the column `columns.target`.
+    given, under the name `options.target` or "y"; otherwise it is the column `options.target`.
     Messages call the data `name`, and count its rows from 0.
     """
-    return read_parts({name: (data, y)}, columns or ReadOptions())
+    return read_parts({name: (data, y)}, options or ReadOptions())
 
 
-def read_parts(parts: Mapping[str, tuple[Any, Any]], columns: ReadOptions) -> Dataset:
+def read_parts(parts: Mapping[str, tuple[Any, Any]], options: ReadOptions) -> Dataset:
     """As read_memory, with a table for each (data, y), all with the same features and classes."""
     if not parts:
         raise InputError("There is no data. Give at least one part.")
     tables = {name: _columns(name, data) for name, (data, _) in parts.items()}
-    if columns.target is None and any(y is not None for _, y in parts.values()):
+    if options.target is None and any(y is not None for _, y in parts.values()):
         taken, target = {fold(key) for table in tables.values() for key, _ in table}, "y"
         while target in taken:
             target += "'"
-        columns = replace(columns, target=target)
+        options = replace(options, target=target)
     for name, (_, y) in parts.items():
         if y is not None:
-            tables[name].append(_target(name, y, columns.target or "", tables[name]))
-    return dataset_of([_sheet(name, table, columns) for name, table in tables.items()], columns)
+            tables[name].append(_target(name, y, options.target or "", tables[name]))
+    return dataset_of([_sheet(name, table, options) for name, table in tables.items()], options)
 
 
 def memory_features(
@@ -56,11 +56,11 @@ def memory_features(
     categories: Mapping[str, Sequence[str]] | None = None,
 ) -> Array:
     """As read_features: a row for each row of `data`, with the columns found by name."""
-    asked = asked_by_model(features, categories or {}, missing, decimal)
-    return features_of(_sheet("data", _columns("data", data), asked), features, categories or {})
+    options = options_for_model(features, categories or {}, missing, decimal)
+    return features_of(_sheet("data", _columns("data", data), options), features, categories or {})
 
 
-def _sheet(name: str, table: _Named, asked: ReadOptions) -> Sheet:
+def _sheet(name: str, table: _Named, options: ReadOptions) -> Sheet:
     count = len(table[0][1])
     for key, values in table:
         if len(values) != count:
@@ -71,11 +71,13 @@ def _sheet(name: str, table: _Named, asked: ReadOptions) -> Sheet:
     if not count:
         raise InputError(f"{name} has no rows. {_SHAPES}")
     sheet, step = (
-        Sheet(Source(Path(name), "row"), asked, [key for key, _ in table]),
+        Sheet(Source(Path(name), "row"), options, [key for key, _ in table]),
         10 * chunk_rows(len(table)),
     )
     for start in range(0, count, step):
-        add_arrays(sheet, asked, (v[start : start + step] for _, v in table), min(step, count - start), start)
+        add_arrays(
+            sheet, options, (v[start : start + step] for _, v in table), min(step, count - start), start
+        )
     return sheet
 
 

@@ -26,12 +26,12 @@ from edgeopt.errors import InputError, listed
 OF_THE_MODEL = "a feature of the model"
 
 
-def read_training(paths: Sequence[Path], columns: ReadOptions) -> Dataset:
+def read_training(paths: Sequence[Path], options: ReadOptions) -> Dataset:
     """Read a table from each file, all with the same features and classes."""
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
     with _within_memory(paths):
-        files = [read_file(path, columns) for path in paths]
+        files = [read_file(path, options) for path in paths]
         sheets = [file for file in files if isinstance(file, Sheet)]
         sparse = [file for file in files if isinstance(file, Sparse)]
         if sheets and sparse:
@@ -39,19 +39,19 @@ def read_training(paths: Sequence[Path], columns: ReadOptions) -> Dataset:
                 f"{sparse[0].path} is in LIBSVM format, but {sheets[0].path} is a table. Use one format for all."
             )
         if sheets:
-            return dataset_of(sheets, columns)
-        choice = choose_indices(sparse, columns)
-        return assemble([_raw_sparse(file, choice, columns) for file in sparse], choice, None, columns)
+            return dataset_of(sheets, options)
+        choice = choose_indices(sparse, options)
+        return assemble([_raw_sparse(file, choice, options) for file in sparse], choice, None, options)
 
 
-def dataset_of(sheets: Sequence[Sheet], columns: ReadOptions) -> Dataset:
-    _check_target(sheets, columns)
-    if columns.target is None:
-        columns = replace(columns, labels=False)
-    choice = choose_columns(sheets, columns)
-    raws = [_raw_sheet(sheet, choice, columns) for sheet in sheets]
+def dataset_of(sheets: Sequence[Sheet], options: ReadOptions) -> Dataset:
+    _check_target(sheets, options)
+    if options.target is None:
+        options = replace(options, labels=False)
+    choice = choose_columns(sheets, options)
+    raws = [_raw_sheet(sheet, choice, options) for sheet in sheets]
     marks = {mark for sheet in sheets for mark in sheet.marks.in_file}
-    dataset = assemble(raws, choice, columns.target, columns)
+    dataset = assemble(raws, choice, options.target, options)
     return replace(dataset, decimal_seen=marks.pop() if len(marks) == 1 else None)
 
 
@@ -78,15 +78,15 @@ def read_features(
     `categories` is Dataset.categories. A level that it lacks counts as missing.
     With `strays_missing`, so does a word in a numeric column, which is otherwise an error.
     """
-    asked = asked_by_model(features, categories or {}, missing, decimal)
-    asked = replace(
-        asked, encoding=encoding, sheet=sheet or usual_sheet, sheet_optional=not sheet, row_names=row_names
+    options = options_for_model(features, categories or {}, missing, decimal)
+    options = replace(
+        options, encoding=encoding, sheet=sheet or usual_sheet, sheet_optional=not sheet, row_names=row_names
     )
     with _within_memory([path]):
-        file = read_file(path, asked, OF_THE_MODEL)
+        file = read_file(path, options, OF_THE_MODEL)
         if isinstance(file, Sheet):
             file.marks.usual = usual
-            for name in (asked.features or ()) if strays_missing else ():
+            for name in (options.features or ()) if strays_missing else ():
                 cells = file.column(name, OF_THE_MODEL)
                 cells.blank_strays(file.marks.of(cells))
             rows: Rows = features_of(file, features, categories or {})
@@ -108,7 +108,7 @@ def read_features(
         return np.vstack([rows, lost])
 
 
-def asked_by_model(
+def options_for_model(
     features: Sequence[str],
     categories: Mapping[str, Sequence[str]],
     missing: Sequence[float | str] = (),
@@ -120,7 +120,7 @@ def asked_by_model(
 
 
 def features_of(sheet: Sheet, features: Sequence[str], categories: Mapping[str, Sequence[str]]) -> Array:
-    plain = list(asked_by_model(features, categories).features or ())
+    plain = list(options_for_model(features, categories).features or ())
     check_distinct(sheet, plain, None, OF_THE_MODEL)
     used = [(cells, sheet.marks.of(cells)) for cells in (sheet.column(name, OF_THE_MODEL) for name in plain)]
     for cells, mark in used:
@@ -143,14 +143,14 @@ def _within_memory(paths: Sequence[Path]) -> Iterator[None]:
         ) from None
 
 
-def _check_target(sheets: Sequence[Sheet], columns: ReadOptions) -> None:
-    if columns.target is None and not columns.target_optional:
+def _check_target(sheets: Sequence[Sheet], options: ReadOptions) -> None:
+    if options.target is None and not options.target_optional:
         names = listed(filter(None, sheets[0].header.names), most=20)
         raise InputError(
             f"{sheets[0].path} is a table, so data.target must name one of its columns: {names}."
         )
     for sheet in sheets:
-        for name, key in ((columns.target, "data.target"), (columns.split_by, "data.split_by")):
+        for name, key in ((options.target, "data.target"), (options.split_by, "data.split_by")):
             if name is not None:
                 sheet.header.find(name, key)
 
@@ -160,7 +160,7 @@ def _coded(sheet: Sheet, name: str, key: str) -> Coded:
     return code_levels(cells.words(), sheet.marks.of(cells))
 
 
-def _raw_sheet(sheet: Sheet, choice: Choice, columns: ReadOptions) -> Raw:
+def _raw_sheet(sheet: Sheet, choice: Choice, options: ReadOptions) -> Raw:
     way_out = "If the column is text, add it to data.categorical or data.exclude."
     found = [sheet.column(name, "data.features") for name in choice.features]
     used = [(cells, sheet.marks.of(cells)) for cells in found]
@@ -174,22 +174,22 @@ def _raw_sheet(sheet: Sheet, choice: Choice, columns: ReadOptions) -> Raw:
     for name in choice.categorical:
         raw.categories[name] = _coded(sheet, name, "data.categorical")
         raw.note(name, raw.categories[name].codes < 0)
-    if columns.target is not None:
-        cells = sheet.column(columns.target, "data.target")
-        raw.targets = read_targets(cells, sheet.marks.of(cells), columns.labels)
-        raw.note(columns.target, np.isnan(raw.targets.values))
-    if columns.split_by is not None:
-        raw.groups = sheet.column(columns.split_by, "data.split_by").words()
-        raw.note(columns.split_by, np.array([group is None for group in raw.groups]))
+    if options.target is not None:
+        cells = sheet.column(options.target, "data.target")
+        raw.targets = read_targets(cells, sheet.marks.of(cells), options.labels)
+        raw.note(options.target, np.isnan(raw.targets.values))
+    if options.split_by is not None:
+        raw.groups = sheet.column(options.split_by, "data.split_by").words()
+        raw.note(options.split_by, np.array([group is None for group in raw.groups]))
     return raw
 
 
-def _raw_sparse(file: Sparse, choice: Choice, columns: ReadOptions) -> Raw:
+def _raw_sparse(file: Sparse, choice: Choice, options: ReadOptions) -> Raw:
     file.check_marks(file.labels)
-    if columns.target_optional and columns.target is None:
+    if options.target_optional and options.target is None:
         targets = Targets(np.zeros(file.size))
     else:
-        targets = read_targets(file.labels, file.mark, columns.labels)
+        targets = read_targets(file.labels, file.mark, options.labels)
     raw = Raw(file.source, lambda keep, _: file.take(choice.features, keep), targets, *file.gaps())
     raw.note("label", np.isnan(targets.values))
     return raw

@@ -12,10 +12,9 @@ from edgeopt.errors import InputError
 from edgeopt.job.prepare import PreparedJob
 
 NEWTON_STEPS = 300
-Pooled = PooledFit
 
 
-def pooled_fit(prepared: PreparedJob, known_x: Array | None = None) -> Pooled:
+def pooled_fit(prepared: PreparedJob, known_x: Array | None = None) -> PooledFit:
     whole = Shard(
         stack_rows([s.rows for s in prepared.shards]), np.concatenate([s.targets for s in prepared.shards])
     )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.newton.pooled import PooledFit
 from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
 from edgeopt.engines import find_engine
@@ -15,7 +16,7 @@ from edgeopt.engines.engine import Controls
 from edgeopt.errors import EdgeoptError
 from edgeopt.job.files import JobFile
 from edgeopt.job.prepare import prepare
-from edgeopt.studies.pooled import Pooled, pooled_fit
+from edgeopt.studies.pooled import pooled_fit
 
 # Totals over the fleet. `bytes` leaves out the stopping rule's sums, which are no part of a method.
 COSTS = ("round", "activations", "gradients", "bytes")
@@ -65,7 +66,7 @@ class Recorder:
     """
 
     def __init__(
-        self, pooled: Pooled, objective: bool = False, gauges: Callable[[], dict[str, float]] = dict
+        self, pooled: PooledFit, objective: bool = False, gauges: Callable[[], dict[str, float]] = dict
     ) -> None:
         self._pooled = pooled
         self._objective = objective

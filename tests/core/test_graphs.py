@@ -52,7 +52,7 @@ def test_metropolis_weights():
     assert np.allclose(mixing.from_matrix(line, expected.tolist()), 1 / 3)
 
 
-def test_chance_is_the_documented_hash():
+def test_uniform_is_the_documented_hash():
     def scramble(z):
         z = (z + 0x9E3779B97F4A7C15) % 2**64
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
@@ -67,7 +67,7 @@ def test_chance_is_the_documented_hash():
     )
 
 
-def test_chance_is_uniform_and_independent():
+def test_draws_are_uniform_and_independent():
     draws = np.array([uniform(0, Purpose.LINK_FAILURE, np.arange(8), k) for k in range(2000)])
     assert kstest(draws.ravel(), "uniform").pvalue > 1e-4
     assert np.abs(np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(16)).max() < 0.1

@@ -24,7 +24,7 @@ class Frame:
 
 @pytest.mark.parametrize("data", [TABLE, Frame()])
 def test_named_columns_follow_the_rules_of_files(data):
-    found = read_memory(data, columns=ReadOptions("Y", labels=True, categorical=["room"]))
+    found = read_memory(data, options=ReadOptions("Y", labels=True, categorical=["room"]))
     (table,) = found.tables
     assert (found.features, found.classes) == (["a", "b", "room=den", "room=hall"], ["no", "yes"])
     assert table.rows.tolist() == [[1.234, 1.5, 0, 1], [3, 3, 1, 0]]

@@ -29,7 +29,7 @@ _DAMAGE = (
 )
 
 
-def read_archive(source: Source, stream: IO[bytes], asked: ReadOptions) -> Sheet:
+def read_archive(source: Source, stream: IO[bytes], options: ReadOptions) -> Sheet:
     packed_bytes = stream.seek(0, io.SEEK_END)
     try:
         with ZipFile(stream) as archive:
@@ -38,9 +38,9 @@ def read_archive(source: Source, stream: IO[bytes], asked: ReadOptions) -> Sheet
             check_unpacked(source.path, packed_bytes, sum(member.file_size for member in members))
             if all(member.compress_type in (ZIP_STORED, ZIP_DEFLATED) for member in members):
                 if "xl/workbook.xml" in archive.namelist():
-                    return read_xlsx(source, archive, asked)
+                    return read_xlsx(source, archive, options)
                 if any(name.endswith(".npy") for name in archive.namelist()):
-                    return read_npz(source, archive, asked)
+                    return read_npz(source, archive, options)
     except _DAMAGE:
         raise InputError(
             f"{source.path} is a damaged or incomplete .xlsx, .npz or zip file. Save or copy it again."

@@ -21,7 +21,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_file(path: Path, asked: ReadOptions, key: str = "data.features") -> Sheet | Sparse:
+def read_file(path: Path, options: ReadOptions, key: str = "data.features") -> Sheet | Sparse:
     """Read a file of any format. `key` is what errors name as having asked for the features."""
     source = Source(path)
     with open_bytes(path) as stream:
@@ -29,18 +29,18 @@ def read_file(path: Path, asked: ReadOptions, key: str = "data.features") -> She
         if start_of(stream).startswith(b"PK\x03\x04"):
             from edgeopt.data.formats.archive import read_archive  # zip and XML would slow every node's start
 
-            file = read_archive(source, stream, asked)
+            file = read_archive(source, stream, options)
         else:
-            file = _read_lines(Lines(source, text_blocks(source, stream, asked.encoding)), asked, key)
+            file = _read_lines(Lines(source, text_blocks(source, stream, options.encoding)), options, key)
     if not file.size:
         but = " but the last line, which is cut short" if source.cut_short else ""
         raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
     return file
 
 
-def _read_lines(lines: Lines, asked: ReadOptions, key: str) -> Sheet | Sparse:
+def _read_lines(lines: Lines, options: ReadOptions, key: str) -> Sheet | Sparse:
     if is_json_lines(lines.head):
-        return read_json_lines(lines, asked)
+        return read_json_lines(lines, options)
     start = "".join(line + "\n" for line in lines.head[:100])
     for name, pattern in _OTHER_FORMATS.items():
         if pattern.match(start):
@@ -48,4 +48,4 @@ def _read_lines(lines: Lines, asked: ReadOptions, key: str) -> Sheet | Sparse:
                 f"{lines.source.path} holds {name}, which edgeopt does not read. "
                 "Save it as CSV, or as JSON Lines with one whole object a line."
             )
-    return Sparse(lines, asked, key) if is_libsvm(lines.head) else read_delimited(lines, asked)
+    return Sparse(lines, options, key) if is_libsvm(lines.head) else read_delimited(lines, options)

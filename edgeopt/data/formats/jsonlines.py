@@ -44,11 +44,11 @@ def is_json_lines(head: Sequence[str]) -> bool:
     )
 
 
-def read_json_lines(lines: Lines, asked: ReadOptions) -> Sheet:
-    sheet = Sheet(lines.source, asked, [])
+def read_json_lines(lines: Lines, options: ReadOptions) -> Sheet:
+    sheet = Sheet(lines.source, options, [])
     sheet.header.nested = True
     keys: dict[str, None] = {}
-    rows = _rows(lines, asked.decimal)
+    rows = _rows(lines, options.decimal)
     while chunk := list(islice(rows, chunk_rows(len(keys)) if keys else 200)):
         present: set[str] = set()
         for line, row in chunk:

@@ -74,16 +74,18 @@ def to_indices(path: Path, names: Sequence[str], key: str) -> list[int]:
 class Sparse:
     """One LIBSVM file: its entries at the indices that are asked for."""
 
-    def __init__(self, lines: Lines, asked: ReadOptions, key: str = "data.features") -> None:
+    def __init__(self, lines: Lines, options: ReadOptions, key: str = "data.features") -> None:
         self.source, self.path = lines.source, lines.source.path
-        self.mark: Mark = asked.decimal or "."
+        self.mark: Mark = options.decimal or "."
         self.size = 0
         self.lowest, self.highest = 1, 0
-        self._missing = Missing(asked.missing)
+        self._missing = Missing(options.missing)
         self.labels = Cells(self.source, "label", self._missing, self.mark)
-        self._excluded = np.array(to_indices(self.path, asked.exclude, "data.exclude"), np.int64)
+        self._excluded = np.array(to_indices(self.path, options.exclude, "data.exclude"), np.int64)
         self._listed = (
-            None if asked.features is None else np.array(to_indices(self.path, asked.features, key), np.int64)
+            None
+            if options.features is None
+            else np.array(to_indices(self.path, options.features, key), np.int64)
         )
         self._chunks: deque[_Chunk] = deque()
         rows, size = [], 0

@@ -47,7 +47,7 @@ class _Member:
             yield [block[0][field] for field in self.dtype.names] if self.dtype.names else list(block)
 
 
-def read_npz(source: Source, archive: ZipFile, asked: ReadOptions) -> Sheet:
+def read_npz(source: Source, archive: ZipFile, options: ReadOptions) -> Sheet:
     source.unit = "row"
     members = [_open(archive, name) for name in archive.namelist() if name.endswith(".npy")]
     if {"indptr", "indices", "format"} <= {member.name for member in members}:
@@ -64,14 +64,16 @@ def read_npz(source: Source, archive: ZipFile, asked: ReadOptions) -> Sheet:
     tabular = [member for member in members if member not in lists and _is_tabular(member)]
     if not tabular:
         raise InputError(f"{source.path} has no array with a value for each row. Save X and y in it.")
-    count = _row_count(tabular, asked)
+    count = _row_count(tabular, options)
     used = [member for member in tabular if member.shape[0] == count]
     check_width(source.path, sum(member.width for member in used))
-    sheet = Sheet(source, asked, [name for member in used for name in _names(source, member, used, lists)])
+    sheet = Sheet(source, options, [name for member in used for name in _names(source, member, used, lists)])
     sheet.aside = {m.name: f"has the shape {m.shape}" for m in members if m not in used and m not in lists}
     step = 4 * chunk_rows(len(sheet.columns))
     for parts in zip(*(member.chunks(step) for member in used), strict=True):
-        add_arrays(sheet, asked, (column for part in parts for column in part), len(parts[0][0]), sheet.size)
+        add_arrays(
+            sheet, options, (column for part in parts for column in part), len(parts[0][0]), sheet.size
+        )
     return sheet
 
 
@@ -96,11 +98,11 @@ def _is_tabular(member: _Member) -> bool:
     )
 
 
-def _row_count(members: list[_Member], asked: ReadOptions) -> int:
+def _row_count(members: list[_Member], options: ReadOptions) -> int:
     """Return the number of rows: the target's length, or else that of the arrays that hold the most values."""
     sizes: Counter[int] = Counter()
     for member in members:
-        if member.name.casefold() == (asked.target or "").casefold():
+        if member.name.casefold() == (options.target or "").casefold():
             return member.shape[0]
         sizes[member.shape[0]] += member.shape[0] * member.width
     return sizes.most_common(1)[0][0]

@@ -17,22 +17,22 @@ _HEAD_ROWS = 200
 _NEAR_COLUMNS = 256
 
 
-def read_xlsx(source: Source, archive: ZipFile, asked: ReadOptions) -> Sheet:
+def read_xlsx(source: Source, archive: ZipFile, options: ReadOptions) -> Sheet:
     book = Workbook(archive)
-    name = _choose(source, book, asked)
+    name = _choose(source, book, options)
     source.unit = f'sheet "{name}", row'
-    return read_delimited(Lines(source, _as_text(book.rows(name, asked.decimal))), asked, "\t")
+    return read_delimited(Lines(source, _as_text(book.rows(name, options.decimal))), options, "\t")
 
 
-def _choose(source: Source, book: Workbook, asked: ReadOptions) -> str:
-    if asked.sheet is not None:
-        for name in sorted(book.sheets, key=lambda name: name != asked.sheet):
-            if fold(name) == fold(asked.sheet):
+def _choose(source: Source, book: Workbook, options: ReadOptions) -> str:
+    if options.sheet is not None:
+        for name in sorted(book.sheets, key=lambda name: name != options.sheet):
+            if fold(name) == fold(options.sheet):
                 return name
-        if not asked.sheet_optional:
-            advice = suggest(asked.sheet, book.sheets)
-            raise InputError(f'{source.path} has no sheet "{asked.sheet}" (data.sheet). {advice}')
-    wanted = set(map(fold, asked.named))
+        if not options.sheet_optional:
+            advice = suggest(options.sheet, book.sheets)
+            raise InputError(f'{source.path} has no sheet "{options.sheet}" (data.sheet). {advice}')
+    wanted = set(map(fold, options.named))
     heads = {
         name: list(islice(filter(None, book.rows(name, None)), _HEAD_ROWS))
         for name in book.sheets

@@ -36,18 +36,20 @@ def check_width(place: object, width: int) -> None:
 
 
 class Sheet:
-    def __init__(self, source: Source, asked: ReadOptions, names: Sequence[str], separator: str = "") -> None:
+    def __init__(
+        self, source: Source, options: ReadOptions, names: Sequence[str], separator: str = ""
+    ) -> None:
         check_width(source.path, len(names))
         self.source, self.path = source, source.path
         self.header = Header(source)
         self.columns: list[Cells] = []
-        self.marks = Marks(self.columns, separator, asked.decimal)
+        self.marks = Marks(self.columns, separator, options.decimal)
         self.size = 0
         self.row_names = False  # the first column holds them
         self.aside: dict[str, str] = {}  # what the file holds that is not a feature by default, and why
-        self._asked, self._missing = asked, Missing(asked.missing)
-        self._named = set(map(fold, asked.named))
-        self._worded = {fold(name) for name in (asked.split_by, *asked.categorical) if name}
+        self._options, self._missing = options, Missing(options.missing)
+        self._named = set(map(fold, options.named))
+        self._worded = {fold(name) for name in (options.split_by, *options.categorical) if name}
         self._blanks: list[Piece] = []  # the rows so far, for a column that starts late
         for name in names:
             self.add_column(name)
@@ -55,14 +57,14 @@ class Sheet:
     def add_column(self, name: str) -> None:
         self.header.add(name)
         title = f'column "{clean(name)}"'
-        self.columns.append(Cells(self.source, title, self._missing, self._asked.decimal, self._use(name)))
+        self.columns.append(Cells(self.source, title, self._missing, self._options.decimal, self._use(name)))
         self.columns[-1].pieces.extend(self._blanks)
 
     def _use(self, name: str) -> Use:
         spellings = {fold(ending) for ending in (name, *endings(name))}
         if spellings & self._worded:
             return "words"
-        by_default = self._asked.features is None and name not in self._asked.exclude
+        by_default = self._options.features is None and name not in self._options.exclude
         return "numbers" if by_default or spellings & self._named else "none"
 
     def add_rows(self, lines: Sequence[int], columns: Iterable[Sequence[str] | Array]) -> None:

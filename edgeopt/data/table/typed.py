@@ -31,14 +31,14 @@ def as_cell(value: Any, mark: Mark | None) -> str:
 
 
 def add_arrays(
-    sheet: Sheet, asked: ReadOptions, arrays: Iterable[NDArray[Any]], count: int, first: int
+    sheet: Sheet, options: ReadOptions, arrays: Iterable[NDArray[Any]], count: int, first: int
 ) -> None:
     """Add `count` rows, as an array for each column. `first` is the number that messages give the first."""
-    targets = [sheet.columns[at] for at in sheet.header.matches(asked.target)] if asked.target else []
+    targets = [sheet.columns[at] for at in sheet.header.matches(options.target)] if options.target else []
     sheet.add_rows(
         range(first, first + count),
         (
-            _content(values, cells, asked.labels is not False and cells in targets)
+            _content(values, cells, options.labels is not False and cells in targets)
             for values, cells in zip(arrays, sheet.columns, strict=True)
         ),
     )

@@ -22,7 +22,7 @@ _MAX_REMARKS = 50  # in a row
 _NULS_IN_NUMBER = re.compile(r"[-+\d.,]+\0\0[-+\d.,eE]+")
 
 
-def read_delimited(lines: Lines, asked: ReadOptions, separator: str | None = None) -> Sheet:
+def read_delimited(lines: Lines, options: ReadOptions, separator: str | None = None) -> Sheet:
     for number, line in enumerate(lines.head, 1):  # before each separator is tried on them
         if not line.startswith("#") and '"' not in line:
             check_width(
@@ -31,14 +31,16 @@ def read_delimited(lines: Lines, asked: ReadOptions, separator: str | None = Non
         if not line.startswith("#") and len(line) > 2 * MAX_COLUMNS:
             widths = {len(split(line, separator)) for separator in ",;\t| "} - {1}
             check_width(lines.source.at(number), min(widths, default=1))
-    return _Cutter(lines, asked, separator).read()
+    return _Cutter(lines, options, separator).read()
 
 
 class _Cutter:
-    def __init__(self, lines: Lines, asked: ReadOptions, separator: str | None) -> None:
-        self.lines, self.source, self.asked = lines, lines.source, asked
-        self.missing = Missing(asked.missing)
-        self.layout = layout = find_layout(lines.head, asked.named, self.missing, separator, asked.row_names)
+    def __init__(self, lines: Lines, options: ReadOptions, separator: str | None) -> None:
+        self.lines, self.source, self.options = lines, lines.source, options
+        self.missing = Missing(options.missing)
+        self.layout = layout = find_layout(
+            lines.head, options.named, self.missing, separator, options.row_names
+        )
         numbers = [str(column + 1) for column in range(layout.width)]
         self.names = numbers if layout.header is None else [""] * layout.row_names + layout.header
         self.first_text = ""
@@ -47,7 +49,7 @@ class _Cutter:
         self.remarked = self.commented = False
 
     def read(self) -> Sheet:
-        sheet = Sheet(self.source, self.asked, self.names, self.layout.separator)
+        sheet = Sheet(self.source, self.options, self.names, self.layout.separator)
         sheet.header.numbered, sheet.row_names = self.layout.header is None, self.layout.row_names
         rows = without_totals(self.source, without_notes(self.source, self._rows()))
         while chunk := list(islice(rows, chunk_rows(len(self.names)))):
@@ -159,13 +161,13 @@ class _Cutter:
 
     def _check_row_names(self, sheet: Sheet) -> None:
         layout = self.layout
-        if self.asked.row_names is not None or layout.header is None:
+        if self.options.row_names is not None or layout.header is None:
             return
         if layout.row_names:
             texts = self.lines.head[layout.header_line - 1], self.first_text
             check_row_names(sheet, layout, quoted=all(text.startswith('"') for text in texts))
         elif layout.width == len(layout.header) + 1:
-            check_trailing_field(sheet, self.asked.target)
+            check_trailing_field(sheet, self.options.target)
 
     def _warn_of_guesses(self, sheet: Sheet) -> None:
         source, layout = self.source, self.layout
