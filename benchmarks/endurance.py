@@ -18,7 +18,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from sklearn.linear_model import LogisticRegression, Ridge
+from oracles import logistic_regression
+from sklearn.linear_model import Ridge
 
 from edgeopt.fleet import operations
 from edgeopt.fleet.console import Console, open_console
@@ -70,7 +71,7 @@ class Fleet:
 
     def error(self, verdict: Verdict, loss: str, l2: float) -> float:
         spread, strength = self.rows.std(axis=0), l2 * len(self.rows)
-        logistic = LogisticRegression(C=1 / strength, solver="newton-cholesky", tol=1e-12)
+        logistic = logistic_regression(l2, len(self.rows), solver="newton-cholesky", tol=1e-12)
         pooled = (
             (logistic if loss == "logistic" else Ridge(strength)).fit(self.rows / spread, self.labels).coef_
         )

@@ -19,11 +19,11 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from oracles import logistic_regression
 from peers.search import METHODS, TOLERANCE, Entry, Track
 from peers.venvs import started
 from peers.work import Work, timed
 from sklearn.datasets import load_svmlight_file
-from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 from support import spread
 
@@ -41,7 +41,7 @@ def work_on(path: Path, l2: float) -> tuple[Work, np.ndarray]:
     """Return it, and its pooled fit."""
     sparse, labels = load_svmlight_file(str(path))
     rows, signs = StandardScaler().fit_transform(sparse.toarray()), np.where(labels == labels.max(), 1, -1)
-    fit = LogisticRegression(C=1 / (l2 * len(rows)), solver="newton-cholesky", tol=1e-13).fit(rows, signs)
+    fit = logistic_regression(l2, len(rows), solver="newton-cholesky", tol=1e-13).fit(rows, signs)
     signed = np.column_stack([rows, np.ones(len(rows))]) * signs[:, None]
     ring = sum(np.roll(np.eye(NODES), side, axis=0) for side in (-1, 1))
     work = Work(np.array_split(signed, NODES), np.append(np.full(rows.shape[1], l2), 0), ring)
@@ -69,7 +69,7 @@ def in_one_place(work: Work, pooled: np.ndarray) -> Callable[[], float]:
     rows, signs = signed[:, :-1] * signed[:, -1:], signed[:, -1]
 
     def fit(solver: str, tol: float) -> float:
-        model = LogisticRegression(C=1 / (work.l2[0] * len(rows)), solver=solver, tol=tol, max_iter=1000)
+        model = logistic_regression(work.l2[0], len(rows), solver=solver, tol=tol, max_iter=1000)
         reply = timed(lambda: np.append(model.fit(rows, signs).coef_, model.intercept_))
         near = np.linalg.norm(reply["x"] - pooled) <= TOLERANCE * np.linalg.norm(pooled)
         return reply["cpu_s"] if near else np.inf

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LogisticRegression
 from support.fleets import assert_right, design, pooled_fit, run, standardised
+from support.oracles import logistic_regression
 
 import edgeopt
 from edgeopt.errors import InputError
@@ -36,7 +36,7 @@ def test_model_format_1():
 def probabilities_of_use():
     table = pd.read_csv(SAMPLES / "halls.csv")
     rows = standardised(pd.get_dummies(table[["light", "floor"]]).to_numpy(float))
-    oracle = LogisticRegression(C=1 / (0.05 * len(rows)), tol=1e-12)
+    oracle = logistic_regression(0.05, len(rows), solver="lbfgs", tol=1e-12)
     return oracle.fit(rows, table["use"], np.where(table["use"] == "full", 2, 1)).predict_proba(rows)
 
 

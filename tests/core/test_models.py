@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris, load_svmlight_file, load_wine
-from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
+from sklearn.linear_model import ElasticNet, Ridge
 from sklearn.svm import SVC
 from support.fleets import distance, made_up, standardised
 from support.optima import optimum
+from support.oracles import logistic_regression
 from support.processes import read_json
 
 import edgeopt
@@ -28,7 +29,7 @@ def fit(rows, targets, engine="array", sections=(), **model):
 
 
 def newton(count, **keys):
-    return LogisticRegression(C=1 / (L2 * count), solver="newton-cholesky", tol=1e-12, **keys)
+    return logistic_regression(L2, count, solver="newton-cholesky", tol=1e-12, **keys)
 
 
 @pytest.mark.parametrize(("l1", "l2"), [(2.0, 0), (0.3, 0.1), (100.0, 0)])
@@ -47,9 +48,7 @@ def test_lasso_and_elastic_net_have_exact_zeros(l1, l2):
 def test_logistic_with_l1():
     rows, labels = made_up("logistic", features=8)
     weights, _ = fit(rows, labels, loss="logistic", l1=0.03, l2=0)
-    oracle = LogisticRegression(
-        C=1 / (0.03 * len(rows)), l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**5
-    )
+    oracle = logistic_regression(0.03, len(rows), l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**5)
     (theirs,) = oracle.fit(standardised(rows), labels).coef_
     assert distance(weights, theirs) < 1e-5 and ((weights == 0) == (theirs == 0)).all() and not weights.all()
 

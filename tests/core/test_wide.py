@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
-from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
+from sklearn.linear_model import ElasticNet, Ridge
 from support.fleets import distance, standardised
+from support.oracles import logistic_regression
 
 import edgeopt
 from edgeopt import InputError, Job
@@ -31,7 +32,7 @@ def job_over(folder, rows, targets, **model):
 
 
 def logistic(**keys):
-    return LogisticRegression(C=1 / (L2 * COUNT), solver="newton-cg", tol=1e-11, **keys)
+    return logistic_regression(L2, COUNT, solver="newton-cg", tol=1e-11, **keys)
 
 
 CASES = {

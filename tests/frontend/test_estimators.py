@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
+from support.oracles import logistic_regression
 
 from edgeopt.estimators import FleetClassifier, FleetRegressor
 
@@ -25,7 +26,7 @@ def test_the_classifier_in_a_pipeline():
     theirs = make_pipeline(
         PolynomialFeatures(include_bias=False),
         StandardScaler(),
-        LogisticRegression(C=1 / (0.01 * len(rows)), solver="newton-cg", tol=1e-12),
+        logistic_regression(0.01, len(rows), solver="newton-cg", tol=1e-12),
     )
     ours.fit(rows, labels, fleetclassifier__groups=places)  # each node sees one class
     assert ours.predict_proba(rows) == pytest.approx(theirs.fit(rows, labels).predict_proba(rows), abs=1e-5)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import tomli_w
-from sklearn.linear_model import LogisticRegression
 
 from edgeopt.engines import find_engine
 from edgeopt.engines.engine import Controls
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
+from support.oracles import logistic_regression
 
 
 def made_up(loss="squared", count=160, features=4, seed=0):
@@ -61,9 +61,7 @@ def pooled_fit(rows, targets, loss="squared", l2=0.001, intercept=True, standard
     """Return the solver's weights, then the intercept if there is one."""
     rows = standardised(rows, intercept) if standardize else rows
     if loss == "logistic":
-        fit = LogisticRegression(
-            C=1 / (l2 * len(rows)), fit_intercept=intercept, solver="newton-cholesky", tol=1e-13
-        )
+        fit = logistic_regression(l2, len(rows), fit_intercept=intercept, solver="newton-cholesky", tol=1e-13)
         fit.fit(rows, targets)
         return np.append(fit.coef_, fit.intercept_ if intercept else [])
     centre, mean = intercept * rows.mean(axis=0), intercept * targets.mean()
