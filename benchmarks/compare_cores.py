@@ -33,14 +33,18 @@ def timed(folder: Path, seeds: int, workers: int) -> float:
     return wall_s
 
 
-def main(seeds: int = 50, repeats: int = 3) -> None:
+def write_job(folder: Path) -> None:
     random = np.random.default_rng(0)
     rows = random.normal(size=(1600, 20))
     table = np.column_stack([rows, rows.sum(axis=1) > 3 * random.logistic(size=len(rows))])
+    header = ",".join([*(f"a{n}" for n in range(20)), "y"])
+    np.savetxt(folder / "rows.csv", table, "%.6g", ",", header=header, comments="")
+    (folder / "job.toml").write_text(JOB)
+
+
+def main(seeds: int = 50, repeats: int = 3) -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder, header = Path(name), ",".join([*(f"a{n}" for n in range(20)), "y"])
-        np.savetxt(folder / "rows.csv", table, "%.6g", ",", header=header, comments="")
-        (folder / "job.toml").write_text(JOB)
+        write_job(folder := Path(name))
         ratios = [timed(folder, seeds, 1) / timed(folder, seeds, 2) for _ in range(repeats)]
         if (folder / "1/curves.csv").read_bytes() != (folder / "2/curves.csv").read_bytes():
             sys.exit("The curves differ.")

@@ -5,6 +5,7 @@ python benchmarks/node_footprint.py [STARTS]
 
 import compileall
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ import edgeopt
 from edgeopt.transport.address import Address
 
 ROWS, IDLE_S, SETTLE_S = 10_000, 30, 2
+IDLE_LIMIT_MB, PEAK_LIMIT_MB = 65, 85
 NAMES = ["n0", "n1", "n2"]
 # As on a device: with no rich for structlog to load, and with pydantic's lazy import carried out.
 FOUR = (
@@ -34,18 +36,21 @@ def node_start_s(data: Path, broker: Address) -> float:
 
 
 def command_s(command: list[str | Path]) -> float:
-    before = sum(os.times()[2:4])
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])  # os.times() counts in steps of 10 ms
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    return sum(os.times()[2:4]) - before
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
-def idle(when: str, pids: list[int]) -> None:
+def idle(when: str, pids: list[int]) -> float:
+    """Print the idle nodes' memory and load, and return the largest memory."""
     time.sleep(SETTLE_S)
     before = np.array([cpu_s(pid) for pid in pids])
     time.sleep(IDLE_S)
     share = 100 * ([cpu_s(pid) for pid in pids] - before) / IDLE_S
-    print(f"| idle {when}, MB resident | {spread([memory_mb(pid) for pid in pids], '.1f')} |")
+    resident = [memory_mb(pid) for pid in pids]
+    print(f"| idle {when}, MB resident | {spread(resident, '.1f')} |")
     print(f"| idle {when}, % of a core | {spread(share, '.2f')} |", flush=True)
+    return max(resident)
 
 
 def main(starts: int) -> None:
@@ -68,11 +73,13 @@ def main(starts: int) -> None:
         print(f"| a node's start, times that | {spread(started / imports, '.2f')} |")
         print(f"| `edgeopt --help`, times that | {spread(helped / imports, '.2f')} |", flush=True)
         pids = [nodes.enter_context(node(path, broker)) for path in files]
-        idle("before a job", pids)
+        before = idle("before a job", pids)
         submit(folder, broker, JOB)
         peaks = [memory_mb(pid, "VmHWM") for pid in pids]
         print(f"| peak with {ROWS:,} rows of {FEATURES} features, MB resident | {spread(peaks, '.1f')} |")
-        idle("after it", pids)
+        after = idle("after it", pids)
+    if max(before, after) > IDLE_LIMIT_MB or max(peaks) > PEAK_LIMIT_MB:
+        sys.exit(f"A node may take {IDLE_LIMIT_MB} MB when idle, and {PEAK_LIMIT_MB} MB at its peak.")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ RUNS = [
     ["mqtt_scale"],
     ["compare_cores"],
     ["broker_cost"],
+    ["against_release"],
 ]
 
 

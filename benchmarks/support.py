@@ -84,19 +84,21 @@ def running(command: Sequence[str | Path], **options: Any) -> Iterator[subproces
 
 
 @contextmanager
-def node(data: Path, broker: Address) -> Iterator[int]:
+def node(data: Path, broker: Address, program: Sequence[str | Path] = (NODE,)) -> Iterator[int]:
     """Yield the process id of a started node of the fleet `f`, named after its data file."""
     keys = {"name": data.stem, "fleet": "f", "broker": broker, "data": data.name, "state_dir": data.stem}
     (settings := data.with_suffix(".toml")).write_text("".join(f'{k} = "{v}"\n' for k, v in keys.items()))
-    with running([NODE, settings], stderr=subprocess.PIPE) as process:
+    with running([*program, settings], stderr=subprocess.PIPE) as process:
         assert process.stderr and any(b'"started"' in line for line in process.stderr)
         yield process.pid
 
 
-def submit(folder: Path, broker: Address, job: dict[str, Any]) -> dict[str, Any]:
+def submit(
+    folder: Path, broker: Address, job: dict[str, Any], program: Sequence[str | Path] = (EDGEOPT,)
+) -> dict[str, Any]:
     """Run a job on the fleet `f`, and return its result.json."""
     (folder / "job.toml").write_text(tomli_w.dumps(job))
-    command = [EDGEOPT, "submit", "job.toml", "--broker", str(broker), "--fleet", "f", "--out", "out"]
+    command = [*program, "submit", "job.toml", "--broker", str(broker), "--fleet", "f", "--out", "out"]
     if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
         sys.exit(done.stdout + done.stderr)
     return dict(json.loads((folder / "out/result.json").read_text()))
