@@ -1,4 +1,4 @@
-"""From each file's used columns to a Dataset: drop incomplete rows, and agree on classes and levels."""
+"""Assemble a Dataset from each file's columns: drop incomplete rows, and merge the classes and category levels."""
 
 import re
 from collections import Counter
@@ -27,7 +27,7 @@ _NUMERAL = re.compile(r"\W*\d")  # "21 °C" and "$3" are more likely quantities 
 
 @dataclass
 class Raw:
-    """What one file has in the used columns. Its rows are built last, once, at their final size."""
+    """One file's used columns, before assembly. Its rows are built last, once, at their final size."""
 
     source: Source
     take: Callable[[Mask, int], Rows]  # given which rows to keep, and the width with every level
@@ -36,17 +36,17 @@ class Raw:
     gaps: dict[str, int] = field(default_factory=dict)  # how many, by column
     groups: list[str | None] | None = None
     categories: dict[str, Coded] = field(default_factory=dict)
-    counters: set[str] = field(default_factory=set)  # the features that look like one
+    counters: set[str] = field(default_factory=set)  # the features that look like a row counter or a clock
 
     def note(self, name: str, gaps: Mask) -> None:
         self.lacking |= gaps
         self.gaps[name] = int(np.count_nonzero(gaps))
 
 
-def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: ReadOptions) -> Dataset:
+def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, options: ReadOptions) -> Dataset:
     keeps = [_complete_rows(raw, choice) for raw in raws]
     place = str(raws[0].source.path)
-    classes = _classes(raws, keeps, columns.labels, f'{place}, column "{target}"' if target else place)
+    classes = _classes(raws, keeps, options.labels, f'{place}, column "{target}"' if target else place)
     categories = {
         name: find_levels(name, place, [raw.categories[name] for raw in raws], keeps)
         for name in choice.categorical
@@ -69,20 +69,20 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, columns: R
         *choice.warnings,
         *(
             diagnostics.counters(choice.features, [raw.counters for raw in raws])
-            if columns.features is None
+            if options.features is None
             else ()
         ),
         *diagnostics.missing_codes(features, None if classes else target or "label", tables),
         *diagnostics.totals(tables),
         *diagnostics.odd_classes(classes or ()),
         *diagnostics.odd_levels(categories),
-        *(doubts[:1] or diagnostics.garbled(words if not columns.encoding else ())),
+        *(doubts[:1] or diagnostics.garbled(words if not options.encoding else ())),
     ]
     return Dataset(features, target, classes, tables, choice.left_out, warnings, categories=categories)
 
 
 def set_levels(rows: Array, first: int, places: Sequence[tuple[Coded, Sequence[str]]]) -> None:
-    """Fill a column of 0 and 1 for each level. Where a row's level is missing or unknown, they are NaN."""
+    """One-hot encode in place, from column `first` on. A missing or unknown level gives NaN."""
     for column, levels in places:
         own = column.among(levels)
         rows[np.arange(len(rows)), first + np.maximum(own, 0)] = 1

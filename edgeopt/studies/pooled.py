@@ -1,4 +1,4 @@
-"""The pooled fit that a study measures errors from. Only the workstation has all rows, so no node uses this."""
+"""The pooled (centralised) fit that a study measures errors from. No node uses this, since none has all rows."""
 
 from dataclasses import replace
 
@@ -12,16 +12,15 @@ from edgeopt.errors import InputError
 from edgeopt.job.prepare import PreparedJob
 
 NEWTON_STEPS = 300
-Pooled = PooledFit
 
 
-def pooled_fit(fleet: PreparedJob, known_x: Array | None = None) -> Pooled:
+def pooled_fit(prepared: PreparedJob, known_x: Array | None = None) -> PooledFit:
     whole = Shard(
-        stack_rows([s.rows for s in fleet.shards]), np.concatenate([s.targets for s in fleet.shards])
+        stack_rows([s.rows for s in prepared.shards]), np.concatenate([s.targets for s in prepared.shards])
     )
     if known_x is not None:
-        return replace(fit_pooled(fleet.plan.problem, whole, 0), x=known_x, settled=True)
-    fit = fit_pooled(fleet.plan.problem, whole, NEWTON_STEPS)
+        return replace(fit_pooled(prepared.plan.problem, whole, 0), x=known_x, settled=True)
+    fit = fit_pooled(prepared.plan.problem, whole, NEWTON_STEPS)
     if not fit.settled:
         raise InputError("model.l2: these rows settle no one pooled fit to measure errors from. Raise it.")
     return fit

@@ -1,4 +1,4 @@
-"""One run, watched from outside: its true error as its costs mount."""
+"""Trace one run: its true error, against its cumulative costs."""
 
 import threading
 from collections import defaultdict
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeopt.core.arrays import Array
+from edgeopt.core.newton.pooled import PooledFit
 from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
 from edgeopt.engines import find_engine
@@ -15,7 +16,7 @@ from edgeopt.engines.engine import Controls
 from edgeopt.errors import EdgeoptError
 from edgeopt.job.files import JobFile
 from edgeopt.job.prepare import prepare
-from edgeopt.studies.pooled import Pooled, pooled_fit
+from edgeopt.studies.pooled import pooled_fit
 
 # Totals over the fleet. `bytes` leaves out the stopping rule's sums, which are no part of a method.
 COSTS = ("round", "activations", "gradients", "bytes")
@@ -40,10 +41,10 @@ class Trace:
 
 
 def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trace:
-    fleet = prepare(file)
-    pooled = pooled_fit(fleet)
+    prepared = prepare(file)
+    pooled = pooled_fit(prepared)
     recorder = Recorder(pooled, objective)
-    outcome = find_engine(engine)(fleet, Controls(observe=recorder.observe, pooled_x=pooled.x))
+    outcome = find_engine(engine)(prepared, Controls(observe=recorder.observe, pooled_x=pooled.x))
     best = float(pooled.objective(pooled.x[None])[0])
     if not (curves := recorder.curves()):
         raise EdgeoptError(
@@ -58,10 +59,14 @@ def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trac
 
 
 class Recorder:
-    """Blocks report at their own pace, and maybe from threads. A round is measured once all members have."""
+    """An observer that samples the nodes' errors and costs.
+
+    Blocks of nodes report at their own pace, maybe from threads. A round is measured once all members have
+    reported.
+    """
 
     def __init__(
-        self, pooled: Pooled, objective: bool = False, gauges: Callable[[], dict[str, float]] = dict
+        self, pooled: PooledFit, objective: bool = False, gauges: Callable[[], dict[str, float]] = dict
     ) -> None:
         self._pooled = pooled
         self._objective = objective

@@ -74,16 +74,18 @@ def to_indices(path: Path, names: Sequence[str], key: str) -> list[int]:
 class Sparse:
     """One LIBSVM file: its entries at the indices that are asked for."""
 
-    def __init__(self, lines: Lines, asked: ReadOptions, key: str = "data.features") -> None:
+    def __init__(self, lines: Lines, options: ReadOptions, key: str = "data.features") -> None:
         self.source, self.path = lines.source, lines.source.path
-        self.mark: Mark = asked.decimal or "."
+        self.mark: Mark = options.decimal or "."
         self.size = 0
         self.lowest, self.highest = 1, 0
-        self._missing = Missing(asked.missing)
+        self._missing = Missing(options.missing)
         self.labels = Cells(self.source, "label", self._missing, self.mark)
-        self._excluded = np.array(to_indices(self.path, asked.exclude, "data.exclude"), np.int64)
+        self._excluded = np.array(to_indices(self.path, options.exclude, "data.exclude"), np.int64)
         self._listed = (
-            None if asked.features is None else np.array(to_indices(self.path, asked.features, key), np.int64)
+            None
+            if options.features is None
+            else np.array(to_indices(self.path, options.features, key), np.int64)
         )
         self._chunks: deque[_Chunk] = deque()
         rows, size = [], 0
@@ -133,7 +135,10 @@ class Sparse:
             keep = keep[len(counts) :]
 
     def check_marks(self, cells: Cells) -> None:
-        """The format has no thousands separators, so "1,234" is a list of labels or a decimal comma."""
+        """Refuse the other decimal mark.
+
+        LIBSVM has no thousands separators, so "1,234" is a list of labels or a decimal comma.
+        """
         other = "," if self.mark == "." else "."
         for cell in cells.distinct():
             if other in cell and cell not in self._missing:
