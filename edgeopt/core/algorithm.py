@@ -9,20 +9,24 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.counts import Counts
+from edgeopt.core.named_sums import total_of
 from edgeopt.core.network.links import Links
+from edgeopt.core.newton.robust_scale import agree_on_delta
 from edgeopt.core.objective.problem import Effort, Shard
-from edgeopt.core.objective.scaling import Scaling
+from edgeopt.core.objective.scaling import Scaling, agree_on_scaling
 from edgeopt.core.requests import Steps
 from edgeopt.core.status import Status
 
 if TYPE_CHECKING:
     from edgeopt.core.plan import Plan
+
+Remedy = Literal["hold", "resend", "drop"]  # what stands in for a lost message
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,9 @@ class Algorithm(ABC):
 
     # Its limit is the pooled fit.
     exact: ClassVar[bool] = False
+    # The default of `on_loss`: what stands in for a neighbour's lost message. None: it needs nothing.
+    remedy: ClassVar[Remedy | None] = None
+    idling_floor: ClassVar[float] = 0.1  # the default of idling.floor
     # What it can work with. A job that needs more is refused.
     subgradients: ClassVar[bool] = False  # the hinge loss
     projects: ClassVar[bool] = False  # a ball or a box
@@ -46,6 +53,11 @@ class Algorithm(ABC):
     def run_on_block(self, block: NodeBlock) -> Steps[None]: ...
 
 
+class _Estimates(NamedTuple):
+    x: Array
+    nodes: float  # that have an estimate
+
+
 @dataclass(frozen=True)
 class Resume:
     """Where one node resumes a run after the members changed. All nodes give the same round."""
@@ -53,6 +65,12 @@ class Resume:
     round: int
     estimate: tuple[Array, Array] | None  # weights and intercepts in the data's units, if it has any
     link_state: dict[int, Array]  # by neighbour
+
+    def estimates(self, scaling: Scaling, width: int) -> Steps[tuple[Array | None, Array]]:
+        """Return this node's estimate in the solver's units, if it has one, and the mean of all that have."""
+        own = scaling.in_solver_units(*self.estimate)[:width] if self.estimate else None
+        total = yield from total_of(_Estimates(np.zeros(width), 0.0) if own is None else _Estimates(own, 1.0))
+        return own, total.x / max(total.nodes, 1)
 
 
 @dataclass(frozen=True)
@@ -71,6 +89,12 @@ class NodeBlock:
     @property
     def first_round(self) -> int:
         return min(self.resume.round, self.plan.rounds) if self.resume else 0
+
+    def agree_on_units(self) -> Steps[tuple[Scaling, Array | None]]:
+        """The set-up of every algorithm. Choosing a δ takes a fit, which is returned too."""
+        problem, size = self.plan.problem, self.plan.graph.size
+        scaling = yield from agree_on_scaling(problem, self.shards)
+        return (yield from agree_on_delta(problem, self.shards, scaling, size, self.effort, self.warnings))
 
 
 class Iterate(NamedTuple):
@@ -94,3 +118,4 @@ class Check(NamedTuple):
     estimate: float = np.nan  # of error + disagreement, for a live display: cheap, and on the low side
     error: float | None = None  # the distance to the pooled fit, where it was measured
     status: Status | None = None  # set when the run ends here
+    trouble: str = ""  # why it ends short of the pooled fit, where the algorithm knows

@@ -12,6 +12,7 @@ Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 T = TypeVar("T", bound=np.generic)
 
+EPSILON = float(np.finfo(float).eps)
 PIECE = 100_000  # numbers that fit a processor's cache
 SMALL = 16  # rows of a matrix that is not worth halving
 

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from edgeopt.core.algorithm import Check, Iterate, NodeBlock, Resume
+from edgeopt.core.algorithm import Check, Iterate, NodeBlock
 from edgeopt.core.arrays import Array, pack_upper, unpack_upper
-from edgeopt.core.named_sums import total_of
 from edgeopt.core.newton.curvature import Curvature, WideCurvature
+from edgeopt.core.newton.robust_scale import caution_on_delta
 from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.objective.build import build_cost
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.objective.linear import LinearCost
-from edgeopt.core.objective.scaling import Scaling, agree_on_scaling
+from edgeopt.core.objective.scaling import Scaling
 from edgeopt.core.requests import NEXT_ROUND, Steps, Sum
 from edgeopt.core.rounds import Rounds
 from edgeopt.core.stopping.rule import StoppingRule, next_check, start_stopping_rule
@@ -32,16 +32,19 @@ class Consensus:
         self.method, self.block, self.plan, self._rounds = method, block, block.plan, rounds
 
     def run(self) -> Steps[None]:
-        scaling = yield from agree_on_scaling(self.plan.problem, self.block.shards)
+        scaling, _ = yield from self.block.agree_on_units()
         nodes = yield from self.set_up(scaling)
         if self.block.resume:
-            nodes.resumed = yield from resumed_estimates(nodes, self.block.resume)
+            own, mean = yield from self.block.resume.estimates(scaling, nodes.cost.width)
+            nodes.resumed = nodes.everywhere(mean if own is None else own)
         rule = yield from start_stopping_rule(nodes, WideStoppingRule if nodes.cost.wide else StoppingRule)
         rounds, state = self._rounds(self.method, nodes), (yield from self.start(nodes))
         iterate = self._iterate(state, nodes, self.block.first_round)
         yield iterate
         while True:
             check = yield from self.check(rule, iterate, state)
+            if check.status and check.status.succeeded and not self.plan.problem.chooses_delta:
+                nodes.warnings += caution_on_delta(nodes.cost, check.model)
             yield check
             if check.status:
                 return
@@ -92,16 +95,3 @@ def _agree_on_curvature(cost: Cost, size: int) -> Steps[Curvature]:
         return WideCurvature((yield Sum(cost.hessian_diagonal(None) / size, for_stopping=True)))
     part = pack_upper(cost.pooled().hessian_bound()) * cost.count / size
     return Curvature(unpack_upper((yield Sum(part, for_stopping=True))))
-
-
-class _Estimates(NamedTuple):
-    x: Array
-    nodes: float  # that have an estimate
-
-
-def resumed_estimates(nodes: Nodes, resume: Resume) -> Steps[Array]:
-    """A node with no estimate of its own starts from the others' mean."""
-    width = nodes.cost.width
-    own = nodes.scaling.in_solver_units(*resume.estimate)[:width] if resume.estimate else np.zeros(width)
-    total = yield from total_of(_Estimates(own, float(bool(resume.estimate))))
-    return nodes.everywhere(own if resume.estimate else total.x / max(total.nodes, 1))

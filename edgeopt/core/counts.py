@@ -44,6 +44,7 @@ class Counts:
         nodes = np.arange(block.start, block.stop)
         self._adds, self._contributes = (nodes == ROOT) & (fleet_size > 1), nodes != ROOT
         self.activations, self.gradients = Total(len(block)), Total(len(block))
+        self.sums = 0
         self._sent = Total(3, len(block))
         # What the sums have cost a node that contributes to them, and the root.
         self._of_parts = self._of_totals = np.zeros((3, 1), np.intp)
@@ -66,6 +67,7 @@ class Counts:
             self._sent.add(np.hstack([_cost(len(own)) * len(others) for own, others in each]))
 
     def count_total(self, request: Sum, size: int) -> None:
+        self.sums += 1
         self._of_totals = self._of_totals + _cost(size, request.for_stopping)
 
 

@@ -4,10 +4,9 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from edgeopt.core.algorithm import Algorithm, NodeBlock
+from edgeopt.core.algorithm import Algorithm, NodeBlock, Remedy
 from edgeopt.core.consensus import Consensus
 from edgeopt.core.nodes import Nodes, State
-from edgeopt.core.plan import Remedy
 from edgeopt.core.requests import Steps
 
 
@@ -15,11 +14,9 @@ from edgeopt.core.requests import Steps
 class Method(Algorithm):
     """A method that needs more than these hooks runs a subclass of `Consensus`, kept in its own file."""
 
-    # The default of `on_loss`: what stands in for a lost message. None: the method needs nothing.
     remedy: ClassVar[Remedy | None] = "hold"
     # The entries of its state that have a row for each link end, rather than for each node.
     per_link: ClassVar[tuple[str, ...]] = ()
-    idling_floor: ClassVar[float] = 0.1  # the default of idling.floor
 
     def start(self, nodes: Nodes) -> Steps[State]:
         """Return the first state. May yield `Sum`."""

@@ -21,7 +21,10 @@ def total_of(part: Part, add: np.ufunc = np.add, for_stopping: bool = False) -> 
 def decide(
     part: Part, then: Callable[[Part], Answer], like: Answer, for_stopping: bool = False
 ) -> Steps[Answer]:
-    """Return `then(total)`, which only the root computes. The answer's fields have the shapes of `like`."""
+    """Return `then(total)`, which only the root computes. The answer's fields have the shapes of `like`.
+
+    If the last field of `like` is a vector, that of the answer may have any length.
+    """
     request = Sum(pack(part)[None], lambda total: pack(then(unpack(total, part))), for_stopping=for_stopping)
     return unpack((yield request), like)
 
@@ -33,8 +36,10 @@ def pack(fields: tuple[Any, ...]) -> Array:
 def unpack(numbers: Array, like: Part) -> Part:
     fields: list[Any] = []
     first = 0
-    for field in like:
-        if isinstance(field, np.ndarray):
+    for place, field in enumerate(like, 1):
+        if isinstance(field, np.ndarray) and field.ndim == 1 and place == len(like):
+            fields.append(numbers[first:])
+        elif isinstance(field, np.ndarray):
             fields.append(numbers[first : first + field.size].reshape(field.shape))
             first += field.size
         else:

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
-from edgeopt.core.algorithm import Algorithm
+from edgeopt.core.algorithm import Algorithm, Remedy
 from edgeopt.core.arrays import Array
 from edgeopt.core.network.faults import Faults
 from edgeopt.core.network.graph import Graph
@@ -12,8 +11,6 @@ from edgeopt.core.network.idling import Idling
 from edgeopt.core.network.mixing import contraction
 from edgeopt.core.objective.problem import Problem
 from edgeopt.core.status import Status
-
-Remedy = Literal["hold", "resend", "drop"]  # what stands in for a lost message
 
 
 @dataclass(frozen=True)

@@ -67,3 +67,14 @@ class NextRound:
 
 NEXT_ROUND = NextRound()
 Request = Exchange | Sum | Handover | NextRound
+
+
+def alone(steps: Steps[T]) -> T:
+    """Run steps that ask only for sums, as a fleet of one."""
+    answer = None
+    try:
+        while True:
+            request = steps.send(answer)
+            answer = request.then(request.add.reduce(request.parts))
+    except StopIteration as done:
+        return done.value

@@ -6,6 +6,7 @@ from typing import Any, get_type_hints
 
 from pydantic import Field, create_model
 
+from edgeopt.core.algorithm import Algorithm
 from edgeopt.core.method import Method
 from edgeopt.core.methods import METHODS
 from edgeopt.errors import InputError, listed, suggest
@@ -16,7 +17,7 @@ from edgeopt.job.validation import validate
 ENTRY_POINTS = "edgeopt.methods"
 
 
-def find_method(name: str) -> type[Method]:
+def find_method(name: str) -> type[Algorithm]:
     if name in METHODS:
         return METHODS[name]
     if name not in (plugged := plugged_names(ENTRY_POINTS)):
@@ -24,7 +25,7 @@ def find_method(name: str) -> type[Method]:
     return load_plugged(ENTRY_POINTS, name, Method)
 
 
-def build_method(job: Job) -> Method:
+def build_method(job: Job) -> Algorithm:
     name, given = job.method.name, job.method.model_extra or {}
     kind = find_method(name)
     _check_pairing(job, kind)
@@ -36,7 +37,7 @@ def build_method(job: Job) -> Method:
 
 
 @cache
-def method_keys(kind: type[Method]) -> type[Section]:
+def method_keys(kind: type[Algorithm]) -> type[Section]:
     """Return the schema of a method's keys. Each field's metadata holds pydantic's bounds: gt, ge, lt, le."""
     types = get_type_hints(kind)
     keys: dict[str, Any] = {
@@ -46,7 +47,7 @@ def method_keys(kind: type[Method]) -> type[Section]:
     return create_model(kind.__name__, __base__=Section, **keys)
 
 
-def _check_pairing(job: Job, kind: type[Method]) -> None:
+def _check_pairing(job: Job, kind: type[Algorithm]) -> None:
     """Check that the method supports the job's loss, penalty, constraint and graph."""
     model = job.model
     if model.loss == "hinge" and job.method.name == "admm" and not (model.l2 or model.l1):

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edgeopt.core.algorithm import Algorithm
 from edgeopt.core.arrays import Array
-from edgeopt.core.method import Method
 from edgeopt.core.network.idling import Idling
 from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.problem import WIDE, Problem
@@ -60,7 +60,7 @@ def build_plan(
     )
 
 
-def _check_width(job: Job, problem: Problem, method: Method, features: int) -> None:
+def _check_width(job: Job, problem: Problem, method: Algorithm, features: int) -> None:
     if isinstance(problem.loss, CustomLoss) and features > MAX_FEATURES:
         raise InputError(
             f"An own objective takes up to {MAX_FEATURES:,} columns, and the data has {features:,}. "
@@ -82,7 +82,7 @@ def _check_width(job: Job, problem: Problem, method: Method, features: int) -> N
             raise InputError(f"The model has {count:,} weights. {way_out}")
 
 
-def _idling(job: Job, method: Method) -> Idling:
+def _idling(job: Job, method: Algorithm) -> Idling:
     given = job.idling.model_dump(exclude_none=True)
     schedule = given.pop("schedule")
     for key in given.keys() - IDLING_KEYS[schedule]:

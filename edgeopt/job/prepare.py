@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from edgeopt.core.method import Method
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES, Dataset, read_training
@@ -122,14 +121,14 @@ def _filled(job: Job, plan: Plan) -> Job:
     if job.network.edges is None:
         table["network"]["topology"] = job.network.topology or "ring"
     table["method"] |= {"on_loss": plan.on_loss} | asdict(plan.method)
-    if job.model.loss in ("huber", "fair"):
+    if job.model.loss in ("huber", "fair") and not job.model.delta:
         table["model"]["delta"] = plan.problem.loss.delta
     table["idling"] |= {key: getattr(plan.idling, key) for key in IDLING_KEYS[job.idling.schedule]}
     return Job.model_validate(table)
 
 
 def _cautions(plan: Plan) -> list[str]:
-    remedy = plan.method.remedy if isinstance(plan.method, Method) else None
+    remedy = plan.method.remedy
     weaker = remedy is not None and plan.on_loss not in (remedy, "resend")
     caution = f'With method.on_loss = "{plan.on_loss}", lost messages can bias the model. The default is "{remedy}".'
     return plan.method.check(plan) + [caution] * weaker

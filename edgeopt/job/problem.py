@@ -25,6 +25,7 @@ def build_problem(job: Job, classes: Sequence[Label] | None = None) -> Problem:
         constraint=_constraint(model),
         l1=model.l1,
         class_weights=_class_weights(model, classes or ()),
+        chooses_delta=model.delta == "auto",
     )
 
 
@@ -42,7 +43,10 @@ def _loss(job: Job, classes: int) -> Loss:
     if model.delta and model.loss not in ("huber", "fair"):
         raise InputError('model.delta applies only to the losses "huber" and "fair". Remove it.')
     if not (objective := find_objective(model.loss)):
-        return LOSSES[model.loss](model.delta or 1.0, max(classes, 2) if model.loss == "softmax" else 1)
+        return LOSSES[model.loss](
+            1.0 if model.delta in (None, "auto") else float(model.delta),
+            max(classes, 2) if model.loss == "softmax" else 1,
+        )
     for key, given in (
         ("model.intercept", model.intercept),
         ("model.standardize", model.standardize),

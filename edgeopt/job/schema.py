@@ -70,7 +70,9 @@ class Data(Section):
 
 class Model(Section):
     loss: Name = Field(description=f"one of: {', '.join(LOSSES)}")
-    delta: float | None = Field(None, ge=1e-100, le=1e100)
+    delta: Annotated[float, Field(ge=1e-100, le=1e100)] | Literal["auto"] | None = Field(
+        None, description='a number above 0, or "auto"'
+    )
     l2: float = Field(0.001, ge=0, le=1e100)
     l1: float = Field(0.0, ge=0, le=1e100)
     intercept: bool = True

@@ -39,7 +39,7 @@ def test_an_indefinite_matrix_is_inverted_too_and_a_singular_one_gives_nan():
 def test_a_flat_direction_is_found_on_either_side_of_the_short_cut(least, flat):
     turn = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
     curvature = Curvature((turn * np.append(np.ones(19), least)) @ turn.T)
-    assert (curvature.flat_gradient(turn[:, -1]) is not None) == flat
+    assert curvature.directions.flat.shape == (20, flat)
     if not flat:
         assert curvature.least() == pytest.approx(least, rel=1e-3)
         assert curvature.shortest_step(turn[:, -1]) == pytest.approx(turn[:, -1] / least, rel=1e-3)

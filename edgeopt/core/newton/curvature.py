@@ -1,14 +1,29 @@
-"""Whitening and flat directions of the pooled problem, from the fleet's mean Hessian bound."""
+"""Whitening and flat directions of the pooled problem, from the fleet's mean Hessian bound.
 
+Summing AᵀA squares the condition number, so one sum cannot tell a direction that is flat from one that rounding
+hid. `Curvature.refined` can, from the same bound summed again in the basis that the first sum gave.
+"""
+
+from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, inverse_root, solve
+from edgeopt.core.arrays import EPSILON, Array, Mask, inverse_root
 from edgeopt.core.objective.nonsmooth import Nonsmooth
 
 # An eigenvalue this far below the largest cannot be told from rounding.
 NEGLIGIBLE = 1e-13
+# Below this share of the largest, an eigenvalue is worth another sum.
+WEAK = 1e-8
+
+
+class Directions(NamedTuple):
+    """Both have a direction in each column."""
+
+    whitening: Array  # T, with Tᵀ · bound · T = I
+    flat: Array  # the rest, of length 1 in scaled columns
 
 
 class Curvature:
@@ -17,54 +32,74 @@ class Curvature:
     Flat directions come from columns that depend on one another, when l2 is 0.
     """
 
-    def __init__(self, bound: Array) -> None:
-        self.bound = bound
+    def __init__(self, bound: Array, cutoff: float = NEGLIGIBLE) -> None:
+        self.bound, self._cutoff = bound, cutoff
         self.diagonal = np.diag(bound) if bound.ndim == 2 else bound
-        self._scale = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
+        self.scale = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
 
     @cached_property
-    def _directions(self) -> tuple[Array, Array]:
+    def directions(self) -> Directions:
         # Scaled first, or a column in small units would pass for a flat direction.
-        scaled = self.bound / np.outer(self._scale, self._scale)
+        scaled = self.bound / np.outer(self.scale, self.scale)
         root = inverse_root(scaled)
         # The traces bound the largest eigenvalue and 1 / the least, so most problems need no eigenvalues.
-        if root is not None and len(root) * np.vdot(root, root) < 1e-3 / NEGLIGIBLE:
-            return (root / self._scale).T, np.zeros((len(root), 0))
-        values, vectors = np.linalg.eigh(scaled)
-        flat = values <= NEGLIGIBLE * values[-1]
-        whitening = vectors[:, ~flat] / np.sqrt(values[~flat]) / self._scale[:, None]
-        return whitening, vectors[:, flat]
+        if root is not None and len(root) * np.vdot(root, root) < min(1e-3 / NEGLIGIBLE, 1 / self._cutoff):
+            return Directions((root / self.scale).T, np.zeros((len(root), 0)))
+        values, vectors = np.linalg.eigh(np.nan_to_num(scaled, posinf=0, neginf=0))
+        flat, vectors = values <= self._cutoff * values[-1], vectors / self.scale[:, None]
+        return Directions(vectors[:, ~flat] / np.sqrt(values[~flat]), vectors[:, flat])
+
+    def refined(self, again: Array, rounding: Array) -> tuple["Curvature", bool]:
+        """Move the directions that were only weak from `flat` to `whitening`. Also say if the rest are truly flat.
+
+        `again` is the bound in the basis of `directions`, summed from the rows. `rounding` is that of each column.
+        """
+        whitening, weak = self.directions
+        strong = slice(whitening.shape[1])
+        rest = slice(strong.stop, None)
+        root = inverse_root(again[strong, strong]) if whitening.size else np.zeros((0, 0))
+        if root is None or not np.isfinite(again).all():
+            return self, False
+        # Take out of the weak directions what the strong ones explain: a Schur complement.
+        whitening, cross = whitening @ root.T, root @ again[strong, rest]
+        values, vectors = np.linalg.eigh(again[rest, rest] - cross.T @ cross)
+        weak, size = (weak - whitening @ cross) @ vectors, np.trace(again[rest, rest])
+        flat: Mask = np.maximum(values, 10 * EPSILON * size) <= self.squared_rounding(weak, rounding)
+        found = ~flat & (values > WEAK * size)
+        other = copy(self)
+        other.directions = Directions(
+            np.hstack([whitening, weak[:, found] / np.sqrt(values[found])]), weak[:, ~found]
+        )
+        return other, bool((flat | found).all())
+
+    def squared_rounding(self, directions: Array, rounding: Array) -> Array:
+        """The curvature along each direction that the columns' own rounding could give."""
+        return ((directions * (self.scale * rounding)[:, None]) ** 2).sum(axis=0)
 
     def definite(self, hessian: Array, nonsmooth: Nonsmooth | None = None) -> Array:
         """Return `hessian`, changed only as much as it takes to be safely invertible."""
-        flat = self._directions[1] * self._scale[:, None]
-        # The l1 term does slope along a flat direction, so there x must stay free to move.
+        flat = self.directions.flat * self.scale[:, None] ** 2
+        # The l1 term has a gradient along a flat direction, so there x must stay free to move.
         return hessian + 1e-9 * self.bound + (1e-6 if nonsmooth and nonsmooth.l1 else 1) * flat @ flat.T
 
-    def newton_step(self, hessian: Array, gradient: Array) -> Array:
-        """Return H⁻¹g outside the flat directions, or NaN if the curvature has vanished."""
-        whitening = self._directions[0]
-        whitened = whitening.T @ hessian @ whitening
-        try:
-            np.linalg.cholesky(whitened - NEGLIGIBLE * np.eye(len(whitened)))
-        except np.linalg.LinAlgError:
-            return np.full_like(gradient, np.nan)
-        return whitening @ solve(whitened, whitening.T @ gradient)
+    def unwhitening(self) -> Directions:
+        """Return the inverse of `directions`, as rows: the coordinates of a vector along each."""
+        whitening, flat = self.directions
+        # Scaled and normalised, the directions are nearly orthogonal, so inverting loses little.
+        basis = np.hstack([whitening, flat]) * self.scale[:, None]
+        lengths = np.linalg.norm(basis, axis=0)
+        inverse = np.linalg.inv(basis / lengths) / lengths[:, None] * self.scale
+        return Directions(*np.split(inverse, [whitening.shape[1]]))
 
     def shortest_step(self, gradient: Array) -> Array:
         """Return the Newton step under the bound: no Hessian gives a shorter one, in the bound's norm."""
-        whitening = self._directions[0]
+        whitening = self.directions.whitening
         return whitening.dot(gradient.dot(whitening))
 
     def least(self) -> float:
         """Return the bound's smallest eigenvalue outside the flat directions."""
-        whitening = self._directions[0]
+        whitening = self.directions.whitening
         return float(np.linalg.norm(whitening, 2) ** -2) if whitening.size else 1.0
-
-    def flat_gradient(self, gradient: Array) -> float | None:
-        """Return how steeply the objective falls along the flat directions, if there are any."""
-        flat = self._directions[1]
-        return float(np.linalg.norm(flat.T @ (gradient / self._scale))) if flat.size else None
 
 
 class WideCurvature(Curvature):

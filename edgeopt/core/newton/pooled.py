@@ -1,19 +1,24 @@
-"""The pooled fit: a fit of rows that are all in one place, by Newton's method."""
+"""The pooled fit: a fit of rows that are all in one place, by the Newton iteration of a fleet of one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.newton import matrix_free
-from edgeopt.core.newton.curvature import Curvature
+from edgeopt.core.newton.curvature import WideCurvature
+from edgeopt.core.newton.damped import NOTHING, DampedNewton, Derivatives, Matrix, Outcome, Step, for_steps
+from edgeopt.core.newton.robust_scale import agree_on_delta
 from edgeopt.core.objective.build import build_cost
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.objective.losses import SoftHinge
 from edgeopt.core.objective.problem import Effort, Problem, Shard
 from edgeopt.core.objective.scaling import Scaling, agree_on_scaling
+from edgeopt.core.requests import Steps, alone
+
+# A study plots errors far below a job's tolerance. The last step squares this.
+TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -28,58 +33,41 @@ class PooledFit:
         return np.concatenate([self.cost.value(point[None]) for point in points])
 
 
-def fit_pooled(problem: Problem, shard: Shard, most_steps: int, effort: Effort | None = None) -> PooledFit:
+def fit_pooled(problem: Problem, shard: Shard, max_steps: int, effort: Effort | None = None) -> PooledFit:
     with np.errstate(all="ignore"):
-        scaling = _scaling(problem, shard)
-        cost = build_cost(problem, [shard], scaling, 1, effort or Effort())
-        stages, x = [cost], cost.nonsmooth.project(cost.origin())
-        if isinstance(cost, LinearCost) and not cost.loss.smooth:
-            stages = [cost.with_loss(SoftHinge(width)) for width in 0.1 ** np.arange(8)]
-        for stage in stages:
-            x, settled = _newton(stage, x, most_steps)
-    return PooledFit(cost, scaling, x[0], settled)
+        return alone(_fit(problem, shard, max_steps, effort or Effort()))
 
 
-def _scaling(problem: Problem, shard: Shard) -> Scaling:
-    steps, total = agree_on_scaling(problem, [shard]), None
-    try:
-        while True:
-            request = steps.send(total)
-            total = request.then(request.parts[0])
-    except StopIteration as done:
-        return done.value
+def _fit(problem: Problem, shard: Shard, max_steps: int, effort: Effort) -> Steps[PooledFit]:
+    scaling = yield from agree_on_scaling(problem, [shard])
+    scaling, _ = yield from agree_on_delta(problem, [shard], scaling, 1, effort, [])
+    cost = build_cost(problem, [shard], scaling, 1, effort)
+    stages, x, settled = [cost], cost.nonsmooth.project(cost.start(scaling)), False
+    if isinstance(cost, LinearCost) and not cost.loss.smooth:
+        stages = [cost.with_loss(SoftHinge(width)) for width in 0.1 ** np.arange(8)]
+    for stage in stages if max_steps else ():
+        newton = (_MatrixFree if cost.wide else DampedNewton)(
+            stage, scaling, 1, TOLERANCE, for_steps(max_steps)
+        )
+        x, step = yield from newton.minimise(x)
+        settled = step.outcome != Outcome.NO_CURVATURE and step.estimate <= 1e-7
+    return PooledFit(cost, scaling, x, settled)
 
 
-def _newton_point_of(cost: Cost) -> Callable[[Array, Array], Array]:
-    if cost.wide and isinstance(cost, LinearCost):
-        trace = 1e-9 * cost.hessian_diagonal(None)
-        return lambda x, gradient: matrix_free.newton_point(cost, x, gradient, trace, accuracy=1e-3)
-    curvature = Curvature(cost.hessian_bound()[0])
+class _MatrixFree(DampedNewton):
+    """For a wide model. The root has all the rows, so it needs no Hessian from a sum."""
 
-    def newton_point(x: Array, gradient: Array) -> Array:
-        hessian = curvature.definite(cost.convex_hessian(x)[0], cost.nonsmooth)
-        return cost.nonsmooth.newton_point(hessian[None], gradient, x)
+    def newton_step(self, point: Array) -> Steps[Step]:
+        assert isinstance(self.cost, LinearCost)
+        self.curvature = WideCurvature(self.cost.hessian_diagonal(None)[0])
+        return self.sum_derivatives(point, Step(point, matrix=Matrix.NONE), NOTHING)
 
-    return newton_point
-
-
-def _newton(cost: Cost, x: Array, most_steps: int) -> tuple[Array, bool]:
-    if not most_steps:
-        return x, False
-    newton_point, last_size = _newton_point_of(cost), np.inf
-    for _ in range(most_steps):
-        gradient = cost.gradient(x)
-        step = newton_point(x, gradient) - x
-        size = float(np.linalg.norm(step))
-        if not np.isfinite(size):
-            break
-        if last_size <= size <= 1e-8 * np.linalg.norm(x) + 1e-15:  # only rounding is left
-            return x, True
-        value = cost.value(x)
-        gain = np.vdot(gradient, step) + cost.nonsmooth.value(x + step) - cost.nonsmooth.value(x)
-        for _ in range(100):
-            if cost.value(x + step) <= value + 1e-13 * abs(value) + gain / 4:
-                break
-            step, gain = step / 2, gain / 2
-        x, last_size = x + step, size
-    return x, False
+    def next_step(self, point: Array, asked: Step, total: Derivatives) -> Step:
+        assert isinstance(self.cost, LinearCost)
+        trace = 1e-9 * self.curvature.diagonal[None]
+        step = point - matrix_free.newton_point(self.cost, point[None], total.gradient[None], trace, 1e-3)[0]
+        estimate = self.relative_length(step, point, total.objective)
+        outcome = (
+            Outcome.CONVERGED if estimate <= TOLERANCE else self.progress(estimate, estimate < 1e-7, True)
+        )
+        return Step(step, outcome, total.objective, estimate=estimate, searches=True, matrix=Matrix.NONE)

@@ -1,6 +1,7 @@
 """Choose the class of local cost for a problem."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.objective.custom import CustomCost, CustomLoss
@@ -16,6 +17,8 @@ def build_cost(
     problem: Problem, shards: Sequence[Shard], scaling: Scaling, nodes: int, effort: Effort
 ) -> Cost:
     """`nodes` is the size of the fleet, whose F is the mean of its f_i."""
+    if scaling.delta:
+        problem = replace(problem, loss=replace(problem.loss, delta=scaling.delta))
     row_weight = nodes / scaling.row_count
     if isinstance(problem.loss, CustomLoss):
         return CustomCost(problem, shards, effort, problem.loss, row_weight)

@@ -10,6 +10,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index, Mask, dots
 from edgeopt.core.objective.nonsmooth import Nonsmooth
 from edgeopt.core.objective.problem import Effort, Problem, Shard
+from edgeopt.core.objective.scaling import Scaling
 
 
 class Cost(ABC):
@@ -18,6 +19,7 @@ class Cost(ABC):
     def __init__(self, problem: Problem, shards: Sequence[Shard], effort: Effort) -> None:
         features = shards[0].rows.shape[1]
         self.effort = effort
+        self.target_offset = 0.0  # subtracted from the targets
         self.loss = problem.loss
         self.count = len(shards)
         self.weight_count = problem.loss.weight_count(features)
@@ -38,6 +40,28 @@ class Cost(ABC):
         """Where the nodes start, unless the job says otherwise."""
         return np.zeros((self.count, self.width))
 
+    def start(self, scaling: Scaling) -> Array:
+        """Where Newton's method starts: the origin, with the best intercept that the set-up can tell."""
+        x = self.origin()[0]
+        x[self.weight_count :] = self.loss.best_constant(scaling.mean_target)
+        return x
+
+    def changes(self, x: Array, move: Array, lengths: Array) -> Array:
+        """Of a pooled cost: how it changes from x to x + length · move, for each length. Without h."""
+        of_losses = self._loss_changes(x, move, lengths)
+        gradient, curvature = self._penalty_gradient(np.array([x, move])) @ move
+        return of_losses + lengths * (gradient + lengths * curvature / 2)
+
+    def bound_in(self, basis: Array | None) -> Array:
+        """Of a pooled cost: Tᵀ · bound · T for the basis T, or the bound itself for None."""
+        bound = self.hessian_bound()[0]
+        return bound if basis is None else basis.T @ bound @ basis
+
+    def hessian_in(self, basis: Array | None, x: Array, secant_share: float) -> Array:
+        """Likewise the Hessian at x. A robust loss mixes in that share of its secant curvature."""
+        hessian = self.hessian(x[None])[0]
+        return hessian if basis is None else basis.T @ hessian @ basis
+
     def value(self, x: Array) -> Array:
         return self._losses(x) + self._penalty(x)
 
@@ -55,6 +79,14 @@ class Cost(ABC):
     def _penalty(self, x: Array) -> Array:
         of_l2 = dots(self._half_ridge * x, x)
         return of_l2 + self.nonsmooth.value(x) if self.nonsmooth.l1 else of_l2
+
+    def _penalty_gradient(self, x: Array) -> Array:
+        return self.ridge * x
+
+    def _loss_changes(self, x: Array, move: Array, lengths: Array) -> Array:
+        return np.concatenate([self._losses((x + length * move)[None]) for length in lengths]) - self._losses(
+            x[None]
+        )
 
     @abstractmethod
     def _losses(self, x: Array) -> Array: ...

@@ -38,6 +38,7 @@ class Objective(ABC):
 
 @dataclass(frozen=True)
 class CustomLoss(Loss):
+    convex = False
     bounded = False
     curvature_jumps = True  # for all that is known
 

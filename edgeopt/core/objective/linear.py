@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -57,10 +58,37 @@ class LinearCost(Cost):
         return self._total(batches, lambda block: self._gradient(block, x)) + self._penalty_gradient(x)
 
     def steepest_row(self) -> Array:
-        longest = self.total(
-            lambda block: (block.weights * dots(block.rows, block.rows)).max(axis=1), add=np.maximum
-        )
-        return self.loss.curvature_bound * self.sizes * longest
+        def of_rows(block: RowBlock) -> Array:
+            return (
+                block.weights * self.loss.hessian_bound(block.targets) * dots(block.rows, block.rows)
+            ).max(axis=1)
+
+        return self.sizes * self.total(of_rows, add=np.maximum)
+
+    def bound_in(self, basis: Array | None) -> Array:
+        return self._bound()[0] if basis is None else self._matrix_in(basis, None)
+
+    def hessian_in(self, basis: Array | None, x: Array, secant_share: float) -> Array:
+        mixed = self.with_loss(self.loss, secant_share)
+        return mixed.typical_hessian(x[None])[0] if basis is None else mixed._matrix_in(basis, x[None])
+
+    def _matrix_in(self, basis: Array, x: Array | None) -> Array:
+        """The rows change their basis before they are squared, which keeps the digits of nearly dependent columns."""
+        self.effort.flops += 3 * int(self.sizes.sum()) * basis.size
+        of_rows = self.total(lambda block: self._gram_in(block, basis, x))[0]
+        return of_rows + self._penalty_gradient(basis.T) @ basis
+
+    def _gram_in(self, block: RowBlock, basis: Array, x: Array | None) -> Array:
+        curvature = self.loss.hessian_bound(block.targets) if x is None else self._typical(block, x)
+        return replace(block, rows=block.rows @ basis).gram(curvature)
+
+    def _loss_changes(self, x: Array, move: Array, lengths: Array) -> Array:
+        def of_rows(block: RowBlock, x: Array) -> Array:
+            (scores, targets), moves = self.scored(block, x), self.scored(block, move[None])[0]
+            return dots(block.weights, self.loss.change(scores, np.multiply.outer(lengths, moves), targets)).T
+
+        self.effort.flops += LOSS_FLOPS * len(lengths) * int(self.sizes.sum())
+        return self._of_scores(of_rows, x[None])[0]
 
     def hessian(self, x: Array) -> Array:
         self.effort.flops += self.count * self.width**3 * 2 / 3  # whoever asks for it solves with it
@@ -97,7 +125,7 @@ class LinearCost(Cost):
             def of_rows(block: RowBlock) -> Array:
                 moves = self.scored(block, vector)[0]
                 product = (
-                    self.loss.curvature_bound * moves
+                    self.loss.hessian_bound(block.targets) * moves
                     if x is None
                     else self.loss.hessian_product(next(each), moves)
                 )
@@ -114,7 +142,9 @@ class LinearCost(Cost):
             if x is not None:
                 return self._rmatvec(block, self._typical(block, x), block.rmatvec_squared)
             like = self.scored(block, self.origin())[0]
-            return self._rmatvec(block, np.full_like(like, self.loss.curvature_bound), block.rmatvec_squared)
+            return self._rmatvec(
+                block, np.ones_like(like) * self.loss.hessian_bound(block.targets), block.rmatvec_squared
+            )
 
         return self.total(of_rows) + self.ridge
 
@@ -130,7 +160,8 @@ class LinearCost(Cost):
 
     def scored(self, block: RowBlock, x: Array) -> tuple[Array, Array]:
         """Return the rows' scores and targets."""
-        return block.scores(x[block.nodes, :, None])[..., 0], block.targets
+        targets = block.targets - self.target_offset if self.target_offset else block.targets
+        return block.scores(x[block.nodes, :, None])[..., 0], targets
 
     def total(self, compute: Callable[[RowBlock], Array], add: np.ufunc = np.add) -> Array:
         """One pass over the rows: add up, by node, what `compute` gives for each block."""
@@ -162,13 +193,13 @@ class LinearCost(Cost):
             return None
         if self.ridge.min() < self.ridge.max():  # an intercept, which l2 spares
             return None
-        scaled = block.rows * np.sqrt(block.weights * self.loss.curvature_bound)[..., None]
+        scaled = block.rows * np.sqrt(block.weights * self.loss.hessian_bound(block.targets))[..., None]
         self.effort.flops += scaled.size * scaled.shape[1]
         most = np.linalg.eigvalsh(scaled @ scaled.swapaxes(1, 2))[:, -1] + self.ridge[0]
         return np.full(self.count, self.ridge[0] * self.loss.quadratic), most
 
     def _bound(self) -> Array:
-        return self._matrix(lambda block: block.gram(self.loss.curvature_bound))
+        return self._matrix(lambda block: block.gram(self.loss.hessian_bound(block.targets)))
 
     def _value(self, block: RowBlock, x: Array) -> Array:
         return dots(block.weights, self.loss.value(*self.scored(block, x)))
@@ -188,6 +219,8 @@ class LinearCost(Cost):
     def _typical(self, block: RowBlock, x: Array) -> Array:
         scored = self.scored(block, x)
         curvature = self.loss.hessian(*scored)
+        if not self.loss.robust:
+            return curvature
         return curvature + self.secant_share * (self.loss.secant_curvature(*scored) - curvature)
 
     def _rmatvec(self, block: RowBlock, per_score: Array, rmatvec: Callable[[Array], Array]) -> Array:

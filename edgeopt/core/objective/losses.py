@@ -1,12 +1,13 @@
 """Loss functions of a score t = wᵀa + b against a target y, with their first two derivatives in t."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index
+from edgeopt.core.arrays import EPSILON, Array, Index
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,10 @@ class Loss:
     classifies: ClassVar[bool] = False
     quadratic: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
-    bounded: ClassVar[bool] = True  # by `curvature_bound`
+    convex: ClassVar[bool] = True  # known to be, as every loss of a linear score here is
+    of_residuals: ClassVar[bool] = False  # it depends on t − y alone
+    robust: ClassVar[bool] = False  # it is straight but for a bend of width `delta`
+    bounded: ClassVar[bool] = True  # its curvature never exceeds `curvature_bound`
     curvature_jumps: ClassVar[bool] = False
     curvature_bound: ClassVar[float] = 1.0
 
@@ -23,6 +27,15 @@ class Loss:
 
     def weight_count(self, features: int) -> int:
         return self.outputs * features
+
+    def gradient_scale(self, objective: float, mean_target: float) -> float:
+        """Bound the root mean square of the rows' gradients, by ℓ′² ≤ 2 ℓ."""
+        size = math.sqrt(2 * abs(objective))
+        return min(size, self.delta) if self.robust or self.classifies else size
+
+    def best_constant(self, mean_target: float) -> float:
+        """The intercept to start from."""
+        return 0.0
 
     def class_of(self, y: Array) -> Index:
         """Of two classes, y is −1 or +1."""
@@ -47,6 +60,13 @@ class ScoreLoss(Loss, ABC):
     def value_and_gradient(self, t: Array, y: Array) -> tuple[Array, Array]:
         return self.value(t, y), self.gradient(t, y)
 
+    def change(self, t: Array, moves: Array, y: Array) -> Array:
+        """Return value(t + move) − value(t). `moves` may have a further first axis."""
+        return self.value(t + moves, y) - self.value(t, y)
+
+    def hessian_bound(self, y: Array) -> Array | float:
+        return self.curvature_bound
+
     def secant_curvature(self, t: Array, y: Array) -> Array:
         """For a loss with straight flanks, the mean curvature between its minimum and t, which stays positive."""
         return self.hessian(t, y)
@@ -58,6 +78,10 @@ class ScoreLoss(Loss, ABC):
 
 class Squared(ScoreLoss):
     quadratic = True
+    of_residuals = True
+
+    def best_constant(self, mean_target: float) -> float:
+        return mean_target
 
     def value(self, t: Array, y: Array) -> Array:
         return (t - y) ** 2 / 2
@@ -71,6 +95,17 @@ class Squared(ScoreLoss):
 
 class Huber(ScoreLoss):
     curvature_jumps = True
+    of_residuals = True
+    robust = True
+
+    def change(self, t: Array, moves: Array, y: Array) -> Array:
+        """The integral of the gradient, piece by piece: an outlier's two values would differ only by rounding."""
+        residuals = t - y
+        before, after = (np.clip(r, -self.delta, self.delta) for r in (residuals, residuals + moves))
+        inside = np.where((before == residuals) & (np.abs(after) < self.delta), moves, after - before)
+        return (
+            after * (moves - inside) + inside * (before + after) / 2 + (after - before) * (residuals - before)
+        )
 
     def value(self, t: Array, y: Array) -> Array:
         gradient = self.gradient(t, y)
@@ -87,9 +122,20 @@ class Huber(ScoreLoss):
 
 
 class Fair(ScoreLoss):
+    of_residuals = True
+    robust = True
+
+    def change(self, t: Array, moves: Array, y: Array) -> Array:
+        """From the growth of |r|: an outlier's two values would differ only by rounding."""
+        residuals = t - y
+        signs, size = np.sign(residuals + moves), np.abs(residuals) / self.delta
+        growth = (signs * moves + (signs - np.sign(residuals)) * residuals) / self.delta
+        ratio = np.maximum(growth / (1 + size), EPSILON - 1)
+        return self.delta**2 * (size * growth / (1 + size) + _above_log1p(ratio))
+
     def value(self, t: Array, y: Array) -> Array:
         size = np.abs(t - y) / self.delta
-        return self.delta**2 * (size - np.log1p(size))
+        return self.delta**2 * _above_log1p(size)
 
     def gradient(self, t: Array, y: Array) -> Array:
         return (t - y) / (1 + np.abs(t - y) / self.delta)
@@ -99,6 +145,36 @@ class Fair(ScoreLoss):
 
     def secant_curvature(self, t: Array, y: Array) -> Array:
         return 1 / (1 + np.abs(t - y) / self.delta)
+
+
+def _above_log1p(u: Array) -> Array:
+    """u − log(1 + u), by its series where the two would cancel."""
+    return np.where(np.abs(u) < 1e-4, u * u * (1 / 2 - u * (1 / 3 - u / 4)), u - np.log1p(u))
+
+
+class Poisson(ScoreLoss):
+    """For counts: e^t is the expected count."""
+
+    bounded = False
+
+    def value(self, t: Array, y: Array) -> Array:
+        return np.exp(t) - y * t
+
+    def gradient(self, t: Array, y: Array) -> Array:
+        return np.exp(t) - y
+
+    def hessian(self, t: Array, y: Array) -> Array:
+        return np.exp(t)
+
+    def hessian_bound(self, y: Array) -> Array:
+        """It has none. This holds between the start, where e^t is 1, and a close fit, where it is y."""
+        return 1 + y
+
+    def gradient_scale(self, objective: float, mean_target: float) -> float:
+        return mean_target + math.sqrt(mean_target)
+
+    def best_constant(self, mean_target: float) -> float:
+        return math.log(mean_target)
 
 
 class Logistic(ScoreLoss):
@@ -145,6 +221,12 @@ class SoftHinge(ScoreLoss):
     """
 
     classifies = True
+    robust = True
+
+    def change(self, t: Array, moves: Array, y: Array) -> Array:
+        before, rise = 1 - y * t, -y * moves
+        widths = np.hypot(before, self.delta) + np.hypot(before + rise, self.delta)
+        return rise * (1 + (2 * before + rise) / widths) / 2
 
     def value(self, t: Array, y: Array) -> Array:
         return (1 - y * t + np.hypot(1 - y * t, self.delta)) / 2
@@ -196,6 +278,7 @@ LOSSES: dict[str, type[ScoreLoss]] = {
     "squared": Squared,
     "huber": Huber,
     "fair": Fair,
+    "poisson": Poisson,
     "logistic": Logistic,
     "hinge": Hinge,
     "softmax": Softmax,

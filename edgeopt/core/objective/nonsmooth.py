@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, Mask, dots, solve, times
+from edgeopt.core.arrays import Array, Index, Mask, dots, solve
 from edgeopt.core.objective.constraints import Ball, Box, Constraint
+from edgeopt.core.objective.quadratic import Hessians
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Nonsmooth:
 
     def value(self, x: Array) -> Array | float:
         return self.l1 * np.abs(x[..., : self.weight_count]).sum(axis=-1) if self.l1 else 0.0
+
+    def change(self, x: Array, moves: Array) -> Array:
+        """Return value(x + move) − value(x) for each row of `moves`, without the rounding of the two values."""
+        signs = np.sign(x + moves)
+        return self.l1 * (signs * moves + (signs - np.sign(x)) * x)[:, : self.weight_count].sum(axis=1)
 
     def project(self, x: Array) -> Array:
         return self.prox(x, 0.0) if self.constraint else x
@@ -41,11 +47,11 @@ class Nonsmooth:
             x = np.where(np.abs(x - end) <= reach, end, x)
         return x
 
-    def newton_point(self, hessians: Array, gradients: Array, x: Array) -> Array:
+    def newton_point(self, hessians: Hessians, gradients: Array, x: Array) -> Array:
         """Return, for each node, argmin_u gᵀ(u − x) + ½ (u − x)ᵀH (u − x) + h(u), or NaN if it was not found."""
         if isinstance(self.constraint, Ball):
             return self._in_ball(hessians, gradients, x, self.constraint.radius)
-        return self._piecewise(hessians, gradients, x) if self else x - solve(hessians, gradients)
+        return self._piecewise(hessians, gradients, x) if self else x - solve(hessians.matrices, gradients)
 
     def face(self, gradient: Array, x: Array) -> tuple[Array, Mask, Array, Array]:
         """Return the gradient of cost + h, the entries free to descend, and the interval on which h is linear."""
@@ -53,51 +59,50 @@ class Nonsmooth:
         free = (heading != 0) | ~self.at_kink(x)
         return gradient + self._l1_gradient(x, heading), free, *self._piece(x, heading)
 
-    def _in_ball(self, hessians: Array, gradients: Array, x: Array, radius: float) -> Array:
+    def _in_ball(self, hessians: Hessians, gradients: Array, x: Array, radius: float) -> Array:
         """Newton's method on 1/‖w‖ raises the multiplier without overshooting (Moré and Sorensen)."""
         bounded, multiplier = np.arange(x.shape[1]) < self.weight_count, np.zeros(len(x))
         for _ in range(100):
-            shifted = hessians + multiplier[:, None, None] * np.diag(bounded)
-            point = x - solve(shifted, gradients + multiplier[:, None] * bounded * x)
+            shift = multiplier[:, None] * bounded
+            point = x - hessians.solve_shifted(shift, gradients + shift * x)
             weights = point * bounded
             length = np.linalg.norm(weights, axis=1)
             outside = length > radius * (1 + 1e-13)
             if not outside.any():
                 break
-            rise = length**2 / dots(weights, solve(shifted, weights)) * (length / radius - 1)
+            rise = length**2 / dots(weights, hessians.solve_shifted(shift, weights)) * (length / radius - 1)
             multiplier = np.where(outside, multiplier + rise, multiplier)
         return self.project(point)
 
-    def _piecewise(self, hessians: Array, gradients: Array, x: Array) -> Array:
+    def _piecewise(self, hessians: Hessians, gradients: Array, x: Array) -> Array:
         """An active-set method. It starts from x, so near the end of a run one solve is enough."""
         point, found = self.project(x).copy(), np.full_like(x, np.nan)
         nodes: Index = np.arange(len(x))
         heading = np.zeros_like(x)
         for _ in range(20 * x.shape[1] + 100):
-            full_gradient = gradients + times(hessians, point - x)
+            full_gradient = gradients + hessians.times(point - x)
             point, heading, settled = self._walk(hessians, full_gradient, point, heading)
             # At the least point between the present kinks, free the entries that would gain by leaving theirs.
-            full_gradient = gradients + times(hessians, point - x)
-            rounding = 1e-14 * (times(np.abs(hessians), np.abs(point) + np.abs(x)) + np.abs(gradients))
+            full_gradient = gradients + hessians.times(point - x)
+            rounding = 1e-14 * (hessians.rounding(point, x) + np.abs(gradients))
             heading = np.where(settled[:, None], self._ways_down(full_gradient, point, rounding), heading)
             done = (settled & ~heading.any(axis=1)) | ~np.isfinite(point).all(axis=1)
             found[nodes[done]] = point[done]
             if done.all():
                 break
             if done.any():
-                nodes, hessians, gradients = nodes[~done], hessians[~done], gradients[~done]
+                nodes, hessians, gradients = nodes[~done], hessians.of(~done), gradients[~done]
                 x, point, heading = x[~done], point[~done], heading[~done]
         return found
 
     def _walk(
-        self, hessians: Array, full_gradient: Array, point: Array, heading: Array
+        self, hessians: Hessians, full_gradient: Array, point: Array, heading: Array
     ) -> tuple[Array, Array, Mask]:
         """Take the Newton step of the free entries, as far as the kinks allow."""
         free = (heading != 0) | ~self.at_kink(point)
         lower, upper = self._piece(point, heading)
         full_gradient = free * (full_gradient + self._l1_gradient(point, heading))
-        reduced = np.where(free[:, :, None] & free[:, None, :], hessians, np.eye(point.shape[1]))
-        step = -solve(reduced, full_gradient) * free
+        step = -hessians.solve_among(free, full_gradient)
         wall = np.where(step > 0, upper, lower)
         room = np.divide(wall - point, step, out=np.full_like(step, np.inf), where=step != 0)
         reach = np.minimum(room.min(axis=1, keepdims=True), 1)
@@ -105,7 +110,7 @@ class Nonsmooth:
         stopped = np.where(room <= reach, wall, np.clip(point + reach * step, lower, upper))
         clipped = np.clip(point + step, lower, upper)
         of_stopped, of_clipped = (
-            dots(move, full_gradient + times(hessians, move) / 2)
+            dots(move, full_gradient + hessians.times(move) / 2)
             for move in (stopped - point, clipped - point)
         )
         new = np.where((of_clipped < of_stopped)[:, None], clipped, stopped)

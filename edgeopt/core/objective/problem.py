@@ -32,12 +32,13 @@ class Problem:
     constraint: Constraint | None = None
     l1: float = 0.0
     class_weights: tuple[float, ...] | Literal["balanced"] | None = None
+    chooses_delta: bool = False  # the fleet replaces the loss's δ by one from the residuals
 
     def width(self, features: int) -> int:
         return self.loss.weight_count(features) + self.intercept * self.loss.outputs
 
     def is_wide(self, features: int) -> bool:
-        return self.loss.bounded and self.loss.weight_count(features) > WIDE
+        return self.loss.convex and self.loss.weight_count(features) > WIDE
 
 
 @dataclass

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, slices
+from edgeopt.core.arrays import EPSILON, Array, slices
 from edgeopt.core.named_sums import decide, total_of
+from edgeopt.core.objective.losses import Poisson
 from edgeopt.core.objective.problem import Problem, Shard
 from edgeopt.core.requests import Steps, Sum
 from edgeopt.core.sparse import SparseRows
+from edgeopt.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,15 @@ class Scaling:
     factor: Array
     outputs: int
     class_weights: Array | None
+    delta: float | None = None  # of a robust loss, where the fleet chose it
+
+    def rounding(self, width: int) -> Array:
+        """For each entry of x, its column's rounding error as a share of the column's size, with room to spare.
+
+        A stored value is rounded at its own size, offset included. The cap keeps a column of exact integers.
+        """
+        offsets = np.tile(np.minimum(np.abs(self.centre) * self.factor, 1e6), self.outputs)
+        return 4 * EPSILON * np.hypot(1, np.append(offsets, np.zeros(self.outputs))[:width])
 
     def apply(self, shard: Shard) -> Shard:
         return Shard((shard.rows - self.centre) * self.factor, shard.targets)
@@ -59,6 +70,10 @@ class _Standardising(NamedTuple):
 def agree_on_scaling(problem: Problem, shards: Sequence[Shard]) -> Steps[Scaling]:
     own = _Counts(sum(len(shard.targets) for shard in shards), sum(shard.targets.sum() for shard in shards))
     row_count, target_sum = yield from total_of(own)
+    if isinstance(problem.loss, Poisson) and not target_sum > 0:
+        raise InputError(
+            'No count is above 0, so no model is the best for model.loss = "poisson". Check data.target.'
+        )
     outputs = problem.loss.outputs
     features = problem.loss.weight_count(shards[0].rows.shape[1]) // outputs
     centre, factor = np.zeros(features), np.ones(features)
@@ -85,7 +100,7 @@ def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[_Standa
     def finish(total: _Moments) -> _Standardising:
         shift = total.offsets / row_count
         spread = np.sqrt(np.maximum(total.squares / row_count - shift**2, 0))
-        varies = spread > np.finfo(float).eps * np.abs(rough)
+        varies = spread > EPSILON * np.abs(rough)
         return _Standardising(rough + shift, np.divide(1, spread, out=np.zeros_like(spread), where=varies))
 
     own = _Moments(*sum((_moments(shard.rows, rough) for shard in shards), np.zeros((2, len(rough)))))

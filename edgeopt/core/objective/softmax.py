@@ -1,6 +1,7 @@
 """The local costs of multinomial logistic regression (softmax), which has a score for each class."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,6 +51,21 @@ class SoftmaxCost(LinearCost):
 
     def scored(self, block: RowBlock, x: Array) -> tuple[Array, Array]:
         return block.scores(x[block.nodes][:, self._places.T]), block.targets
+
+    def _gram_in(self, block: RowBlock, basis: Array, x: Array | None) -> Array:
+        """diag(p) − ppᵀ is the covariance of the scores under p. The bound is K / 2 times that under 1 / K."""
+        classes = self.loss.outputs
+        scores, targets = self.scored(block, self.origin() if x is None else x)
+        probabilities = np.moveaxis(self.loss.probabilities(scores, targets), -1, 0)
+        mean = sum(
+            p[..., None] * (block.rows @ basis[own])
+            for p, own in zip(probabilities, self._places, strict=True)
+        )
+        grams = (
+            replace(block, rows=block.rows @ basis[own] - mean).gram(p)
+            for p, own in zip(probabilities, self._places, strict=True)
+        )
+        return np.asarray(sum(grams)) * (classes / 2 if x is None else 1)
 
     def _bound(self) -> Array:
         """Böhning's bound, ½ (I − 11ᵀ/K) ⊗ AᵀA."""

@@ -7,13 +7,14 @@ import numpy as np
 from edgeopt.core.algorithm import Check
 from edgeopt.core.arrays import Array, dots
 from edgeopt.core.named_sums import decide
+from edgeopt.core.newton.distance import ratio
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.objective.losses import SoftHinge
 from edgeopt.core.objective.row_blocks import RowBlock
 from edgeopt.core.requests import Steps
 from edgeopt.core.status import Status
-from edgeopt.core.stopping.rule import StoppingRule, ratio
+from edgeopt.core.stopping.rule import StoppingRule
 
 # The objective may exceed the least by this many tolerances.
 SLACK = 100

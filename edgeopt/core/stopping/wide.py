@@ -13,7 +13,8 @@ from edgeopt.core.arrays import Array
 from edgeopt.core.named_sums import decide
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.requests import Steps, Sum
-from edgeopt.core.stopping.rule import UNKNOWN, StoppingRule
+from edgeopt.core.stopping.newton_distance import UNKNOWN
+from edgeopt.core.stopping.rule import StoppingRule
 
 
 class _Derivatives(NamedTuple):
@@ -42,7 +43,7 @@ class WideStoppingRule(StoppingRule):
             gradient = total.gradient / nodes.fleet_size
             full_gradient, free, _, _ = self.nonsmooth.face(gradient, point)
             reach = self._reach(full_gradient * free, total.of_intercepts / nodes.fleet_size)
-            error = self._relative(reach, point) + self._relative(model - point, point)
+            error = self.distance.relative(reach, point) + self.distance.relative(model - point, point)
             return _Distance(error if np.isfinite(reach).all() else UNKNOWN)
 
         of_intercepts = np.reshape([row.sum(axis=0) for row in rows], (-1, cost.width))

@@ -10,6 +10,7 @@ from edgeopt.core.arrays import Array, Mask, dots
 from edgeopt.core.newton import matrix_free
 from edgeopt.core.nodes import Nodes, State
 from edgeopt.core.objective.linear import LinearCost
+from edgeopt.core.objective.quadratic import Hessians
 
 WIDE_ACCURACY = 0.1
 
@@ -54,7 +55,7 @@ class LocalStep:
             point = matrix_free.newton_point(cost, x, gradient, self.share * self.penalty, WIDE_ACCURACY)
         else:
             matrices = cost.convex_hessian(x) + self.share[..., None] * self.penalty
-            point = cost.nonsmooth.newton_point(matrices, gradient, x)
+            point = cost.nonsmooth.newton_point(Hessians(matrices), gradient, x)
         move = self.move_to(point)
         if not cost.loss.quadratic:
             move = self.line_search(move, gradient, cost.value(x), cost.value, self.nodes.working)

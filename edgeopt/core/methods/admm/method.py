@@ -62,7 +62,7 @@ class Admm(Method):
         anchor = x.copy()
         # A target far from zero would cost many rounds, so the links first pull toward its mean.
         if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
-            anchor[:, nodes.cost.weight_count :] = nodes.scaling.mean_target
+            anchor[:, nodes.cost.weight_count :] = _typical_score(nodes)
         state |= {"x": x, "z": penalised(anchor, penalty)[nodes.links.row]}
         return state | with_penalty(nodes, state, penalty, hessians, of_bound=nodes.resumed is None)
 
@@ -133,6 +133,11 @@ class _AdmmConsensus(Consensus):
         if width := _smoothing(rule.nodes, state):
             return self._gap_rule.check(rule, iterate.x, iterate.round, width)
         return super().check(rule, iterate, state)
+
+
+def _typical_score(nodes: Nodes) -> float:
+    mean = nodes.scaling.mean_target
+    return mean if nodes.cost.loss.of_residuals else nodes.cost.loss.best_constant(mean)
 
 
 def _smoothing(nodes: Nodes, state: State) -> float | None:

@@ -1,0 +1,99 @@
+"""Newton's method over fleet-wide sums. It uses no graph: every node talks to the root, directly or up a tree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeopt.core.algorithm import Algorithm, Check, Iterate, NodeBlock
+from edgeopt.core.arrays import Array
+from edgeopt.core.newton.damped import DampedNewton, Outcome, Step
+from edgeopt.core.newton.robust_scale import caution_on_delta
+from edgeopt.core.objective.build import build_cost
+from edgeopt.core.objective.cost import Cost
+from edgeopt.core.objective.problem import Problem
+from edgeopt.core.objective.scaling import Scaling
+from edgeopt.core.plan import Plan
+from edgeopt.core.requests import NEXT_ROUND, Steps
+from edgeopt.core.status import Status
+
+
+@dataclass(frozen=True)
+class Newton(Algorithm):
+    """x ← x − t H⁻¹g, with the pooled gradient and Hessian, and t from a line search. A round is one step.
+
+    All nodes hold the same x, so the iterates depend neither on their number nor on how the rows are split.
+    """
+
+    exact = True
+    projects = True
+    proximal = True
+    directed = True
+    wide = False
+
+    def check(self, plan: Plan) -> list[str]:
+        unused = not plan.faults.absent or plan.idling.schedule != "none"
+        return ["newton sends only fleet-wide sums, to which [faults] and [idling] do not apply."] * unused
+
+    def run_on_block(self, block: NodeBlock) -> Steps[None]:
+        plan = block.plan
+        scaling, fitted = yield from block.agree_on_units()
+        cost = build_cost(plan.problem, block.shards, scaling, plan.graph.size, block.effort)
+        start = cost.start(scaling) if fitted is None else fitted
+        if plan.start is not None:
+            start = np.atleast_2d(plan.start).mean(axis=0)
+        if block.resume:
+            _, start = yield from block.resume.estimates(scaling, cost.width)
+        report = _Reporter(block, cost, scaling)
+        yield from DampedNewton(cost, scaling, plan.graph.size, plan.tolerance, report).minimise(start)
+
+
+@dataclass(frozen=True)
+class _Reporter:
+    """Tells the driver of each step, and decides whether the run ends there."""
+
+    block: NodeBlock
+    cost: Cost
+    scaling: Scaling
+
+    def __call__(self, steps: int, x: Array, step: Step) -> Steps[bool]:
+        block, plan, k = self.block, self.block.plan, self.block.first_round + steps
+        everyone = np.ones(len(block.ids), bool)
+        block.counts.gradients.add(everyone)
+        block.counts.activations.add(everyone & (steps > 0))
+        status, trouble = plan.status_after(k, step.outcome == Outcome.CONVERGED), ""
+        if plan.tolerance and step.outcome in (Outcome.NO_CURVATURE, Outcome.ROUNDING):
+            status, trouble = Status.ROUND_LIMIT, _trouble(plan.problem, step)
+        if not np.isfinite(x).all():
+            status = Status.DIVERGED
+        if status and status.succeeded and not plan.problem.chooses_delta:
+            block.warnings.extend(caution_on_delta(self.cost, x))
+        error = float(step.error) if np.isfinite(step.error) else None
+        yield Iterate(k, np.broadcast_to(x, (len(block.ids), len(x))), self.scaling)
+        yield Check(k, x, step.objective, step.gradient_norm, 0.0, step.estimate, error, status, trouble)
+        if not status:
+            yield NEXT_ROUND
+        return bool(status)
+
+
+def _trouble(problem: Problem, step: Step) -> str:
+    raise_l2 = "Raise model.l2" if problem.l2 else "Set model.l2 above 0"
+    if not problem.loss.convex:
+        return "The objective has no clear minimum here. Try another method.start, or raise stop.tolerance."
+    if step.outcome == Outcome.ROUNDING:
+        standardize = "" if problem.standardize else ", set model.standardize = true"
+        return (
+            "Rounding allows no better, as when columns nearly repeat each other. "
+            f"{raise_l2}{standardize}, leave such a column out, or raise stop.tolerance."
+        )
+    if not np.isfinite([step.objective, step.gradient_norm]).all():
+        return "The objective overflows. Mark any huge values in data.missing, or use smaller units."
+    if problem.loss.robust or problem.loss.quadratic:
+        return f"The rows do not settle one best model. {raise_l2}."
+    apart = (
+        "the labels are separable"
+        if problem.loss.classifies
+        else "the counts of 0 are separable from the rest"
+    )
+    return (
+        f"No best model exists: {apart}, wholly or in part, so larger weights always fit better. {raise_l2}."
+    )

@@ -1,0 +1,101 @@
+"""The distance from a model to the pooled fit, by Newton steps until one is short enough to trust.
+
+Near the optimum, the first one is. What these sums carry, and their order, is part of wire format 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeopt.core.arrays import EPSILON, Array, length, pack_upper, unpack_upper
+from edgeopt.core.named_sums import decide
+from edgeopt.core.newton.distance import Distance
+from edgeopt.core.newton.iteration import NewtonIteration
+from edgeopt.core.nodes import Nodes
+from edgeopt.core.requests import Steps, Sum
+
+MAX_STEPS = 40
+LENGTHS = 0.25 ** np.arange(-5, 12)
+UNKNOWN = -1.0
+
+
+class _Derivatives(NamedTuple):
+    gradient: Array
+    hessian: Array  # its upper triangle
+
+
+class _Step(NamedTuple):
+    step: Array
+    error: float = UNKNOWN
+    trusted: bool = False
+
+
+class NewtonDistance(NewtonIteration[_Step]):
+    def __init__(self, nodes: Nodes, distance: Distance, model: Array) -> None:
+        super().__init__(nodes.cost, nodes.scaling, nodes.fleet_size)
+        self.curvature, self.distance, self._model, self._steps = nodes.curvature, distance, model, 0
+
+    def measure(self) -> Steps[tuple[float | None, Array]]:
+        """Return the distance and the pooled fit, or None and the model."""
+        self.cost.verify_near(self._model)
+        point, last = yield from self.run(self._model)
+        if last.error == UNKNOWN:
+            return None, self._model
+        return float(last.error), self.nonsmooth.project(point - last.step)
+
+    def ends(self, k: int, point: Array, step: _Step) -> Steps[bool]:
+        yield from ()
+        return step.trusted or step.error == UNKNOWN
+
+    def newton_step(self, point: Array) -> Steps[_Step]:
+        self._steps += 1
+        gradient, hessian = self.cost.gradient(point[None])[0], self.cost.hessian(point[None])[0]
+        if self._sees_hidden_curvature():
+            gradient = np.full_like(gradient, np.nan)  # which a root of any release answers with UNKNOWN
+        part = _Derivatives(self.block_size * gradient, self.block_size * pack_upper(hessian))
+        return decide(part, lambda total: self._answer(point, total), _Step(point), for_stopping=True)
+
+    def line_search(self, point: Array, step: _Step) -> Steps[tuple[Array, _Step]]:
+        points = self.nonsmooth.project(point - LENGTHS[:, None] * step.step)
+        values = self.block_size * np.column_stack([self.cost.value(at[None]) for at in points])
+        # Where only rounding tells the lengths apart, the full step wins.
+        favour = 1e-13 * (LENGTHS == 1)
+        values = np.where(np.isfinite(values), values, 1e300)
+        point = yield Sum(
+            values, lambda total: points[np.argmin(total - favour * np.abs(total))], for_stopping=True
+        )
+        return point, (yield from self.newton_step(point)) if self._steps < MAX_STEPS else _Step(point)
+
+    def _answer(self, point: Array, total: _Derivatives) -> _Step:
+        gradient, whitening = total.gradient / self.fleet_size, self.curvature.directions.whitening
+        if not np.isfinite(gradient).all() or self._has_hidden_descent(gradient):
+            return _Step(np.zeros_like(point))
+        hessian = whitening.T @ unpack_upper(total.hessian / self.fleet_size) @ whitening
+        step, curved = self.solve(point, gradient, hessian)
+        if not curved:  # as far out on a robust loss. A trace of the bound still shows a way down.
+            step, _ = self.solve(point, gradient, hessian + 1e-4 * np.eye(len(hessian)))
+        if not np.isfinite(step).all():
+            return _Step(np.zeros_like(point))
+        error = self.distance.relative(self._model - point + step, point - step)
+        trusted = curved and self.is_short(step) and self.confirms(step, point, error)
+        return _Step(step, error + self.rounding_error(point - step), trusted)
+
+    def _has_hidden_descent(self, gradient: Array) -> bool:
+        """Whether the optimum may lie along a direction that rounding makes look flat."""
+        flat = self.curvature.directions.flat
+        if not flat.size:
+            return False
+        return bool(self.cost.ridge.any()) or length(gradient @ flat) > 1e-12 * self.distance.gradient_scale
+
+    def _sees_hidden_curvature(self) -> bool:
+        """Whether this block's own rows vary along a direction that the summed bound has as flat.
+
+        A gradient cannot show that where the model fits closely, and format 1 has no sum that would.
+        """
+        whitening, flat = self.curvature.directions
+        if not flat.size:
+            return False
+        # The flat directions are themselves off by the bound's rounding, over its least eigenvalue.
+        blur = 50 * EPSILON * len(flat) ** 0.5 * np.linalg.norm(whitening * self.curvature.scale[:, None])
+        allowed = self.curvature.squared_rounding(flat, self.scaling.rounding(len(flat))) + blur**2
+        return bool((np.diag(self.cost.bound_in(flat)) > allowed).any())
