@@ -9,9 +9,11 @@ examples/. If a block needs another file, add it there.
     python     runs in one namespace for the page, and may `await`.
     toml       goes through the loader of a job (or part of one), a node's file, an inventory or entry points.
     json       is parsed.
+    output     is what the block before it printed on stdout. Spacing does not count, `...` stands for any
+               text, and all numbers from 9.9e-07 down are alike, since rounding differs between machines.
     text, csv  is not code. Neither is any other indented block.
 
-A first line such as `# job.toml` or `# locate.py` also saves the block under that name, for later blocks.
+A first line such as `# job.toml`, `# a.csv` or `# locate.py` also saves the block under that name, for later blocks.
 One with no language and the first line `# /etc/mosquitto/...` configures the broker.
 
 A block that cannot run here (it needs ssh, make, root or many minutes) opts out by naming what runs it, on
@@ -20,12 +22,13 @@ the line above:
     <!-- run by tests/sim/test_soak.py::test_the_invariants_hold, make test-slow -->
 
 Those must exist, Python must still compile, and the real command line still parses its edgeopt commands.
-Commands between backticks are checked for their names and flags.
+Commands between backticks are checked for their names and flags, and links for their files and headings.
 """
 
 import argparse
 import ast
 import asyncio
+import io
 import json
 import os
 import re
@@ -34,6 +37,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import redirect_stdout
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
@@ -43,7 +47,7 @@ import numpy as np
 import pytest
 import tomli_w
 import typer
-from support.manual import PAGES, ROOT, blocks_of, commands_in, inline_commands
+from support.manual import PAGES, ROOT, anchors_of, blocks_of, commands_in, inline_commands, links_of
 
 from edgeopt.cli.app import app
 from edgeopt.job.files import load_job
@@ -76,7 +80,8 @@ def workplace(site, monkeypatch):
         values = z[:4] * [2, 8, 200, 300] + [21, 40, 400, 700]
         lines.append(",".join(f"{value:.2f}" for value in values) + f",{z[2:].sum() > 0:d}")
     (folder / "rooms").mkdir()
-    files = {"rooms": lines, "today": lines[:5]} | {f"rooms/{r}": lines[n::3] for n, r in enumerate(ROOMS)}
+    files = {"rooms": lines, "today": lines[:5], "kitchen": lines[::3]}
+    files |= {f"rooms/{r}": lines[n::3] for n, r in enumerate(ROOMS)}
     for name, own in files.items():
         (folder / f"{name}.csv").write_text("\n".join([header, *own, ""]))
     (folder / "job.toml").write_text(tomli_w.dumps(JOB))
@@ -102,27 +107,14 @@ def workplace(site, monkeypatch):
 @pytest.mark.timeout(300)
 @pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
 def test_the_blocks_run(page, workplace):
-    settings = "allow_anonymous true"
+    printed = None
     for block in blocks_of(page):
         print(block.place)  # pytest shows this if the block fails
-        if block.file:
-            Path(block.file).write_text(block.text)
-        if block.language == "toml":
-            load(block.text)
-        elif block.run_by or block.language in ("text", "csv"):
-            continue
-        elif block.language == "sh":
-            run_shell(block.text, workplace, settings)
-        elif block.language == "python":
-            if waiting := eval(compiled(block), vars(sys.modules["snippets"])):
-                asyncio.run(waiting)
-        elif block.language == "json":
-            json.loads(block.text)
+        if block.language == "output":
+            assert printed is not None, "An output block must follow a block that runs here."
+            assert_shows(block.text, printed)
         else:
-            assert block.text.startswith("# /etc/mosquitto/"), (
-                "Give the block a language: see this file's top."
-            )
-            settings = re.sub(r"listener .*", "", block.text)
+            printed = run_block(block, workplace, broker_settings(page))
 
 
 @each_page
@@ -164,6 +156,75 @@ def test_a_wrong_command_is_caught(line):
             assert_parses(words)
 
 
+@each_page
+def test_the_links_lead_somewhere(page):
+    for link in links_of(page):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors_of(target), link
+
+
+def test_the_readme_lists_every_page():
+    readme, *others = PAGES
+    assert {f"docs/{page.name}" for page in others} <= set(links_of(readme))
+
+
+def test_the_files_that_the_architecture_names_exist():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    for path in re.findall(r"`(\w[\w/]*(?:/\w+\.py|/))`", text):
+        assert any((ROOT / top / path).exists() for top in ("", "edgeopt", "deploy/edgeopt_deploy")), path
+
+
+def test_a_wrong_output_is_caught():
+    printed = "Converged in 40 rounds.\n  error   1.9e-08\nreport written\n"
+    assert_shows("Converged in 40 rounds. error 2.0e-09\n...", printed)
+    for shown in ("Converged in 50 rounds. ...", "... error 1.9e-03 ...", "Converged in 40 rounds."):
+        with pytest.raises(AssertionError):
+            assert_shows(shown, printed)
+
+
+def assert_shows(shown, printed):
+    def plain(text):
+        return re.sub(r"\d\.\de-(0[7-9]|1\d)", "tiny", " ".join(text.split()))
+
+    pattern = ".*".join(re.escape(part.strip()) for part in plain(shown).split("..."))
+    assert re.fullmatch(pattern, plain(printed)), f"The page is out of date. The block printed:\n{printed}"
+
+
+def broker_settings(page):
+    for block in blocks_of(page):
+        if block.text.startswith("# /etc/mosquitto/") and not block.run_by:
+            return re.sub(r"listener .*", "", block.text)
+    return "allow_anonymous true"
+
+
+def run_block(block, site, settings):
+    """Return what it printed, or None if it is not a program that runs here."""
+    if block.file:
+        Path(block.file).write_text(block.text)
+    if block.language == "toml":
+        load(block.text)
+    elif block.run_by or block.language in ("text", "csv"):
+        pass
+    elif block.language == "sh":
+        return run_shell(block.text, site, settings)
+    elif block.language == "python":
+        return run_python(block)
+    elif block.language == "json":
+        json.loads(block.text)
+    else:
+        assert block.text.startswith("# /etc/mosquitto/"), "Give the block a language: see this file's top."
+    return None
+
+
+def run_python(block):
+    with redirect_stdout(io.StringIO()) as printed:
+        if waiting := eval(compiled(block), vars(sys.modules["snippets"])):
+            asyncio.run(waiting)
+    return printed.getvalue()
+
+
 def compiled(block):
     return compile(block.text, block.place, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
 
@@ -179,6 +240,7 @@ def run_shell(script, site, settings):
     command = ["bash", "-e", "-o", "pipefail", "-c", BROKER_URL.sub(site.url, script)]
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def load(text):

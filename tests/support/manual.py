@@ -1,4 +1,4 @@
-"""The README and docs/, as blocks of code."""
+"""The README and docs/, as blocks of code and links."""
 
 import re
 import shlex
@@ -26,7 +26,7 @@ class Block:
     @property
     def file(self):
         """The name that a first line such as `# job.toml` gives."""
-        named = re.match(r"# ([\w.-]+\.(?:toml|py))\b", self.text)
+        named = re.match(r"# ([\w.-]+\.(?:toml|csv|py))\b", self.text)
         return named and named[1]
 
 
@@ -43,12 +43,25 @@ def blocks_of(page):
     ]
 
 
+def prose_of(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def links_of(page):
+    """The targets of its links and pictures, except those on the web."""
+    return [link for link in re.findall(r"\]\(([^)\s]+)\)", prose_of(page)) if "://" not in link]
+
+
+def anchors_of(page):
+    """Its headings, as GitHub names them in links."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def inline_commands(page):
     """Those between backticks, which may hold [options] and PLACEHOLDERS."""
-    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
-    return [
-        span for span in re.findall(r"`([^`]+)`", prose) if re.match(r"(edgeopt\S*|make|python3?)\s", span)
-    ]
+    spans = re.findall(r"`([^`]+)`", prose_of(page))
+    return [span for span in spans if re.match(r"(edgeopt\S*|make|python3?)\s", span)]
 
 
 def commands_in(script):
