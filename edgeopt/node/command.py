@@ -7,7 +7,6 @@ from pathlib import Path
 
 from edgeopt import __version__
 from edgeopt.errors import EdgeoptError, InputError
-from edgeopt.node.imports import defer, hidden
 
 
 def main() -> None:
@@ -43,14 +42,12 @@ def _arguments() -> tuple[Path, bool]:
 
 
 def _serve(path: Path) -> None:
+    # A node uses no pydantic plug-in, and the search for them reads every installed package's metadata.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+
     import asyncio
 
-    # Together these two take 2 MB. paho needs the first for a proxy, and pydantic the second to find plug-ins.
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
-    defer("urllib.request")
-    defer("importlib.metadata", "entry_points")
-    with hidden("rich"):  # structlog would load it where it is installed, for colours that a node never uses
-        import structlog
+    import structlog
 
     from edgeopt.node.service import serve
     from edgeopt.node.settings import load_settings
