@@ -35,9 +35,7 @@ def identity(
 
 def salvage(devices: Sequence[Device], status: Status, trouble: str) -> Outcome | None:
     """End a run that no operator can reach, with what its nodes have."""
-    for node_run in [
-        device.node_run for device in devices if device.node_run and not device.node_run.verdict
-    ]:
+    for node_run in [device.node_run for device in devices if device.node_run and not device.node_run.done]:
         node_run.end(node_run.conclude(status, trouble=trouble))
     reports = {device.who.name: report for device in devices if (report := device.report())}
     return outcome_of([device.who.name for device in devices], reports) if reports else None

@@ -8,6 +8,7 @@ from typing import Any
 from edgeopt.node.device import Device
 from edgeopt.node.effects import Work
 from edgeopt.node.host import Host
+from edgeopt.node.run_states import BEFORE_DATA
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message
 
@@ -66,7 +67,7 @@ class NodeActor(LinkedActor):
 
     def _tidy_between_stages(self) -> None:
         node_run = self.device.node_run
-        stage = node_run and (node_run.order.run, node_run.reading, bool(node_run.verdict))
+        stage = node_run and (node_run.order.run, node_run.state in BEFORE_DATA, node_run.done)
         if stage != self._stage:
             self._stage = stage
             self._host.tidy()

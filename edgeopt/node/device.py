@@ -11,8 +11,10 @@ from edgeopt.errors import InputError
 from edgeopt.job.members import check_for_fleet
 from edgeopt.node.effects import Poll
 from edgeopt.node.heartbeat import Heartbeat, with_run
+from edgeopt.node.membership.states import MemberState
 from edgeopt.node.progress import RunState, model_of
 from edgeopt.node.run import Identity, NodeRun
+from edgeopt.node.run_states import NodeRunState
 from edgeopt.node.store import Checkpoint, Store
 from edgeopt.protocol.messages import Call, NodeState, Order, Presence, Report, parse
 from edgeopt.transport.port import Message
@@ -20,6 +22,14 @@ from edgeopt.transport.port import Message
 # The gap between checkpoints doubles from the first to the longest: a short job is still resumed, and
 # a long one spares the SD card.
 FIRST_CHECKPOINT_S, LONGEST_CHECKPOINT_S = 1.0, 300.0
+PUBLIC_STATES: dict[NodeRunState, NodeState] = {
+    NodeRunState.NEW: "reading",
+    NodeRunState.READING: "reading",
+    NodeRunState.WAITING: "waiting",
+    NodeRunState.RUNNING: "running",
+    NodeRunState.FAULT: "fault",
+    NodeRunState.DONE: "done",
+}
 
 
 class Device:
@@ -99,7 +109,7 @@ class Device:
     def poll(self, now: float) -> Poll:
         """Raises `TransportError` if the broker does not pass on what this node sends."""
         node_run = self.node_run
-        if node_run and node_run.membership.outnumbered and not self._closed:
+        if node_run and node_run.membership.state is MemberState.OUTNUMBERED and not self._closed:
             self.who.log.info("rejoining", run=node_run.order.run)
             self._begin(node_run.order, node_run.progress(), node_run.seconds)
         if not (node_run := self.node_run):
@@ -109,14 +119,14 @@ class Device:
                 node_run.name_clash != self._heartbeat.name_clash,
                 self._heartbeat.name_clash,
             )
-            send = node_run.membership.send_beat() if clash_changed and not node_run.verdict else []
+            send = node_run.membership.send_beat() if clash_changed and not node_run.done else []
             poll = node_run.poll(now)
             poll.send[:0] = send
-            if node_run.verdict and not self._reported:
+            if node_run.done and not self._reported:
                 poll |= Poll(self._finish(node_run))
-            elif not node_run.verdict and now >= self._save_at:
+            elif not node_run.done and now >= self._save_at:
                 self._save_when_further(node_run, now)
-        tick_s = node_run.membership.tick_s if node_run and not node_run.verdict else None
+        tick_s = node_run.membership.tick_s if node_run and not node_run.done else None
         poll |= self._heartbeat.poll(now, self._state(), self.presence, tick_s)
         return poll
 
@@ -161,12 +171,9 @@ class Device:
         self._on_disk("checkpoint", lambda: self._store.save(checkpoint))
 
     def _state(self) -> NodeState:
-        node_run = self.node_run
         if self._fault():
             return "fault"
-        if not node_run or node_run.verdict:
-            return "done" if node_run else "idle"
-        return "reading" if node_run.reading else "running" if node_run.protocol else "waiting"
+        return PUBLIC_STATES[self.node_run.state] if self.node_run else "idle"
 
     def _fault(self) -> str:
         return self._heartbeat.name_clash or self._refusal or (self.node_run.trouble if self.node_run else "")

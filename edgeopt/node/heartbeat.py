@@ -94,6 +94,6 @@ def with_run(presence: Presence, node_run: NodeRun) -> Presence:
         "messages_rejected": presence.messages_rejected
         + node.messages_rejected
         + node_run.membership.rejected,
-        "waiting_for": [] if node_run.verdict else node_run.waiting_for(),
+        "waiting_for": [] if node_run.done else node_run.waiting_for(),
     }
     return Presence(**dict(presence) | facts)

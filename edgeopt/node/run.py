@@ -18,9 +18,13 @@ from edgeopt.node.effects import Poll, Work
 from edgeopt.node.holdout import tallies, with_own_fit
 from edgeopt.node.local_data import LocalData
 from edgeopt.node.membership.member import Membership
+from edgeopt.node.membership.states import KNOWS_VERDICT
 from edgeopt.node.progress import RunState
 from edgeopt.node.rounds.outbox import Traffic
 from edgeopt.node.rounds.protocol import Pace, RoundProtocol
+from edgeopt.node.rounds.states import WORKING, RoundState
+from edgeopt.node.run_states import BEFORE_DATA, NODE_RUN_TRANSITIONS, NodeRunEvent, NodeRunState
+from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol.messages import Beat, NodeResult, Order, Verdict, View
 from edgeopt.protocol.topics import FleetTopics, ViewTopics
 from edgeopt.protocol.tree import Tree
@@ -41,30 +45,32 @@ class Identity:
     log: Any = field(default_factory=structlog.get_logger)
 
 
-class NodeRun:
+class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
+    """Its states and transitions are in run_states.py."""
+
     def __init__(self, who: Identity, order: Order, progress: RunState, seconds: float) -> None:
+        super().__init__(NODE_RUN_TRANSITIONS, NodeRunState.NEW)
         self.order = order
         self.seconds = seconds
-        self.verdict: Verdict | None = None
-        self.fault = ""
+        self.verdict: Verdict | None = None  # once DONE
+        self.fault = ""  # the cause of FAULT
         self.name_clash = ""  # a fault too, but one that may pass
         self.warnings: list[str] = []
         self.membership = Membership(order, who.name, who.life, who.topics, self._beat)
-        self.protocol: RoundProtocol | None = None
+        self.protocol: RoundProtocol | None = None  # while RUNNING
         self._who, self._progress = who, progress
         for_me = f"+/{order.job.names.index(who.name)}"
         self._round_filters = [who.topics.of(None, f"{order.run}/+/{what}") for what in ("total", for_me)]
         self._local_data: LocalData | None = None
-        self._reading = False
         self._view: View | None = None  # the one that `protocol` runs in
         self._traffic = Traffic()
         self._polled_at: float | None = None
         self._sound_at = -math.inf
-        self._resting = False
+        self._may_be_off = False  # its last poll let the board rest
 
     @property
     def filters(self) -> list[str]:
-        if self.verdict:
+        if self.done:
             return self.membership.filters
         return (
             self.membership.filters + self._round_filters + (self.protocol.filters if self.protocol else [])
@@ -72,15 +78,15 @@ class NodeRun:
 
     @property
     def trouble(self) -> str:
-        return "" if self.verdict else self.fault or self.membership.trouble
+        return "" if self.done else self.fault or self.membership.trouble
 
     @property
     def round(self) -> int:
         return self.protocol.solver.round if self.protocol else self._progress.round
 
     @property
-    def reading(self) -> bool:
-        return self._local_data is None and not self.fault
+    def done(self) -> bool:
+        return self.state is NodeRunState.DONE
 
     def progress(self) -> RunState:
         if not (self.protocol and self._view):
@@ -103,7 +109,7 @@ class NodeRun:
         return sorted({*silent, *self.membership.waiting_for()} - {self._who.name})
 
     def connected(self) -> None:
-        if self._resting:
+        if self._may_be_off:
             self.membership.back_from_rest()
 
     def receive(self, sender: str, levels: list[str], message: Message) -> list[Message]:
@@ -116,7 +122,7 @@ class NodeRun:
         return send  # of another view: if it is a newer one, the value is asked for again
 
     def poll(self, now: float) -> Poll:
-        if self.verdict:
+        if self.done:
             return Poll()
         # A gap is time in which the node was off or cut off.
         self.seconds += min(now - (self._polled_at or now), 2 * self.membership.tick_s)
@@ -129,11 +135,15 @@ class NodeRun:
             )
         poll.send += send + self._follow_view()
         poll |= self._poll_work(now)
-        self._resting = poll.rest_until is not None
+        self._may_be_off = poll.rest_until is not None
         if poll.rest_until is not None and poll.rest_until > (listen_at := self.membership.listen_at):
             poll.rest_until = listen_at if listen_at > now else None
         # A node that has the last total works out the same verdict itself.
-        if self.membership.verdict and not poll.work and not (self.protocol and self.protocol.working):
+        if (
+            self.membership.verdict
+            and not poll.work
+            and not (self.protocol and self.protocol.state in WORKING)
+        ):
             return Poll(self.end(self.membership.verdict))
         return poll
 
@@ -147,25 +157,33 @@ class NodeRun:
         return self.progress().verdict(status, seconds=self.seconds, **facts)
 
     def end(self, verdict: Verdict) -> list[Message]:
-        self._leave_view()
+        self._drop_protocol()
+        self._fire(NodeRunEvent.ENDED)
+        self.verdict = verdict
         if self._local_data and verdict.fit and self._who.name not in verdict.missing:
             holdout = tallies(self._local_data, self.order.job, verdict.fit)
             self._progress = self._progress.model_copy(update={"holdout": holdout})
-        self.verdict, self._local_data = verdict, None
+        self._local_data = None
         return self.membership.end(verdict)
 
     def _poll_work(self, now: float) -> Poll:
-        if self.reading and not self._reading:
-            self._reading = True
+        if self.state is NodeRunState.RUNNING:
+            return self._poll_protocol(now)
+        if self.state is NodeRunState.NEW:
+            self._fire(NodeRunEvent.READ_BEGUN)
             return Poll(work=self._reading_work())
-        if not (protocol := self.protocol):
-            return Poll()
+        return Poll()
+
+    def _poll_protocol(self, now: float) -> Poll:
+        protocol, view = self.protocol, self._view
+        assert protocol is not None
+        assert view is not None
         poll = protocol.poll(now)
         if now >= self._sound_at:
             self._sound_at = now + self.membership.tick_s
             poll |= Poll(protocol.probe())
         if work := poll.work:
-            work.finish = partial(self._finish_step, protocol, work.finish)
+            work.finish = partial(self._finish_step, view.id, work.finish)
         return poll
 
     def _reading_work(self) -> Work:
@@ -179,19 +197,21 @@ class NodeRun:
         return Work(read, self._finish_reading, True, effort)
 
     def _finish_reading(self, local_data: LocalData | Exception) -> list[Message]:
-        if self.verdict:
+        if self.done:
             return []
         if isinstance(local_data, Exception):
             return self._fail(local_data)
+        self._fire(NodeRunEvent.DATA_READ)
         self._local_data = local_data
         self._progress = self._progress.model_copy(update={"reading": local_data.reading})
         self._warn(*local_data.warnings)
         return self.membership.send_beat()
 
     def _finish_step(
-        self, protocol: RoundProtocol, finish: Callable[[Any], list[Message]], result: Any
+        self, view_id: int, finish: Callable[[Any], list[Message]], result: Any
     ) -> list[Message]:
-        if protocol is not self.protocol:
+        protocol, view = self.protocol, self._view
+        if not (protocol and view and view.id == view_id):  # the node has left that view meanwhile
             return []
         if isinstance(result, Exception):
             return self._fail(result)
@@ -201,25 +221,31 @@ class NodeRun:
             return self._fail(error)
         if solver.warnings:
             self._warn(*solver.warnings)
-        if protocol.done and solver.status and self._view:
-            lacking = solver.status.succeeded and self._view.missing
+        if protocol.state is RoundState.DONE and solver.status:
+            lacking = solver.status.succeeded and view.missing
             send += self.end(self.conclude(Status.PARTIAL if lacking else solver.status))
         return send
 
     def _follow_view(self) -> list[Message]:
-        if self.membership.view is not self._view and not self.membership.verdict and not self.reading:
-            try:
-                self._enter_view()
-            except Exception as error:
-                return self._fail(error)
+        """Move to the membership's view, if that is a new one."""
+        view = self.membership.view
+        if not view or (self._view and view.id == self._view.id):
+            return []
+        if self.state in BEFORE_DATA or self.membership.state in KNOWS_VERDICT:
+            return []
+        try:
+            if self.state is NodeRunState.RUNNING:
+                self._drop_protocol()
+                self._fire(NodeRunEvent.VIEW_LEFT)
+            self._view = view
+            if self.state is NodeRunState.WAITING and view.members.get(self._who.name) == self._who.life:
+                self._enter_view(view)
+        except Exception as error:
+            return self._fail(error)
         return []
 
-    def _enter_view(self) -> None:
-        self._leave_view()
-        view = self._view = self.membership.view
-        assert view is not None
-        if view.members.get(self._who.name) != self._who.life or not self._local_data or self.fault:
-            return
+    def _enter_view(self, view: View) -> None:
+        assert self._local_data is not None
         job, names = self.order.job, tuple(view.members)
         plan = plan_for(job, names, tuple(view.cut), len(view.columns.features), view.columns.classes)
         node, shard = (
@@ -242,6 +268,7 @@ class NodeRun:
             job.timing.period_s, job.timing.deadline_s, (rows + features) * (features + 10) ** 2 > HEAVY_WORK
         )
         self.protocol = RoundProtocol(solver, topics, Tree(len(names), view.fan_in), pace, self._traffic)
+        self._fire(NodeRunEvent.VIEW_ENTERED)
         if view.round or view.missing:
             self._who.log.info(
                 "carrying on",
@@ -250,7 +277,8 @@ class NodeRun:
                 missing=list(view.missing),
             )
 
-    def _leave_view(self) -> None:
+    def _drop_protocol(self) -> None:
+        """Keep what the solver has done, and let it go."""
         self._progress, self.protocol, self._traffic = self.progress(), None, Traffic()
 
     def _fail(self, error: Exception) -> list[Message]:
@@ -258,7 +286,8 @@ class NodeRun:
         expected = isinstance(error, EdgeoptError)
         self.fault = (str(error) if expected else f"it failed with {error!r}")[:1000]
         self._who.log.error("cannot take part", fault=self.fault, exc_info=None if expected else error)
-        self._leave_view()
+        self._drop_protocol()
+        self._fire(NodeRunEvent.FAILED)
         return self.membership.send_beat()
 
     def _warn(self, *warnings: str) -> None:

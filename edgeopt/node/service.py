@@ -54,7 +54,7 @@ async def serve(settings: Settings) -> None:
         _notify(f"READY=1\nSTATUS=life {who.life}")
         await _feed_watchdog(stop)
         _notify("STOPPING=1")
-    if device.node_run and not device.node_run.verdict:
+    if device.node_run and not device.node_run.done:
         device.save()
     log.info("stopped")
 

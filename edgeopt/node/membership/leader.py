@@ -12,6 +12,8 @@ from edgeopt.errors import InputError
 from edgeopt.job.members import Partitioned, plan_for
 from edgeopt.job.schema import Job
 from edgeopt.node.membership.columns import odd_ones, shared_columns
+from edgeopt.node.membership.states import LEADER_TRANSITIONS, LeaderEvent, LeaderState
+from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol.messages import Beat, Lead, Offer, View
 from edgeopt.protocol.tree import FAN_IN, Tree
 
@@ -37,8 +39,10 @@ class NoView:
     missing: dict[str, str]
 
 
-class Leader:
+class Leader(StateMachine[LeaderState, LeaderEvent]):
     def __init__(self, job: Job, name: str, life: str, forget_ticks: int, view: View | None) -> None:
+        super().__init__(LEADER_TRANSITIONS, LeaderState.DECIDING)
+        self.no_view: NoView | None = None  # why it has FAILED
         self._job, self._life, self._forget_ticks = job, life, forget_ticks
         self._number = job.names.index(name)
         self._peers = {name: Peer() for name in job.names}
@@ -50,20 +54,24 @@ class Leader:
         for name in view.missing if view else ():
             self._peers[name].silence = forget_ticks - FIRST_TICKS
 
-    def hear(self, name: str, beat: Beat) -> bool:
-        """Return whether the beat brings news that may call for a new view."""
+    def tick(self) -> None:
+        self._tick += 1
+        self._fire(LeaderEvent.TICK)
+
+    def hear(self, name: str, beat: Beat) -> None:
+        """Take a node's beat. One with news may call for a new view, so the leader decides at once."""
         peer = self._peers[name]
-        known = (
-            peer.beat and peer.beat.life,
-            peer.beat and peer.beat.fault,
-            peer.offer,
-            peer.silence >= self._forget_ticks,
-        )
+        if (
+            not peer.beat
+            or (peer.beat.life, peer.beat.fault) != (beat.life, beat.fault)
+            or (beat.offer and beat.offer != peer.offer)
+            or peer.silence >= self._forget_ticks
+        ):
+            self._fire(LeaderEvent.NEWS)
         if not peer.beat or peer.beat.life != beat.life:
             peer.offer, peer.reading = None, 0
         peer.beat, peer.offer, peer.silence = beat, beat.offer or peer.offer, 0
         self._newest = max(self._newest, -1 if beat.view is None else beat.view)
-        return known != (beat.life, beat.fault, peer.offer, False)
 
     def hear_of_others(self, name: str, beat: Beat, view: View) -> None:
         """Take a member's word for those below it, as if each had sent a routine beat."""
@@ -101,8 +109,8 @@ class Leader:
         pairs = [(name, other) for name, beat in in_view.items() for other in beat.silent if other in in_view]
         self._doubts = Counter({pair: self._doubts[pair] + 1 for pair in pairs})
 
-    def lead(self, view: View | None, new_tick: bool) -> Lead:
-        self._tick += new_tick
+    def lead(self, view: View | None) -> Lead:
+        """Return the leader's heartbeat."""
         heard = [peer for peer in self._peers.values() if peer.beat and peer.silence < self._forget_ticks]
         behind = view is not None and any(peer.beat and peer.beat.view != view.id for peer in heard)
         wants = any(peer.beat and not peer.beat.fault and not peer.offer for peer in heard)
@@ -127,10 +135,11 @@ class Leader:
             if not self._absence(peer) and (peer.silence > 3 or not peer.offer)
         ]
 
-    def decide(self, view: View | None) -> View | NoView | None:
+    def decide(self, view: View | None) -> View | None:
         """Return the next view, if the fleet needs one and all who should be in it have made an offer."""
         missing = {name: why for name, peer in self._peers.items() if (why := self._absence(peer))}
         if any(not peer.offer for name, peer in self._peers.items() if name not in missing):
+            self._fire(LeaderEvent.OFFERS_LACKING)
             return None
         offers = {
             name: peer.offer for name, peer in self._peers.items() if peer.offer and name not in missing
@@ -141,11 +150,13 @@ class Leader:
         members = {name: beat.life for name, beat in beats.items()}
         for a, b in [pair for pair, ticks in self._doubts.items() if ticks >= self._forget_ticks]:
             if view and (min(a, b), max(a, b)) in view.cut:  # so it is a sum that cannot pass
-                return NoView(
+                self._fail(
                     Status.PARTITIONED, f"{a} hears nothing from {b}. Check the broker's ACL.", missing
                 )
+                return None
             self._cut.add((min(a, b), max(a, b)))
         if view and (view.members, view.cut) == (members, sorted(self._cut)) and view.id >= self._newest:
+            self._fire(LeaderEvent.VIEW_KEPT)
             return None
         return self._form(
             offers, members, missing, max((beat.round for beat in beats.values()), default=0), view
@@ -158,7 +169,7 @@ class Leader:
         missing: dict[str, str],
         k: int,
         old: View | None,
-    ) -> View | NoView:
+    ) -> View | None:
         # Faults in the data are bad input, unless the nodes that fell silent might have mended them.
         anyone_gone = any(peer.silence >= self._forget_ticks for peer in self._peers.values())
         try:
@@ -169,9 +180,12 @@ class Leader:
                 self._job, tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
             )
         except Partitioned as error:
-            return NoView(Status.PARTITIONED, str(error), missing)
+            self._fail(Status.PARTITIONED, str(error), missing)
+            return None
         except InputError as error:
-            return NoView(Status.PARTITIONED if anyone_gone else None, str(error), missing)
+            self._fail(Status.PARTITIONED if anyone_gone else None, str(error), missing)
+            return None
+        self._fire(LeaderEvent.VIEW_FORMED)
         self._doubts.clear()
         size = len(self._peers)
         self._newest = (max(self._newest, old.id if old else -1) // size + 1) * size + self._number
@@ -186,6 +200,10 @@ class Leader:
             rows_skipped=sum(offer.skipped for offer in offers.values()),
             fan_in=self._fan_in(members),
         )
+
+    def _fail(self, status: Status | None, trouble: str, missing: dict[str, str]) -> None:
+        self._fire(LeaderEvent.VIEW_IMPOSSIBLE)
+        self.no_view = NoView(status, trouble, missing)
 
     def _fan_in(self, members: dict[str, str]) -> int | None:
         """A fleet does without a tree if it is small, if a node is too old, or if a branch carries nothing."""

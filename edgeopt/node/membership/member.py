@@ -1,6 +1,6 @@
 """How the nodes of a run agree on who is in. It does no I/O and reads no clock.
 
-The rules:
+Its states and transitions are in states.py. The rules:
 
 1. The leader is the first node, in the job's order, that is heard to lead. A node that hears none
    before itself for a few ticks leads.
@@ -24,6 +24,14 @@ from collections.abc import Callable
 from edgeopt.node.effects import Poll
 from edgeopt.node.membership.leader import Leader, NoView
 from edgeopt.node.membership.relay import Relay
+from edgeopt.node.membership.states import (
+    KNOWS_VERDICT,
+    MEMBER_TRANSITIONS,
+    LeaderState,
+    MemberEvent,
+    MemberState,
+)
+from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol.messages import Beat, End, Lead, Order, Verdict, View, parse
 from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport.port import Message
@@ -34,7 +42,7 @@ UNECHOED_S = 5.0
 RECORDS: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
 
 
-class Membership:
+class Membership(StateMachine[MemberState, MemberEvent]):
     def __init__(
         self, order: Order, name: str, life: str, topics: FleetTopics, beat: Callable[[bool], Beat]
     ) -> None:
@@ -42,6 +50,8 @@ class Membership:
         self._order, self._name, self._life, self._topics, self._beat = order, name, life, topics, beat
         self._numbers = {name: number for number, name in enumerate(order.job.names)}
         self._number = self._numbers[name]
+        # All start by following the job's first node, which has nobody to follow.
+        super().__init__(MEMBER_TRANSITIONS, MemberState.FOLLOWER if self._number else MemberState.CANDIDATE)
         forget_s = order.job.timing.forget_after_s
         # Beats cost radio time, so a large or slow fleet sends fewer.
         usual_s = min(1.0, forget_s / 10)
@@ -51,11 +61,9 @@ class Membership:
             topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")
         ]
         self.view: View | None = None
-        self.no_view: NoView | None = None
         self.verdict: Verdict | None = None
-        self.outnumbered = False  # it has finished, but more nodes than it was with are still at work
         self.rejected = 0
-        self._leader: Leader | None = None
+        self._leader: Leader | None = None  # from when it leads until it follows, or passes the verdict on
         self._relay: Relay | None = None
         self._following: tuple[str, str | None] = order.job.names[0], None  # a name, and its life once heard
         self._leaderless = 0  # ticks
@@ -64,45 +72,31 @@ class Membership:
         self._longest_rest_s = forget_s / 2
         self._in_touch = True  # since the last poll
         self.listen_at = math.inf  # a rest must end by then
-        self._news = False
 
     def receive(self, sender: str, what: str, payload: bytes) -> list[Message]:
         record = parse(RECORDS[what], payload) if what in RECORDS and sender in self._numbers else None
         if record is None or (isinstance(record, Lead) and record.view and not self._fits(record.view)):
             self.rejected += 1
+        elif self.state in KNOWS_VERDICT:
+            return self._tell_verdict(sender, record)
         elif isinstance(record, End):
-            self.verdict = self.verdict or (record.verdict if self._binds(record.verdict) else None)
-        elif self.verdict:
-            self.outnumbered |= isinstance(record, Lead) and self._gives_way(self.verdict, record.members)
-            return [self._send(End(verdict=self.verdict), "end", sender)] if sender != self._name else []
+            self._hear_end(record.verdict)
         elif isinstance(record, Lead):
             return self._hear_lead(sender, record)
-        elif self._leader:
-            self._news |= self._leader.hear(sender, record)
-            if self.view:
-                self._leader.hear_of_others(sender, record, self.view)
-        elif self._relay:
-            self._relay.hear(sender, record)
+        else:
+            self._hear_beat(sender, record)
         return []
 
     def poll(self, now: float) -> Poll:
-        if self.verdict:
+        if self.state in KNOWS_VERDICT:
             return Poll()
         send = []
         if ticked := now >= self._tick_at:
             self._tick_at = now + self.tick_s
-            self._leaderless += 1
-            self._listened += 1
-            self._in_touch |= self._listened > 1
-            # Later nodes wait a little longer, so that they seldom all step forward at once.
-            turn = self._number and TAKEOVER_TICKS + min(self._number, 1 + self._number.bit_length())
-            if not self._leader and min(self._leaderless, self._listened) > turn:
-                self._leader = Leader(self._order.job, self._name, self._life, self._forget_ticks, self.view)
-            if self._relay:
-                self._relay.tick()
+            self._tick()
         if ticked or (self._relay and self._relay.became_whole()):
             send = self.send_beat(with_offer=False, routine=True)
-        if self._leader and (ticked or self._news):
+        if self._leader and self._leader.state is LeaderState.DECIDING:
             send += self._lead(self._leader, ticked)
         if self._in_touch:
             self._in_touch, self.listen_at = False, now + self._longest_rest_s
@@ -114,11 +108,13 @@ class Membership:
             self._leader.back_from_rest()
         else:  # another may have taken over meanwhile
             self._leaderless = max(self._leaderless, TAKEOVER_TICKS + 1)
+        if self.state is MemberState.FOLLOWER:
+            self._fire(MemberEvent.LEADER_LOST)
 
     def send_beat(self, with_offer: bool = True, routine: bool = False) -> list[Message]:
         """Tell the leader now how this node is."""
         if self._leader:
-            self._news |= self._leader.hear(self._name, self._beat(True))
+            self._leader.hear(self._name, self._beat(True))
             return []
         member = self.view is not None and self.view.members.get(self._name) == self._life
         beat, receiver = self._beat(with_offer or not member), self._following[0]
@@ -130,8 +126,14 @@ class Membership:
 
     def end(self, verdict: Verdict) -> list[Message]:
         """Take the verdict. The leader passes it on, to those who are not in the view too."""
+        self._fire(MemberEvent.VERDICT_KNOWN)
         self.verdict, leader, self._leader = verdict, self._leader, None
         return [self._send(End(verdict=verdict), "end")] if leader else []
+
+    @property
+    def no_view(self) -> NoView | None:
+        """Why the run cannot go on, if this node leads and can form no view."""
+        return self._leader.no_view if self._leader else None
 
     @property
     def trouble(self) -> str:
@@ -145,17 +147,57 @@ class Membership:
             return self._leader.waiting_for()
         return [self._following[0]] if min(self._leaderless, self._listened) > MISSED_TICKS else []
 
+    def _tick(self) -> None:
+        """Count a tick of silence, and run the leader election."""
+        self._leaderless += 1
+        self._listened += 1
+        self._in_touch |= self._listened > 1
+        if self.state is MemberState.FOLLOWER and self._leaderless > TAKEOVER_TICKS:
+            self._fire(MemberEvent.LEADER_LOST)
+        # Later nodes wait a little longer, so that they seldom all step forward at once.
+        turn = self._number and TAKEOVER_TICKS + min(self._number, 1 + self._number.bit_length())
+        if self.state is MemberState.CANDIDATE and min(self._leaderless, self._listened) > turn:
+            self._fire(MemberEvent.TURN_CAME)
+            self._leader = Leader(self._order.job, self._name, self._life, self._forget_ticks, self.view)
+        if self._leader:
+            self._leader.tick()
+        if self._relay:
+            self._relay.tick()
+
+    def _tell_verdict(self, sender: str, record: Beat | Lead | End) -> list[Message]:
+        """Answer a node that is still at work."""
+        assert self.verdict is not None
+        if isinstance(record, Lead) and self._gives_way(self.verdict, record.members):
+            self._fire(MemberEvent.LARGER_VIEW_HEARD)
+        if isinstance(record, End) or sender == self._name:
+            return []
+        return [self._send(End(verdict=self.verdict), "end", sender)]
+
+    def _hear_end(self, verdict: Verdict) -> None:
+        if self._binds(verdict):
+            self._fire(MemberEvent.VERDICT_KNOWN)
+            self.verdict = verdict
+
+    def _hear_beat(self, sender: str, beat: Beat) -> None:
+        if self._leader:
+            self._leader.hear(sender, beat)
+            if self.view:
+                self._leader.hear_of_others(sender, beat, self.view)
+        elif self._relay:
+            self._relay.hear(sender, beat)
+
     def _hear_lead(self, sender: str, lead: Lead) -> list[Message]:
         if sender == self._name:
             if self._leader:
                 self._leader.hear_echo(lead, self.view)
                 self._in_touch = True
             return []
-        lost_leader = self._leaderless > TAKEOVER_TICKS and not self._leader
-        ahead_of = self._number if self._leader or lost_leader else self._numbers[self._following[0]] + 1
+        is_follower = self.state is MemberState.FOLLOWER
+        ahead_of = self._numbers[self._following[0]] + 1 if is_follower else self._number
         if self._numbers[sender] >= ahead_of:
             return []
-        is_new = self._following != (sender, lead.life) or self._leader is not None
+        is_new = self._following != (sender, lead.life) or self.state is MemberState.LEADER
+        self._fire(MemberEvent.LEADER_HEARD)
         self._leader, self._following, self._leaderless = None, (sender, lead.life), 0
         self._in_touch = True
         if lead.view and (not self.view or lead.view.id > self.view.id):
@@ -165,13 +207,11 @@ class Membership:
         return []
 
     def _lead(self, leader: Leader, ticked: bool) -> list[Message]:
-        self._news, decision = False, leader.decide(self.view)
-        if isinstance(decision, NoView):
-            self.no_view = decision
+        if new_view := leader.decide(self.view):
+            self._take(new_view)
+        if leader.state is LeaderState.FAILED or not (ticked or new_view):
             return []
-        if decision:
-            self._take(decision)
-        return [self._send(leader.lead(self.view, ticked), "lead")] if ticked or decision else []
+        return [self._send(leader.lead(self.view), "lead")]
 
     def _take(self, view: View) -> None:
         in_tree = view.fan_in and view.members.get(self._name) == self._life

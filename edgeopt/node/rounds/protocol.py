@@ -1,6 +1,6 @@
 """The round protocol: one node's solver, joined to messages. It does no I/O and reads no clock.
 
-The rules:
+Its states and transitions are in states.py. The rules:
 
 1. In an exchange a node sends its value, then waits for those neighbours that the seed does not
    rule out. It stops waiting for one that is heard in a later exchange, and for all at the deadline.
@@ -18,6 +18,7 @@ The rules:
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ from edgeopt.node.effects import Poll, Work
 from edgeopt.node.rounds.inbox import Inbox
 from edgeopt.node.rounds.outbox import Outbox, Traffic
 from edgeopt.node.rounds.retry import RetryTimer
+from edgeopt.node.rounds.states import AWAITING, ROUND_TRANSITIONS, RoundEvent, RoundState
+from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol import wire
 from edgeopt.protocol.topics import ViewTopics
 from edgeopt.protocol.tree import Tree
@@ -57,12 +60,21 @@ class Wait:
     optional: bool  # the node may go on without it
     since: float | None = None  # set by the first poll, so that time spent computing does not count
     ask_at: float = math.inf
+    probed: bool = False  # it has lasted through a `probe`
 
 
-class RoundProtocol:
+@dataclass(slots=True)
+class Step:
+    """What one step of the solver was given, and what it requests next: None, once it has ended."""
+
+    answered: Any
+    request: Request | None
+
+
+class RoundProtocol(StateMachine[RoundState, RoundEvent]):
     def __init__(self, solver: Solver, topics: ViewTopics, tree: Tree, pace: Pace, traffic: Traffic) -> None:
+        super().__init__(ROUND_TRANSITIONS, RoundState.STARTING)
         self.solver = solver
-        self.done = False
         self._node = solver.block.start
         self._neighbours = solver.plan.graph.neighbours(self._node)
         self._parent, self._children = tree.parent(self._node), tree.children(self._node)
@@ -73,17 +85,14 @@ class RoundProtocol:
         self._topics, self._pace, self._traffic = topics, pace, traffic
         self._inbox = Inbox()
         self._outbox = Outbox(self._node, topics, traffic)
-        self._request: Request | None = None
-        self._wait: Wait | None = None
-        self.working = False
+        self._request: Request | None = None  # the solver's last
+        self._wait: Wait | None = None  # what the AWAITING states wait for
         self._retry = RetryTimer(pace.deadline_s, solver.plan.graph.size)
         self._sums = FIRST_SUM_IN_A_TREE if tree.fan_in else 0
         self._round_at = -math.inf
-        self._held = False  # the request waits for its round to be due
         self._awaited: dict[int, Kind] = {}  # and not heard since
         self.silent: set[int] = set()  # those who stayed so from one `probe` to the next
         self.overdue: set[int] = set()  # those whom one wait has lacked for that long
-        self._sounded: Wait | None = None
 
     def receive(self, message: Message) -> list[Message]:
         """Take a message, and return those that answer it. Work may be under way meanwhile."""
@@ -124,24 +133,23 @@ class RoundProtocol:
         return []
 
     def poll(self, now: float) -> Poll:
-        if self.done or self.working:
-            return Poll()
-        send = []
-        if isinstance(self._request, NextRound):
-            self._round_at = max(self._round_at + self._pace.period_s, now)
-            self._held = self._round_at > now
-        elif self._held:
-            if now < self._round_at:
+        if self.state in AWAITING:
+            return self._poll_wait(now)
+        match self.state:
+            case RoundState.BETWEEN_ROUNDS:
+                self._round_at = max(self._round_at + self._pace.period_s, now)
+                early = self._round_at > now
+                return self._step(RoundEvent.STEP_BEGUN_EARLY if early else RoundEvent.STEP_BEGUN)
+            case RoundState.RESTING if now < self._round_at:
                 return Poll(wake_at=self._round_at, rest_until=self._round_at)
-            self._held, send = False, self._begin()
-        if not (poll := self._wait and self._keep_waiting(self._wait, now)):
-            # A sum ends for all at once, so the period counts from there, and clocks cannot drift apart for long.
-            if isinstance(self._request, Sum) and self._round_at > -math.inf:
-                self._round_at = now
-            poll = Poll(work=self._work())
-        if send:
-            poll.send = send + poll.send
-        return poll
+            case RoundState.RESTING:
+                self._fire(RoundEvent.ROUND_DUE)
+                poll = Poll(self._send_request())
+                poll |= self._poll_wait(now)
+                return poll
+            case RoundState.STARTING:
+                return self._step(RoundEvent.STEP_BEGUN)
+        return Poll()  # it is at work, or done
 
     def waiting_for(self) -> set[int]:
         return self._inbox.missing(self._wait.slot, self._wait.senders) if self._wait else set()
@@ -149,11 +157,36 @@ class RoundProtocol:
     def probe(self) -> list[Message]:
         """Ask the silent for a sign of life, which even a busy node gives at once."""
         self.silent = set(self._awaited)
-        if self._wait:
-            self._awaited = dict.fromkeys(self.waiting_for(), self._wait.slot.kind) | self._awaited
-        self.overdue = self.silent | (self.waiting_for() if self._wait is self._sounded else set())
-        self._sounded = self._wait
+        self.overdue = set(self.silent)
+        if wait := self._wait:
+            self._awaited = dict.fromkeys(self.waiting_for(), wait.slot.kind) | self._awaited
+            if wait.probed:
+                self.overdue |= self.waiting_for()
+            wait.probed = True
         return [ask for sender in sorted(self.silent) for ask in self._outbox.ask(ALIVE, sender)]
+
+    def _poll_wait(self, now: float) -> Poll:
+        """Go on waiting, or end the wait and start the work that uses what came."""
+        wait, request = self._wait, self._request
+        assert wait is not None
+        if poll := self._keep_waiting(wait, now):
+            return poll
+        self._wait, came = None, self._inbox.close(wait.slot)
+        if self.state is RoundState.AWAITING_NEIGHBOURS:
+            assert isinstance(request, Exchange)
+            arrivals = self._arrivals(request, wait.slot, came)
+            return self._step(RoundEvent.STEP_BEGUN, lambda: arrivals)
+        if self.state is RoundState.AWAITING_ROWS:
+            return self._step(RoundEvent.STEP_BEGUN, lambda: [came])
+        # A sum ends for all at once, so the period counts from there, and clocks cannot drift apart for long.
+        if self._round_at > -math.inf:
+            self._round_at = now
+        assert isinstance(request, Sum)
+        if self.state is RoundState.AWAITING_TOTAL:
+            return self._use_total(wait.slot, came)
+        if self._parent is None:
+            return self._add_at_root(request, wait.slot, came)
+        return self._add_branch(request, wait.slot, came)
 
     def _keep_waiting(self, wait: Wait, now: float) -> Poll | None:
         if wait.since is None:
@@ -173,54 +206,72 @@ class RoundProtocol:
         missing = self._inbox.missing(wait.slot, wait.senders)
         return self._inbox.yet_to_pass(wait.slot, missing) if wait.optional and missing else missing
 
-    def _work(self) -> Work:
-        """Only the solver is touched in `compute`, which may run in a thread."""
-        request, wait = self._request, self._wait
-        if wait and isinstance(request, Sum) and wait.slot.kind is Kind.PART and self._parent is not None:
-            return self._work_of_a_branch(request, wait.slot)
-        answer = self._answer(request, wait.slot) if wait else lambda: None
-        self._wait, self.working = None, True
+    def _step(
+        self, event: RoundEvent, answer: Callable[[], Any] = lambda: None, publish_in: Slot | None = None
+    ) -> Poll:
+        """Return the work of resuming the solver with `answer()`. The root also publishes that, as a total.
 
-        def compute() -> tuple[Any, Request | None]:
+        Only the solver is touched in `compute`, which may run in a thread.
+        """
+        self._fire(event)
+
+        def compute() -> Step:
             with np.errstate(all="ignore"):
                 answered = answer()
-                return answered, self.solver.resume(answered)
+                return Step(answered, self.solver.resume(answered))
 
-        def finish(result: tuple[Any, Request | None]) -> list[Message]:
-            answered, self._request = result
-            self.working, self.done = False, self._request is None
-            added = wait and wait.slot.kind is Kind.PART and wait.senders
-            total = self._outbox.send(wait.slot._replace(kind=Kind.TOTAL), answered) if wait and added else []
-            return total + ([] if self._held else self._begin())
+        def finish(step: Step) -> list[Message]:
+            total = self._outbox.send(publish_in, step.answered) if publish_in else []
+            return total + self._take_request(step.request)
 
-        return Work(compute, finish, self._pace.heavy, self.solver.effort)
+        return Poll(work=Work(compute, finish, self._pace.heavy, self.solver.effort))
 
-    def _work_of_a_branch(self, request: Sum, slot: Slot) -> Work:
-        came, effort = self._inbox.close(slot), self.solver.effort
-        self._wait, self.working = None, True
+    def _take_request(self, request: Request | None) -> list[Message]:
+        self._request = request
+        if request is None:
+            self._fire(RoundEvent.SOLVER_ENDED)
+        elif isinstance(request, NextRound):
+            self._fire(RoundEvent.ROUND_ENDED)
+        else:
+            self._fire(RoundEvent.REQUEST_MADE)
+        return self._send_request() if self.state is RoundState.SENDING else []
 
-        def finish(part: Array) -> list[Message]:
-            self.working = False
-            return self._pass_up(slot, part)
+    def _use_total(self, slot: Slot, came: dict[int, Array]) -> Poll:
+        assert self._parent is not None
+        total = came[self._parent]
+        self._outbox.clear()
+        if self._children:
+            self._outbox.keep(slot, total.copy())  # the solver may change its own
+        return self._step(RoundEvent.STEP_BEGUN, lambda: total)
 
-        return Work(lambda: self._added(request, came), finish, self._pace.heavy, effort)
+    def _add_at_root(self, request: Sum, slot: Slot, came: dict[int, Array]) -> Poll:
+        self._outbox.clear()
+        publish_in = slot._replace(kind=Kind.TOTAL) if self._children else None
+        return self._step(RoundEvent.STEP_BEGUN, lambda: request.then(self._added(request, came)), publish_in)
+
+    def _add_branch(self, request: Sum, slot: Slot, came: dict[int, Array]) -> Poll:
+        self._fire(RoundEvent.ADDITION_BEGUN)
+        add, pass_up = partial(self._added, request, came), partial(self._pass_up, slot)
+        return Poll(work=Work(add, pass_up, self._pace.heavy, self.solver.effort))
 
     def _added(self, request: Sum, came: dict[int, Array]) -> Array:
         with np.errstate(all="ignore"):
             return request.add.reduce([request.parts[0], *(came[child] for child in self._children)])
 
-    def _begin(self) -> list[Message]:
+    def _send_request(self) -> list[Message]:
         match self._request:
             case Exchange() as exchange:
                 return self._begin_exchange(exchange)
             case Sum(parts=parts):
                 return self._begin_sum(parts[0])
             case Handover(values=[values], receivers=[receivers], sources=[sources]):
+                self._fire(RoundEvent.ROWS_SENT)
                 slot = self._expect(Slot(Kind.ROWS, self.solver.round, 0), set(sources), len(values))
                 return [message for to in receivers for message in self._outbox.send(slot, values, to)]
-        return []
+        raise AssertionError(f"a single node cannot make the request {self._request!r}")
 
     def _begin_exchange(self, exchange: Exchange) -> list[Message]:
+        self._fire(RoundEvent.VALUE_SENT)
         slot, senders = (
             Slot(Kind.ROUND, self.solver.round, exchange.step),
             self.solver.links.peer[exchange.expected],
@@ -239,33 +290,20 @@ class RoundProtocol:
         self._sums += 1
         slot = Slot(Kind.PART, self.solver.round, self._sums)
         if self._children or self._parent is None:
+            self._fire(RoundEvent.SUM_OPENED)
             self._expect(slot, set(self._children), len(part))
             return []
         return self._pass_up(slot, part)
 
     def _pass_up(self, slot: Slot, part: Array) -> list[Message]:
         assert self._parent is not None
+        self._fire(RoundEvent.PART_SENT)
         self._expect(slot._replace(kind=Kind.TOTAL), {self._parent}, len(part))
         return self._outbox.send(slot, part, self._parent)
 
     def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> Slot:
         self._wait = Wait(slot, senders, self._retry.for_wait(size), optional)
         return slot
-
-    def _answer(self, request: Request | None, slot: Slot) -> Callable[[], Any]:
-        came = self._inbox.close(slot)
-        if isinstance(request, Exchange):
-            arrivals = self._arrivals(request, slot, came)
-            return lambda: arrivals
-        if not isinstance(request, Sum):
-            return lambda: [came]
-        self._outbox.clear()
-        if self._parent is None:
-            return lambda: request.then(self._added(request, came))
-        total = came[self._parent]
-        if self._children:
-            self._outbox.keep(slot, total.copy())  # the solver may change its own
-        return lambda: total
 
     def _arrivals(self, exchange: Exchange, slot: Slot, came: dict[int, Array]) -> Arrivals:
         width = exchange.values.shape[1]
