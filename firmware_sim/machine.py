@@ -13,6 +13,7 @@ from edgeopt.job import schema
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
 from edgeopt.node.service import RESTART
+from edgeopt.node.store import Store
 from edgeopt.transport.port import Message, TransportError
 from firmware_sim.disk import Card
 from firmware_sim.network import Broker, Connection
@@ -40,7 +41,7 @@ class Machine:
         job: schema.Job,
         broker: Broker,
         tasks: asyncio.TaskGroup,
-        launch: Callable[[Card], Device],
+        launch: Callable[[Card], tuple[Device, Store]],
     ) -> None:
         """`launch` starts the node's process. The board is up at time 0."""
         self.build, self._broker, self._tasks, self._launch = build, broker, tasks, launch
@@ -51,7 +52,7 @@ class Machine:
         self.processor = Processor(
             build.board, self.supply, build.settings.sensor_every_s or 0, self._consider_rest
         )
-        self.device = launch(self.card)
+        self.device, self._store = launch(self.card)
         self.spans: list[tuple[float, float]] = []  # in which it was up
         self.unplugged_until = 0.0
         self.has_rested = False
@@ -106,11 +107,12 @@ class Machine:
     def _come_up(self) -> None:
         self._boot, self.card.powered = None, True
         if self._memory_lost:
-            self.device, self._memory_lost = self._launch(self.card), False
+            self.device, self._store = self._launch(self.card)
+            self._memory_lost = False
         self.supply.draw({"idle": self.build.board.idle_w, "radio": self.build.radio.idle_w})
         self.spans.append((self._loop.time(), math.inf))
         self._process = self._tasks.create_task(
-            self._serve(NodeActor(self.device, self._connect, self.processor))
+            self._serve(NodeActor(self.device, self._store, self._connect, self.processor))
         )
 
     def _go_down(self) -> None:

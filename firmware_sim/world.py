@@ -135,7 +135,7 @@ class World:
         link = Link(find_profile(Radio, "ideal"), "operator", lambda joules: None)
         return self._broker.connect(Connection(self._broker, "@operator", link, lambda: 0.0, will))
 
-    def _launch(self, place: int, card: Card) -> Device:
+    def _launch(self, place: int, card: Card) -> tuple[Device, Store]:
         def observe(solver: Solver) -> None:
             self._has_begun = True
             if self._observe:  # when the board would have got this far
@@ -144,7 +144,8 @@ class World:
                 )
 
         who = identity(self._fleet, place, f"{next(self._lives):08x}", FleetTopics(FLEET), observe)
-        return Device(who, self._store_on(card))
+        store = self._store_on(card)
+        return Device(who, store.load(), durable=True), store
 
     def _account(self) -> Simulation:
         now, machines = asyncio.get_running_loop().time(), self.machines

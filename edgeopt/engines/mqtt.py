@@ -69,15 +69,15 @@ def _brokers(controls: Controls) -> Iterator[Sequence[Address]]:
 async def _run(fleet: PreparedJob, controls: Controls, brokers: Sequence[Address]) -> Outcome:
     # A fleet of its own, with nothing retained, so that runs can share a broker and leave no trace.
     name, connect = f"run-{secrets.token_hex(4)}", partial(mqtt.connect, brokers, sharing=len(fleet.shards))
-    topics = FleetTopics(name)
+    topics, store = FleetTopics(name), Store()
     lives = (secrets.token_hex(4) for _ in fleet.shards)
     devices = [
-        Device(identity(fleet, place, life, topics, controls.observe), Store())
+        Device(identity(fleet, place, life, topics, controls.observe), store.load(), durable=False)
         for place, life in enumerate(lives)
     ]
     async with open_console(name, connect) as console, Supervisor(RESTART, grace_s=1.0) as supervisor:
         for device in devices:
-            supervisor.start(NodeActor(device, connect))
+            supervisor.start(NodeActor(device, store, connect))
         order = await operations.submit(console, for_nodes(fleet.job, fleet.plan), retain=False)
         log.info("run started", nodes=len(devices), topics=f"{topics.root}/#")
         try:

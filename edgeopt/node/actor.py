@@ -1,4 +1,4 @@
-"""The actor that gives a device a connection, a clock and a place to compute."""
+"""The actor that gives a device a connection, a disk, a clock and a place to compute."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from edgeopt.node.device import Device
 from edgeopt.node.effects import Work
 from edgeopt.node.host import Host
 from edgeopt.node.run_states import BEFORE_DATA
+from edgeopt.node.store import Store
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message
 
@@ -18,9 +19,10 @@ MAX_UNBROKEN_STEPS = 2
 class NodeActor(LinkedActor):
     """The device outlives each connection, and asks again for what was lost between two."""
 
-    def __init__(self, device: Device, connect: Connect, host: Host | None = None) -> None:
+    def __init__(self, device: Device, store: Store, connect: Connect, host: Host | None = None) -> None:
         super().__init__(device.who.name, connect)
         self.device = device
+        self._store = store
         self._host = host or Host()
         self._filters: list[str] = []
         self._finished: list[Callable[[], list[Message]]] = []  # what follows the host's work
@@ -43,11 +45,11 @@ class NodeActor(LinkedActor):
     async def step(self, connection: Connection) -> None:
         # Mail first: what has already arrived must not miss a deadline.
         for _ in range(len(self.mailbox)):
-            if (message := await self.mailbox.get()) and (answers := self.device.receive(message)):
+            if (message := await self.mailbox.get()) and (answers := self._receive(message)):
                 await self._send(answers, connection)
         while self._finished:
             await self._send(self._finished.pop(0)(), connection)
-        poll = self.device.poll(self._host.now())
+        poll = self._store.perform(self.device.poll(self._host.now()))
         self._host.rest_until(poll.rest_until)
         if poll.work and self._host.is_quick(poll.work):
             await self._send(poll.send + poll.work.finish(poll.work.attempt()), connection)
@@ -62,8 +64,11 @@ class NodeActor(LinkedActor):
         self._unbroken = 0
         self._tidy_between_stages()
         message = await self.next_message(self._host.on_loop(poll.wake_at))
-        if message and (answers := self.device.receive(message)):
+        if message and (answers := self._receive(message)):
             await self._send(answers, connection)
+
+    def _receive(self, message: Message) -> list[Message]:
+        return self._store.perform(self.device.receive(message)).send
 
     def _tidy_between_stages(self) -> None:
         node_run = self.device.node_run

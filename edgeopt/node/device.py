@@ -1,21 +1,23 @@
 """A node for as long as its process lives: it takes job after job, says how it is, and keeps checkpoints.
 
-It reads no clock, and reaches the disk only through its store.
+It reads no clock, and touches neither the network nor the disk: it returns what to send and what to save.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.job.members import check_for_fleet
-from edgeopt.node.effects import Poll
+from edgeopt.model import FittedModel
+from edgeopt.node.effects import Poll, Save, WriteFailure
 from edgeopt.node.heartbeat import Heartbeat, with_run
 from edgeopt.node.membership.states import MemberState
 from edgeopt.node.progress import RunState, model_of
 from edgeopt.node.run import Identity, NodeRun
 from edgeopt.node.run_states import NodeRunState
-from edgeopt.node.store import Checkpoint, Store
+from edgeopt.node.store import Checkpoint, Loaded
 from edgeopt.protocol.messages import Call, NodeState, Order, Presence, Report, parse
 from edgeopt.transport.port import Message
 
@@ -33,11 +35,12 @@ PUBLIC_STATES: dict[NodeRunState, NodeState] = {
 
 
 class Device:
-    def __init__(self, who: Identity, store: Store) -> None:
+    def __init__(self, who: Identity, loaded: Loaded, *, durable: bool) -> None:
+        """A `durable` node has a disk. It asks for checkpoints, and the broker retains its status."""
         self.who = who
         self.node_run: NodeRun | None = None
-        self._store = store
-        self._heartbeat = Heartbeat(who, retain=store.keeps)
+        self._durable = durable
+        self._heartbeat = Heartbeat(who, retain=durable)
         self._last_order = -1, ""  # its rank
         self._closed = False  # by the operator
         self._filters: list[str] = []
@@ -46,7 +49,7 @@ class Device:
         self._refusal = ""
         self._reported = False
         self._saved_round, self._save_at, self._save_gap_s = 0, -math.inf, FIRST_CHECKPOINT_S
-        checkpoint, self._warnings = store.load()
+        checkpoint, self._warnings = loaded.checkpoint, list(loaded.warnings)
         for warning in self._warnings:
             self.who.log.warning(warning)
         if checkpoint and (checkpoint.fleet, checkpoint.name) == (who.topics.root, who.name):
@@ -85,26 +88,27 @@ class Device:
         protocol = self.node_run and self.node_run.protocol
         return protocol.absorb(message) if protocol else False
 
-    def receive(self, message: Message) -> list[Message]:
+    def receive(self, message: Message) -> Poll:
+        """Take a message, and return what to save and send in answer. The driver then polls."""
         topics, node_run = self.who.topics, self.node_run
         if node_run and node_run.protocol and node_run.protocol.take_value(message):
-            return []
+            return Poll()
         sender, what = topics.split(message.topic)
         run, *levels = what.split("/")
         if node_run and levels and run == node_run.order.run:
-            return node_run.receive(sender, levels, message)
+            return Poll(node_run.receive(sender, levels, message))
         if message.topic == self._heartbeat.topic and (presence := parse(Presence, message.payload)):
             self._heartbeat.hear(presence, message.retain)
         elif message.topic == topics.call and (call := parse(Call, message.payload)):
             self._heartbeat.due = True
             if call.with_job and node_run:
-                return [node_run.order.to(topics.of(self.who.name, "order"))]
-            return self._report() if self.who.name in call.reports else []
+                return Poll([node_run.order.to(topics.of(self.who.name, "order"))])
+            return Poll(self._report() if self.who.name in call.reports else [])
         elif message.topic == topics.job and (order := parse(Order, message.payload)):
             return self._obey(order)
         elif message.payload:  # an empty one clears a retained topic
             self._rejected += 1
-        return []
+        return Poll()
 
     def poll(self, now: float) -> Poll:
         """Raises `TransportError` if the broker does not pass on what this node sends."""
@@ -113,22 +117,25 @@ class Device:
             self.who.log.info("rejoining", run=node_run.order.run)
             self._begin(node_run.order, node_run.progress(), node_run.seconds)
         if not (node_run := self.node_run):
-            poll = Poll()
+            return self._poll_heartbeat(now)
+        clash_changed = node_run.name_clash != self._heartbeat.name_clash
+        node_run.name_clash = self._heartbeat.name_clash
+        send = node_run.membership.send_beat() if clash_changed and not node_run.done else []
+        poll = node_run.poll(now)
+        poll.send[:0] = send
+        if node_run.done and not self._reported:
+            poll |= self._finish(node_run, now)
+        elif not node_run.done and now >= self._save_at and node_run.round > self._saved_round:
+            self._save_at = now + self._save_gap_s
+            self._save_gap_s = min(2 * self._save_gap_s, LONGEST_CHECKPOINT_S)
+            poll |= self._save(node_run, then=partial(self._poll_heartbeat, now))
         else:
-            clash_changed, node_run.name_clash = (
-                node_run.name_clash != self._heartbeat.name_clash,
-                self._heartbeat.name_clash,
-            )
-            send = node_run.membership.send_beat() if clash_changed and not node_run.done else []
-            poll = node_run.poll(now)
-            poll.send[:0] = send
-            if node_run.done and not self._reported:
-                poll |= Poll(self._finish(node_run))
-            elif not node_run.done and now >= self._save_at:
-                self._save_when_further(node_run, now)
-        tick_s = node_run.membership.tick_s if node_run and not node_run.done else None
-        poll |= self._heartbeat.poll(now, self._state(), self.presence, tick_s)
+            poll |= self._poll_heartbeat(now)
         return poll
+
+    def shut_down(self) -> Poll:
+        """Return a last checkpoint to save, if a run is under way."""
+        return self._save(self.node_run) if self.node_run and not self.node_run.done else Poll()
 
     def presence(self) -> Presence:
         own = Presence(
@@ -155,10 +162,24 @@ class Device:
             holdout=progress.holdout,
         )
 
-    def save(self) -> None:
-        if not (node_run := self.node_run) or not self._store.keeps:
-            return
+    def _poll_heartbeat(self, now: float) -> Poll:
+        node_run = self.node_run
+        tick_s = node_run.membership.tick_s if node_run and not node_run.done else None
+        return self._heartbeat.poll(now, self._state(), self.presence, tick_s)
+
+    def _save(
+        self, node_run: NodeRun, model: FittedModel | None = None, then: Callable[[], Poll] = Poll
+    ) -> Poll:
+        """Ask for a checkpoint. `then` is called once it is written, so that its messages warn of a failure."""
         self._saved_round = node_run.round
+        if not self._durable:
+            return then()
+
+        def finish(failures: list[WriteFailure]) -> Poll:
+            for failure in failures:
+                self._warn_of(failure)
+            return then()
+
         checkpoint = Checkpoint(
             fleet=self.who.topics.root,
             name=self.who.name,
@@ -168,7 +189,7 @@ class Device:
             warnings=node_run.warnings,
             verdict=node_run.verdict,
         )
-        self._on_disk("checkpoint", lambda: self._store.save(checkpoint))
+        return Poll(save=Save(model, checkpoint, finish))
 
     def _state(self) -> NodeState:
         if self._fault():
@@ -190,10 +211,13 @@ class Device:
         else:
             self.who.log.info("resuming", run=checkpoint.order.run, round=node_run.round)
 
-    def _obey(self, order: Order) -> list[Message]:
+    def _obey(self, order: Order) -> Poll:
         self._heartbeat.due = True
-        if order.rank > self._last_order:
-            self._take(order)
+        poll = self._take(order) if order.rank > self._last_order else Poll()
+        poll.send += self._end_if_told(order)
+        return poll
+
+    def _end_if_told(self, order: Order) -> list[Message]:
         node_run = self.node_run
         if not (node_run and node_run.order.run == order.run and order.ended):
             return []
@@ -205,7 +229,7 @@ class Device:
         self._reported = False
         return node_run.end(order.verdict or node_run.conclude(Status.STOPPED))
 
-    def _take(self, order: Order) -> None:
+    def _take(self, order: Order) -> Poll:
         if self.node_run:  # what is left are the warnings and counts of the last job
             self._warnings, self._rejected = [], 0
         self.node_run, self._last_order, self._refusal, self._closed = None, order.rank, "", False
@@ -213,11 +237,12 @@ class Device:
             check_for_fleet(order.job)
         except InputError as error:
             self._refusal = f"It refused the job: {error}"
-            return
-        if self.who.name in order.job.names:
-            self.who.log.info("job taken", run=order.run, job=order.job.name)
-            self._begin(order.model_copy(update={"ended": False, "verdict": None}), RunState(), 0.0)
-            self.save()
+            return Poll()
+        if self.who.name not in order.job.names:
+            return Poll()
+        self.who.log.info("job taken", run=order.run, job=order.job.name)
+        unended = order.model_copy(update={"ended": False, "verdict": None})
+        return self._save(self._begin(unended, RunState(), 0.0))
 
     def _begin(self, order: Order, progress: RunState, seconds: float) -> NodeRun:
         self.node_run = NodeRun(self.who, order, progress, seconds)
@@ -225,36 +250,30 @@ class Device:
         self._save_at, self._save_gap_s = -math.inf, FIRST_CHECKPOINT_S
         return self.node_run
 
-    def _finish(self, node_run: NodeRun) -> list[Message]:
+    def _finish(self, node_run: NodeRun, now: float) -> Poll:
+        """Save the model and the verdict, and then report."""
         assert node_run.verdict is not None
         self._reported = True
-        # The model first: a checkpoint with the verdict says that there is nothing left to do.
-        if model := model_of(node_run.order.job, node_run.verdict):
-            self._on_disk("model", lambda: self._store.save_model(model))
         self.who.log.info(
             "job ended",
             run=node_run.order.run,
             status=node_run.verdict.status,
             rounds=node_run.verdict.rounds,
         )
-        self.save()
-        return self._report()
+
+        def report() -> Poll:
+            poll = Poll(self._report())
+            poll |= self._poll_heartbeat(now)
+            return poll
+
+        return self._save(node_run, model_of(node_run.order.job, node_run.verdict), then=report)
 
     def _report(self) -> list[Message]:
         report = self.report()
         return [report.to(self.who.topics.of(self.who.name, "report"))] if report else []
 
-    def _save_when_further(self, node_run: NodeRun, now: float) -> None:
-        if node_run.round > self._saved_round:
-            self.save()
-            self._save_at = now + self._save_gap_s
-            self._save_gap_s = min(2 * self._save_gap_s, LONGEST_CHECKPOINT_S)
-
-    def _on_disk(self, what: str, write: Callable[[], None]) -> None:
-        try:
-            write()
-        except OSError as error:
-            warning = f"It cannot write its {what} ({error.strerror}), and carries on without."
-            if warning not in self._warnings:
-                self._warnings.append(warning)
-                self.who.log.warning(warning)
+    def _warn_of(self, failure: WriteFailure) -> None:
+        warning = f"It cannot write its {failure.what} ({failure.error.strerror}), and carries on without."
+        if warning not in self._warnings:
+            self._warnings.append(warning)
+            self.who.log.warning(warning)

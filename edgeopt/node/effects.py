@@ -3,10 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from edgeopt.core.objective.problem import Effort
 from edgeopt.transport.port import Message
+
+if TYPE_CHECKING:  # the round protocol uses this module, and needs no pydantic
+    from edgeopt.model import FittedModel
+    from edgeopt.node.store import Checkpoint
 
 
 @dataclass(slots=True)
@@ -26,11 +30,34 @@ class Work:
             return error
 
 
+@dataclass(frozen=True)
+class WriteFailure:
+    what: str  # "model" or "checkpoint"
+    error: OSError
+
+
+@dataclass(frozen=True)
+class Save:
+    """Write the model, if there is one, and then the checkpoint. Then call `finish` with the writes that failed.
+
+    The model goes first, because a checkpoint with the verdict says that there is nothing left to do.
+    `finish` returns the messages that tell of the writes, such as a report that warns of a full disk.
+    """
+
+    model: "FittedModel | None"
+    checkpoint: "Checkpoint"
+    finish: Callable[[list[WriteFailure]], "Poll"]
+
+
 @dataclass(slots=True)
 class Poll:
-    """Send these, and do this work. Poll again after it, at the next message, or at `wake_at`."""
+    """What the driver must do, in this order: `save` (see `Store.perform`), `send`, and `work`.
+
+    It polls again after the work, at the next message, or at `wake_at`.
+    """
 
     send: list[Message] = field(default_factory=list)
+    save: Save | None = None
     work: Work | None = None
     wake_at: float = math.inf
     rest_until: float | None = None  # the rounds need nothing of this node before then
@@ -38,6 +65,7 @@ class Poll:
     def __ior__(self, other: "Poll") -> "Poll":
         """Join the other to this one, in place: a node polls for every message."""
         self.send += other.send
+        self.save = self.save or other.save
         self.work, self.rest_until = self.work or other.work, self.rest_until or other.rest_until
         if other.wake_at < self.wake_at:
             self.wake_at = other.wake_at

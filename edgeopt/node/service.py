@@ -42,11 +42,12 @@ async def serve(settings: Settings) -> None:
         FleetTopics(settings.fleet),
         partial(read_local_data, settings.data),
     )
-    device, stop = Device(who, DiskStore(Folder(settings.state_dir))), asyncio.Event()
+    store = DiskStore(Folder(settings.state_dir))
+    device, stop = Device(who, store.load(), durable=True), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with Supervisor(RESTART, grace_s=2.0) as supervisor:
-        supervisor.start(NodeActor(device, partial(mqtt.connect, settings.brokers), DedicatedHost()))
+        supervisor.start(NodeActor(device, store, partial(mqtt.connect, settings.brokers), DedicatedHost()))
         log.info(
             "started", version=__version__, fleet=settings.fleet, brokers=list(map(str, settings.brokers))
         )
@@ -54,8 +55,7 @@ async def serve(settings: Settings) -> None:
         _notify(f"READY=1\nSTATUS=life {who.life}")
         await _feed_watchdog(stop)
         _notify("STOPPING=1")
-    if device.node_run and not device.node_run.done:
-        device.save()
+    store.perform(device.shut_down())
     log.info("stopped")
 
 

@@ -3,11 +3,13 @@
 import hashlib
 import json
 from contextlib import suppress
+from typing import NamedTuple
 
 from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.model import MODEL, UNFINISHED_MODEL, FittedModel
 from edgeopt.node.disk import Disk
+from edgeopt.node.effects import Poll, WriteFailure
 from edgeopt.node.progress import RunState
 from edgeopt.protocol.messages import Finite, Order, Record, Verdict
 
@@ -25,14 +27,16 @@ class Checkpoint(Record):
     verdict: Verdict | None
 
 
+class Loaded(NamedTuple):
+    checkpoint: Checkpoint | None  # the newest that is whole
+    warnings: list[str]  # of those that are not
+
+
 class Store:
     """Keeps nothing: the nodes of `edgeopt run` end with their process."""
 
-    keeps = False
-
-    def load(self) -> tuple[Checkpoint | None, list[str]]:
-        """Return the newest checkpoint that is whole, and warnings of those that are not."""
-        return None, []
+    def load(self) -> Loaded:
+        return Loaded(None, [])
 
     def save(self, checkpoint: Checkpoint) -> None:
         """May raise OSError."""
@@ -40,26 +44,43 @@ class Store:
     def save_model(self, model: FittedModel) -> None:
         """May raise OSError."""
 
+    def perform(self, poll: Poll) -> Poll:
+        """Write what the poll wants saved, and return it with all that is then left to do."""
+        if not (save := poll.save):
+            return poll
+        failures = []
+        try:
+            if save.model:
+                self.save_model(save.model)
+        except OSError as error:
+            failures.append(WriteFailure("model", error))
+        try:
+            self.save(save.checkpoint)
+        except OSError as error:
+            failures.append(WriteFailure("checkpoint", error))
+        poll.save = None
+        poll |= save.finish(failures)
+        return poll
+
 
 class DiskStore(Store):
-    keeps = True
-
     def __init__(self, disk: Disk) -> None:
         self._disk = disk
         self._current_is_whole = False
 
-    def load(self) -> tuple[Checkpoint | None, list[str]]:
+    def load(self) -> Loaded:
         current = self._disk.read(CURRENT)
         if checkpoint := self._parse(current):
             self._current_is_whole = True
-            return checkpoint, []
+            return Loaded(checkpoint, [])
         previous = self._disk.read(PREVIOUS)
         if current is None and previous is None:
-            return None, []
+            return Loaded(None, [])
         checkpoint, what = self._parse(previous), "is gone" if current is None else "is damaged"
-        return checkpoint, [
-            f"Its checkpoint {what}, so it started {'from the one before' if checkpoint else 'afresh'}."
-        ]
+        return Loaded(
+            checkpoint,
+            [f"Its checkpoint {what}, so it started {'from the one before' if checkpoint else 'afresh'}."],
+        )
 
     def save(self, checkpoint: Checkpoint) -> None:
         body = checkpoint.model_dump_json().encode()

@@ -4,18 +4,18 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from edgeopt.model import FittedModel
-from edgeopt.node.store import Checkpoint, DiskStore, Store
+from edgeopt.node.store import Checkpoint, DiskStore, Loaded, Store
 from firmware_sim.disk import Card
 
 
 class InPlaceStore(DiskStore):
     """Sabotage: one file, overwritten where it lies, with no checksum."""
 
-    def load(self) -> tuple[Checkpoint | None, list[str]]:
+    def load(self) -> Loaded:
         try:
-            return Checkpoint.model_validate_json(self._disk.read("checkpoint") or b""), []
+            return Loaded(Checkpoint.model_validate_json(self._disk.read("checkpoint") or b""), [])
         except ValueError:
-            return None, []
+            return Loaded(None, [])
 
     def save(self, checkpoint: Checkpoint) -> None:
         self._disk.write("checkpoint", checkpoint.model_dump_json().encode())
@@ -35,14 +35,12 @@ class Witness:
 
 
 class Watched(Store):
-    keeps = True
-
     def __init__(
         self, store: Store, card: Card, saved: list[tuple[float, Checkpoint | None]], faults: list[str]
     ) -> None:
         self._store, self._card, self._saved, self._faults = store, card, saved, faults
 
-    def load(self) -> tuple[Checkpoint | None, list[str]]:
+    def load(self) -> Loaded:
         found, warnings = self._store.load()
         safe = max(
             place for place, (lasting_at, _) in enumerate(self._saved) if lasting_at <= self._card.cut_at
@@ -53,7 +51,7 @@ class Watched(Store):
                 "after a power cut, a node did not find the checkpoint that it had safely stored"
             )
         self._saved[:] = [(0.0, found)]
-        return found, warnings
+        return Loaded(found, warnings)
 
     def save(self, checkpoint: Checkpoint) -> None:
         self._store.save(checkpoint)

@@ -1,13 +1,15 @@
+import errno
 import shutil
 from pathlib import Path
 
 import pytest
 from support.fleets import assert_fit_of, made_up, write_job
-from support.world import World
+from support.world import TOPICS, World
 
 from edgeopt.errors import InputError
 from edgeopt.node.disk import Folder
 from edgeopt.node.store import DiskStore
+from edgeopt.protocol.messages import Presence, Report, parse
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "checkpoint-1"
 
@@ -49,3 +51,41 @@ def test_checkpoints_are_seldom(tmp_path):
     world.stores["n0"].save = lambda checkpoint: saved_at.append(world.now)
     world.run(limit_s=4000)
     assert 10 <= len(saved_at) <= 25  # in an hour
+
+
+def test_a_device_returns_its_checkpoint_and_writes_nothing(tmp_path):
+    world = World(write_job(tmp_path, *made_up(), cuts=[]))
+    poll = world.devices["n0"].receive(world.order.to(TOPICS.job))
+    assert (poll.save.checkpoint.order, poll.save.model) == (world.order, None)
+    assert world.stores["n0"].checkpoint is None
+
+
+def test_the_model_is_written_first_then_the_checkpoint_and_then_the_report_is_sent(tmp_path):
+    world, events = World(write_job(tmp_path, *made_up(), cuts=[])), []
+    store, publish = world.stores["n0"], world.publish
+    store.save_model = lambda model: events.append("model")
+    store.save = lambda checkpoint: events.append("verdict" if checkpoint.verdict else "progress")
+    world.publish = lambda name, message: (
+        events.append(message.topic.split("/")[-1]),
+        publish(name, message),
+    )
+    world.run()
+    assert [event for event in events if event in ("model", "verdict", "report")] == [
+        "model",
+        "verdict",
+        "report",
+    ]
+
+
+def test_the_first_report_warns_of_a_disk_that_failed_at_the_end(tmp_path):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    world, sent = World(write_job(tmp_path, *made_up(), cuts=[])), []
+    store, publish = world.stores["n0"], world.publish
+    store.save_model = full
+    world.publish = lambda name, message: (sent.append(message), publish(name, message))
+    world.run()
+    warnings = ["It cannot write its model (No space left on device), and carries on without."]
+    assert parse(Report, sent[-2].payload).warnings == parse(Presence, sent[-1].payload).warnings == warnings
+    assert store.checkpoint.verdict.status == "converged"

@@ -12,7 +12,7 @@ from edgeopt.job.prepare import prepare_for_fleet
 from edgeopt.node.device import Device
 from edgeopt.node.local_data import read_local_data
 from edgeopt.node.run import Identity
-from edgeopt.node.store import Store
+from edgeopt.node.store import Loaded, Store
 from edgeopt.protocol.messages import Order
 from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport.port import TransportError
@@ -22,11 +22,10 @@ TOPICS = FleetTopics("f")
 
 
 class MemoryStore(Store):
-    keeps = True
     checkpoint = model = None
 
     def load(self):
-        return self.checkpoint, []
+        return Loaded(self.checkpoint, [])
 
     def save(self, checkpoint):
         self.checkpoint = checkpoint
@@ -56,7 +55,7 @@ class World:
         who = Identity(
             name, secrets.token_hex(4), TOPICS, partial(read_local_data, self.folder / f"{name}.csv")
         )
-        device = self.devices[name] = Device(who, self.stores[name])
+        device = self.devices[name] = Device(who, self.stores[name].load(), durable=True)
         self.at(self.now, self.visit, device, self.order.to(TOPICS.job))
 
     def kill(self, name):
@@ -81,12 +80,13 @@ class World:
         if self.now < self.busy_until.get(device, 0):
             self.at(self.busy_until[device], self.visit, device, message, finish)
             return
-        sent = (device.receive(message) if message else []) + (finish() if finish else [])
+        perform = self.stores[name].perform
+        sent = (perform(device.receive(message)).send if message else []) + (finish() if finish else [])
         try:
-            poll = device.poll(self.now)
+            poll = perform(device.poll(self.now))
         except TransportError:  # it hears no echo, and would connect anew
             device.connected()
-            poll = device.poll(self.now)
+            poll = perform(device.poll(self.now))
         if work := poll.work:
             self.at(
                 self.now + self.step_s.get(name, 0), self.visit, device, None, partial(self.complete, work)

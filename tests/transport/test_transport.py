@@ -39,7 +39,8 @@ def job_for(*names, **sections):
 
 def node(site, connect, name="n0", read=None):
     read = read or partial(read_local_data, site.folder / f"{name}.csv")
-    return NodeActor(Device(Identity(name, "1" * 8, TOPICS, read), Store()), connect)
+    who, store = Identity(name, "1" * 8, TOPICS, read), Store()
+    return NodeActor(Device(who, store.load(), durable=False), store, connect)
 
 
 async def test_small_messages_are_not_held_back(connect):
