@@ -20,7 +20,7 @@ from firmware_sim.network import Broker, Connection
 from firmware_sim.power import Supply
 from firmware_sim.processor import Processor
 from firmware_sim.profiles import Board, Radio
-from firmware_sim.radio import Link
+from firmware_sim.radio import Link, Span
 
 # A board on a timer stays on this long after its round, for neighbours that ask again, and is back this early.
 MARGIN_S = 1.0
@@ -53,7 +53,7 @@ class Machine:
             build.board, self.supply, build.settings.sensor_every_s or 0, self._consider_rest
         )
         self.device, self._store = launch(self.card)
-        self.spans: list[tuple[float, float]] = []  # in which it was up
+        self.spans: list[Span] = []  # in which it was up
         self.unplugged_until = 0.0
         self.has_rested = False
         self.on_loss_of_power: Callable[[], None] = lambda: None
@@ -110,7 +110,7 @@ class Machine:
             self.device, self._store = self._launch(self.card)
             self._memory_lost = False
         self.supply.draw({"idle": self.build.board.idle_w, "radio": self.build.radio.idle_w})
-        self.spans.append((self._loop.time(), math.inf))
+        self.spans.append(Span(self._loop.time(), math.inf))
         self._process = self._tasks.create_task(
             self._serve(NodeActor(self.device, self._store, self._connect, self.processor))
         )
@@ -122,7 +122,7 @@ class Machine:
             self._connection.hang_up() if self._timer_off else self._connection.cut_power()
         if self._process:
             self._process.cancel()
-            self.spans[-1] = self.spans[-1][0], self._loop.time()
+            self.spans[-1] = Span(self.spans[-1].start, self._loop.time())
         self._boot = self._process = self._connection = None
         self.processor.cut_power()
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -118,12 +119,20 @@ class Connection:
             raise TransportError("The connection to the broker was lost.")
 
 
+@dataclass
+class Branch:
+    """A node of the broker's subscription tree, which has a level for each level of a topic filter."""
+
+    subscribers: dict[Connection, None] = field(default_factory=dict)
+    below: dict[str, "Branch"] = field(default_factory=dict)
+
+
 class Broker:
     def __init__(self) -> None:
         self.outages = 0
         self.cut_links: list[frozenset[str]] = []
         self._connections: dict[Connection, None] = {}  # dicts, since a set's order would differ between runs
-        self._tree: dict[Any, Any] = {}  # by topic level; None holds the subscribers
+        self._tree = Branch()
         self._routes: dict[str, list[Connection]] = {}  # by topic, until a subscription changes
         self._retained: dict[str, Message] = {}
 
@@ -176,8 +185,8 @@ class Broker:
     def _route(self, topic: str) -> list[Connection]:
         branches = [self._tree]
         for level in topic.split("/"):
-            branches = [branch[key] for branch in branches for key in (level, "+") if key in branch]
-        return list({connection: None for branch in branches for connection in branch.get(None, ())})
+            branches = [own.below[key] for own in branches for key in (level, "+") if key in own.below]
+        return list({connection: None for branch in branches for connection in branch.subscribers})
 
     def forget(self, connection: Connection, with_will: bool) -> None:
         if connection in self._connections:
@@ -194,9 +203,9 @@ class Broker:
     def _subscribers(self, pattern: str) -> dict[Connection, None]:
         self._routes.clear()
         branch = self._tree
-        for level in [*pattern.split("/"), None]:
-            branch = branch.setdefault(level, {})
-        return branch
+        for level in pattern.split("/"):
+            branch = branch.below.setdefault(level, Branch())
+        return branch.subscribers
 
 
 def _size(message: Message) -> int:

@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Callable
+from typing import NamedTuple
 
 from firmware_sim.profiles import Radio
 
@@ -11,23 +12,29 @@ FIRST_RETRY_S = 0.2  # Linux's least retransmission timeout, which doubles with 
 Z_99 = 2.326
 
 
+class Span(NamedTuple):
+    start: float
+    end: float
+
+
 class Blackouts:
     """Spells in which no frame gets through, at random times."""
 
     def __init__(self, rng: random.Random, every_s: float, mean_s: float) -> None:
         self._rng, self._every_s, self._mean_s = rng, every_s, mean_s
-        self._spells = [(0.0, 0.0)]
-        self._clear = 0.0, 0.0 if mean_s and every_s < math.inf else math.inf  # the gap before the last spell
+        self._spells = [Span(0.0, 0.0)]
+        # The gap before the last spell.
+        self._clear = Span(0.0, 0.0 if mean_s and every_s < math.inf else math.inf)
 
     def covers(self, moment: float) -> bool:
-        if self._clear[0] <= moment < self._clear[1]:
+        if self._clear.start <= moment < self._clear.end:
             return False
-        while self._spells[-1][1] <= moment:
-            start = self._spells[-1][1] + self._rng.expovariate(1 / self._every_s)
-            self._clear = self._spells[-1][1], start
+        while self._spells[-1].end <= moment:
+            start = self._spells[-1].end + self._rng.expovariate(1 / self._every_s)
+            self._clear = Span(self._spells[-1].end, start)
             self._spells = [
                 *self._spells[-20:],
-                (start, start + self._rng.expovariate(1 / self._mean_s)),
+                Span(start, start + self._rng.expovariate(1 / self._mean_s)),
             ]
         return any(start <= moment < end for start, end in self._spells)
 

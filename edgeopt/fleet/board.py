@@ -106,7 +106,7 @@ class Board:
         ranks = [own.rank for own in self.live().values() if own.run] + (
             [self.order.rank] if self.order else []
         )
-        return max(ranks)[1] if ranks else None
+        return max(ranks).run if ranks else None
 
     def order_of(self, run: str) -> Order | None:
         return self.order if self.order and self.order.run == run else self.repeated.get(run)

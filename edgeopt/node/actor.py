@@ -24,7 +24,7 @@ class NodeActor(LinkedActor):
         self.device = device
         self._store = store
         self._host = host or Host()
-        self._filters: list[str] = []
+        self._filters: tuple[str, ...] = ()  # those that this connection is subscribed to
         self._finished: list[Callable[[], list[Message]]] = []  # what follows the host's work
         self._stage: object = None
         self._unbroken = 0  # steps since it last waited
@@ -39,7 +39,7 @@ class NodeActor(LinkedActor):
         return self.device.absorb(message)
 
     async def begin(self, connection: Connection) -> None:
-        self._filters = []
+        self._filters = ()
         self.device.connected()
 
     async def step(self, connection: Connection) -> None:
@@ -59,7 +59,7 @@ class NodeActor(LinkedActor):
             return
         if poll.work:
             self._hand_over(poll.work)
-        if poll.send or self.device.filters is not self._filters:
+        if poll.send or self.device.filters != self._filters:
             await self._send(poll.send, connection)
         self._unbroken = 0
         self._tidy_between_stages()
@@ -86,7 +86,7 @@ class NodeActor(LinkedActor):
 
     async def _send(self, messages: list[Message], connection: Connection) -> None:
         """Subscribe first, or the answers to these might be missed."""
-        if (filters := self.device.filters) is not self._filters:
+        if (filters := self.device.filters) != self._filters:
             await connection.subscribe([topic for topic in filters if topic not in self._filters])
             await connection.unsubscribe([topic for topic in self._filters if topic not in filters])
             self._filters = filters

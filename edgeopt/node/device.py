@@ -18,7 +18,7 @@ from edgeopt.node.progress import RunState, model_of
 from edgeopt.node.run import Identity, NodeRun
 from edgeopt.node.run_states import NodeRunState
 from edgeopt.node.store import Checkpoint, Loaded
-from edgeopt.protocol.messages import Call, NodeState, Order, Presence, Report, parse
+from edgeopt.protocol.messages import Call, NodeState, Order, Presence, Rank, Report, parse
 from edgeopt.transport.port import Message
 
 # The gap between checkpoints doubles from the first to the longest: a short job is still resumed, and
@@ -41,10 +41,9 @@ class Device:
         self.node_run: NodeRun | None = None
         self._durable = durable
         self._heartbeat = Heartbeat(who, retain=durable)
-        self._last_order = -1, ""  # its rank
+        self._last_order = Rank(-1, "")
         self._closed = False  # by the operator
-        self._filters: list[str] = []
-        self._filtered_at: object = None
+        self._own_filters = (self._heartbeat.topic, who.topics.job, who.topics.call)
         self._rejected = 0
         self._refusal = ""
         self._reported = False
@@ -56,20 +55,9 @@ class Device:
             self._restore(checkpoint)
 
     @property
-    def filters(self) -> list[str]:
-        """The same list, for as long as it holds."""
-        node_run, topics = self.node_run, self.who.topics
-        if (
-            stage := (node_run, node_run and node_run.protocol, bool(node_run and node_run.verdict))
-        ) != self._filtered_at:
-            self._filtered_at = stage
-            self._filters = [
-                self._heartbeat.topic,
-                topics.job,
-                topics.call,
-                *(node_run.filters if node_run else ()),
-            ]
-        return self._filters
+    def filters(self) -> tuple[str, ...]:
+        """The topic filters that it must be subscribed to now."""
+        return self._own_filters + self.node_run.filters if self.node_run else self._own_filters
 
     def connected(self) -> None:
         self._heartbeat.reset()
@@ -141,7 +129,7 @@ class Device:
         own = Presence(
             life=self.who.life,
             state=self._state(),
-            order_number=max(self._last_order[0], 0),
+            order_number=max(self._last_order.number, 0),
             fault=self._fault(),
             warnings=self._all_warnings(),
             messages_rejected=self._rejected,

@@ -26,7 +26,8 @@ def with_own_fit(local_data: LocalData, job: Job, effort: Effort) -> LocalData:
     problem = build_problem(job, columns.classes)
     fit = fit_pooled(problem, alone.in_terms_of(columns, problem.loss), NEWTON_STEPS, effort)
     kept_out = alone.in_terms_of(columns, problem.loss, alone.kept_out)
-    return replace(local_data, errors_alone=_errors(problem, kept_out, *fit.scaling.in_data_units(fit.x)))
+    weights, intercepts = fit.scaling.in_data_units(fit.x)
+    return replace(local_data, errors_alone=_errors(problem, kept_out, weights, intercepts))
 
 
 def _with_own_labels(local_data: LocalData, kept_out: Shard) -> LocalData:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 
@@ -45,6 +45,11 @@ class Identity:
     log: Any = field(default_factory=structlog.get_logger)
 
 
+class Snapshot(NamedTuple):
+    node: NodeResult  # this node's counts
+    error: float | None  # the fleet's, at the last check
+
+
 class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
     """Its states and transitions are in run_states.py."""
 
@@ -60,7 +65,9 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         self.protocol: RoundProtocol | None = None  # while RUNNING
         self._who, self._progress = who, progress
         for_me = f"+/{order.job.names.index(who.name)}"
-        self._round_filters = [who.topics.of(None, f"{order.run}/+/{what}") for what in ("total", for_me)]
+        self._round_filters = tuple(
+            who.topics.of(None, f"{order.run}/+/{what}") for what in ("total", for_me)
+        )
         self._local_data: LocalData | None = None
         self._view: View | None = None  # the one that `protocol` runs in
         self._traffic = Traffic()
@@ -69,11 +76,11 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         self._may_be_off = False  # its last poll let the board rest
 
     @property
-    def filters(self) -> list[str]:
+    def filters(self) -> tuple[str, ...]:
         if self.done:
             return self.membership.filters
         return (
-            self.membership.filters + self._round_filters + (self.protocol.filters if self.protocol else [])
+            self.membership.filters + self._round_filters + (self.protocol.filters if self.protocol else ())
         )
 
     @property
@@ -93,14 +100,14 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
             return self._progress
         return self._progress.after(self.protocol.solver, self._view.columns, self._traffic)
 
-    def snapshot(self) -> tuple[NodeResult, float | None]:
+    def snapshot(self) -> Snapshot:
         """Return its counts and the fleet's error, more cheaply than `progress`."""
         if not self.protocol:
             history = (self.verdict or self._progress).history
-            return self._progress.node, history[-1].error if history else None
+            return Snapshot(self._progress.node, history[-1].error if history else None)
         solver = self.protocol.solver
         error = solver.history[-1].estimate if solver.history else None
-        return self._progress.node_after(solver, self._traffic), error
+        return Snapshot(self._progress.node_after(solver, self._traffic), error)
 
     def waiting_for(self) -> list[str]:
         silent = (
@@ -261,7 +268,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         )
         numbers = {name: number for number, name in enumerate(job.names)}
         topics = ViewTopics(
-            self._who.topics, self.order.run, view.id, [(name, numbers[name]) for name in names]
+            self._who.topics, self.order.run, view.id, {name: numbers[name] for name in names}
         )
         rows, features = len(shard.targets), solver.x.shape[1]
         pace = Pace(

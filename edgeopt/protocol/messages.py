@@ -3,7 +3,7 @@
 import math
 import zlib
 from itertools import islice
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -180,6 +180,13 @@ class Tally(Record):
     alone: Number
 
 
+class Rank(NamedTuple):
+    """Sorts orders from older to newer. The run's id breaks a tie."""
+
+    number: int
+    run: str
+
+
 class Order(Versioned):
     """From the operator: the fleet's one job. A later one replaces whatever a node was doing."""
 
@@ -200,8 +207,8 @@ class Order(Versioned):
         return table
 
     @property
-    def rank(self) -> tuple[int, str]:
-        return self.number, self.run
+    def rank(self) -> Rank:
+        return Rank(self.number, self.run)
 
 
 class Call(Versioned):
@@ -232,8 +239,8 @@ class Presence(Versioned):
     warnings: list[str] = []
 
     @property
-    def rank(self) -> tuple[int, str]:
-        return self.order_number, self.run or ""
+    def rank(self) -> Rank:
+        return Rank(self.order_number, self.run or "")
 
 
 class Report(Versioned):

@@ -4,7 +4,7 @@ A node only ever publishes under edgeopt/FLEET/ITS NAME/, so an ACL can confine 
 topics start with @, which no escaped name does.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
@@ -40,20 +40,22 @@ class ViewTopics:
     job, so that subscriptions outlast a view.
     """
 
-    def __init__(self, fleet: FleetTopics, run: str, view: int, members: Sequence[tuple[str, int]]) -> None:
-        self._fleet, self._run, self._view, self._members = fleet, run, view, members
-        self._places = {name: place for place, (name, _) in enumerate(members)}
+    def __init__(self, fleet: FleetTopics, run: str, view: int, numbers: Mapping[str, int]) -> None:
+        """`numbers` has each member's number in the job, in the view's order."""
+        self._fleet, self._run, self._view = fleet, run, view
+        self._names, self._numbers = list(numbers), list(numbers.values())
+        self._places = {name: place for place, name in enumerate(numbers)}
 
     def topic(self, sender: int, what: str, receiver: int | None = None) -> str:
-        to = "" if receiver is None else f"/{self._members[receiver][1]}"
-        return self._fleet.of(self._members[sender][0], f"{self._run}/{self._view}/{what}{to}")
+        to = "" if receiver is None else f"/{self._numbers[receiver]}"
+        return self._fleet.of(self._names[sender], f"{self._run}/{self._view}/{what}{to}")
 
     def broadcasts(self, neighbours: Iterable[int]) -> list[str]:
-        return [self._fleet.of(self._members[node][0], f"{self._run}/+/round") for node in neighbours]
+        return [self._fleet.of(self._names[node], f"{self._run}/+/round") for node in neighbours]
 
     def sender(self, topic: str, receiver: int) -> int | None:
         """Return who sent a message, or None unless it is of this view and meant for `receiver`."""
         name, what = self._fleet.split(topic)
         levels = what.split("/")
-        meant = levels[3:] in ([], [str(self._members[receiver][1])])
+        meant = levels[3:] in ([], [str(self._numbers[receiver])])
         return self._places.get(name) if meant and levels[:2] == [self._run, str(self._view)] else None

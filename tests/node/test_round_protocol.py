@@ -92,7 +92,7 @@ def test_foreign_and_malformed_messages_are_counted(tmp_path):
 
 
 def test_names_stay_text_in_topics():
-    topics = ViewTopics(FleetTopics("my house"), "run", 3, [("a/+/#", 0), ("@job", 5)])
+    topics = ViewTopics(FleetTopics("my house"), "run", 3, {"a/+/#": 0, "@job": 5})
     assert topics.topic(0, "round", 1) == "edgeopt/my%20house/a%2F%2B%2F%23/run/3/round/5"
     assert topics.topic(1, "round") == "edgeopt/my%20house/%40job/run/3/round"
     assert topics.sender(topics.topic(1, "round", 0), 0) == 1

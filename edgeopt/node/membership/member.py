@@ -20,6 +20,7 @@ Its states and transitions are in states.py. The rules:
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from edgeopt.node.effects import Poll
 from edgeopt.node.membership.leader import Leader, NoView
@@ -42,6 +43,13 @@ UNECHOED_S = 5.0
 RECORDS: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
 
 
+class Followed(NamedTuple):
+    """The leader that a node sends its beats to."""
+
+    name: str
+    life: str | None  # its incarnation id, once it is heard
+
+
 class Membership(StateMachine[MemberState, MemberEvent]):
     def __init__(
         self, order: Order, name: str, life: str, topics: FleetTopics, beat: Callable[[bool], Beat]
@@ -57,15 +65,15 @@ class Membership(StateMachine[MemberState, MemberEvent]):
         usual_s = min(1.0, forget_s / 10)
         self.tick_s = min(max(usual_s, len(self._numbers) / 100, order.job.timing.period_s), forget_s / 6)
         self._forget_ticks = math.ceil(forget_s / self.tick_s) + 1
-        self.filters = [
+        self.filters = tuple(
             topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")
-        ]
+        )
         self.view: View | None = None
         self.verdict: Verdict | None = None
         self.rejected = 0
         self._leader: Leader | None = None  # from when it leads until it follows, or passes the verdict on
         self._relay: Relay | None = None
-        self._following: tuple[str, str | None] = order.job.names[0], None  # a name, and its life once heard
+        self._following = Followed(order.job.names[0], None)
         self._leaderless = 0  # ticks
         self._listened = 0  # ticks since it was last back from a rest
         self._tick_at = -math.inf
@@ -117,7 +125,7 @@ class Membership(StateMachine[MemberState, MemberEvent]):
             self._leader.hear(self._name, self._beat(True))
             return []
         member = self.view is not None and self.view.members.get(self._name) == self._life
-        beat, receiver = self._beat(with_offer or not member), self._following[0]
+        beat, receiver = self._beat(with_offer or not member), self._following.name
         if self._relay and self.view:
             beat = beat.model_copy(update={"quiet": self._relay.quiet()})
             if routine and self._leaderless <= MISSED_TICKS and beat.is_routine_in(self.view, self._name):
@@ -145,7 +153,7 @@ class Membership(StateMachine[MemberState, MemberEvent]):
     def waiting_for(self) -> list[str]:
         if self._leader:
             return self._leader.waiting_for()
-        return [self._following[0]] if min(self._leaderless, self._listened) > MISSED_TICKS else []
+        return [self._following.name] if min(self._leaderless, self._listened) > MISSED_TICKS else []
 
     def _tick(self) -> None:
         """Count a tick of silence, and run the leader election."""
@@ -193,12 +201,12 @@ class Membership(StateMachine[MemberState, MemberEvent]):
                 self._in_touch = True
             return []
         is_follower = self.state is MemberState.FOLLOWER
-        ahead_of = self._numbers[self._following[0]] + 1 if is_follower else self._number
+        ahead_of = self._numbers[self._following.name] + 1 if is_follower else self._number
         if self._numbers[sender] >= ahead_of:
             return []
-        is_new = self._following != (sender, lead.life) or self.state is MemberState.LEADER
+        is_new = self._following != Followed(sender, lead.life) or self.state is MemberState.LEADER
         self._fire(MemberEvent.LEADER_HEARD)
-        self._leader, self._following, self._leaderless = None, (sender, lead.life), 0
+        self._leader, self._following, self._leaderless = None, Followed(sender, lead.life), 0
         self._in_touch = True
         if lead.view and (not self.view or lead.view.id > self.view.id):
             self._take(lead.view)

@@ -78,7 +78,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         self._node = solver.block.start
         self._neighbours = solver.plan.graph.neighbours(self._node)
         self._parent, self._children = tree.parent(self._node), tree.children(self._node)
-        self.filters = topics.broadcasts(self._neighbours)
+        self.filters = tuple(topics.broadcasts(self._neighbours))
         self._neighbour_on = {
             topics.topic(node, "round", to): node for node in self._neighbours for to in (None, self._node)
         }
