@@ -38,7 +38,7 @@ class Radio(Profile):
     delay_s: Amount  # the median, one way
     delay_p99_s: Amount
     bytes_per_s: Rate
-    loss: float = Field(ge=0, lt=1, description="a chance, from 0 to below 1")
+    loss: float = Field(ge=0, lt=1, description="a probability, from 0 to below 1")
     burst_every_s: Rate
     burst_s: Amount
     outage_every_s: Rate

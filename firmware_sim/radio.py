@@ -49,14 +49,14 @@ class Link:
         tail = radio.delay_p99_s / radio.delay_s if radio.delay_s else 1
         self._spread = math.log(max(tail, 1)) / Z_99
 
-    def carry(self, size: int, start: float, patience_s: float) -> tuple[float, float] | None:
+    def carry(self, size: int, start: float, timeout_s: float) -> tuple[float, float] | None:
         """Return when the sender is free again and when the message arrives, or None if TCP stalls for too long."""
         radio, size = self._radio, size + HEADER_BYTES
         sent_at, retry_s = start, FIRST_RETRY_S
         while self._is_lost(sent_at):
             self._spend(min(size, 1500) * radio.joules_per_byte)
             sent_at, retry_s = sent_at + retry_s, 2 * retry_s
-            if sent_at - start > patience_s:
+            if sent_at - start > timeout_s:
                 return None
         self._spend(size * radio.joules_per_byte)
         free_at = sent_at + size / radio.bytes_per_s

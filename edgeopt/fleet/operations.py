@@ -15,7 +15,7 @@ from edgeopt.protocol.messages import Call, Order
 from edgeopt.transport.port import MAX_BYTES
 
 LAST_REPORTS_S = 5.0
-MIN_PATIENCE_S = 10.0
+MIN_SILENCE_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,8 @@ async def follow(
             follow_options.watch(snapshot(console))
         able = [name for name, own in board.live().items() if own.run == run and own.state != "fault"]
         heard_at = max([heard_at, *(board.heard_at[name] for name in able)])
-        patience_s = (
-            LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, MIN_PATIENCE_S)
-        )
-        if console.now() - heard_at > patience_s + every_s:
+        timeout_s = LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, MIN_SILENCE_S)
+        if console.now() - heard_at > timeout_s + every_s:
             faults = (own.fault for own in board.live().values() if own.fault)
             cause = _trouble(console) or next(
                 faults, "Check that they run, with this broker and this fleet's name."
@@ -169,8 +167,8 @@ async def current_order(console: Console) -> Order:
 
 async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
     """Gather the other nodes' reports, and put the verdict where nodes that missed it will find it."""
-    patience_s = LAST_REPORTS_S + 3 * min(order.job.timing.deadline_s, 10) + len(order.job.names) / 20
-    board, deadline = console.board, console.now() + patience_s
+    timeout_s = LAST_REPORTS_S + 3 * min(order.job.timing.deadline_s, 10) + len(order.job.names) / 20
+    board, deadline = console.board, console.now() + timeout_s
 
     def lacking() -> list[str]:
         reports = board.reports_of(order.run)

@@ -32,7 +32,7 @@ from edgeopt.protocol.messages import (
     View,
 )
 
-MAX_FIGURES = 1000
+MAX_CHECKS = 1000
 BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
@@ -58,10 +58,8 @@ class RunState(Record):
     def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "RunState":
         """Add what a solver has done since this was handed to it."""
         checks = [CheckRecord.model_validate(check, from_attributes=True) for check in list(solver.history)]
-        history = [
-            figures for figures in self.history if not checks or figures.round < checks[0].round
-        ] + checks
-        while len(history) > MAX_FIGURES:
+        history = [check for check in self.history if not checks or check.round < checks[0].round] + checks
+        while len(history) > MAX_CHECKS:
             history = history[:-1:2] + history[-1:]
         return RunState(
             round=solver.round,
@@ -88,12 +86,12 @@ class RunState(Record):
             :, places(features, estimate.features)
         ]
         names = list(view.members) if features == estimate.features else []
-        keepsakes = {
+        link_state = {
             node: np.array(estimate.keepsakes[name])
             for node, name in enumerate(names)
             if name in estimate.keepsakes
         }
-        return Resume(view.round, (weights, np.atleast_1d(estimate.intercept)), keepsakes)
+        return Resume(view.round, (weights, np.atleast_1d(estimate.intercept)), link_state)
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit

@@ -72,7 +72,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         self._view: View | None = None  # the one that `protocol` runs in
         self._traffic = Traffic()
         self._polled_at: float | None = None
-        self._sound_at = -math.inf
+        self._probe_at = -math.inf
         self._may_be_off = False  # its last poll let the board rest
 
     @property
@@ -186,8 +186,8 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         assert protocol is not None
         assert view is not None
         poll = protocol.poll(now)
-        if now >= self._sound_at:
-            self._sound_at = now + self.membership.tick_s
+        if now >= self._probe_at:
+            self._probe_at = now + self.membership.tick_s
             poll |= Poll(protocol.probe())
         if work := poll.work:
             work.finish = partial(self._finish_step, view.id, work.finish)

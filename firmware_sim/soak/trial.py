@@ -126,9 +126,9 @@ def _pooled(rows: Array, targets: Array, loss: str, l2: float) -> Array:
     design = np.column_stack([rows, np.ones(len(rows))])
     x, ridge = np.zeros(design.shape[1]), np.diag([l2 * len(rows)] * rows.shape[1] + [0])
     for _ in range(30):
-        slopes, bends = design @ x - targets, np.ones(len(rows))
+        gradients, hessians = design @ x - targets, np.ones(len(rows))
         if loss == "logistic":
             wrong = 1 / (1 + np.exp(targets * (design @ x)))
-            slopes, bends = -targets * wrong, wrong * (1 - wrong)
-        x = x - np.linalg.solve(design.T * bends @ design + ridge, design.T @ slopes + ridge @ x)
+            gradients, hessians = -targets * wrong, wrong * (1 - wrong)
+        x = x - np.linalg.solve(design.T * hessians @ design + ridge, design.T @ gradients + ridge @ x)
     return x

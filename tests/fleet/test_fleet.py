@@ -104,13 +104,13 @@ def test_faults_in_the_data_are_reported_and_the_nodes_stay_up(site):
 @pytest.mark.slow
 def test_two_devices_with_one_name(site):
     site.start_all()
-    site.start_node("twin", name="n1", data="n0.csv")
-    wait_for(lambda: all("Two devices" in site.log(name) for name in ("n1", "twin")), "both to notice")
+    site.start_node("namesake", name="n1", data="n0.csv")
+    wait_for(lambda: all("Two devices" in site.log(name) for name in ("n1", "namesake")), "both to notice")
     assert 'Two devices are named "n1"' in site.ask("status").stdout
     done = site.ask("submit", site.job())
     assert (done.returncode, 'Two devices are named "n1"' in done.stdout) == (3, True)
     site.assert_right(["n0", "n2", "n3"])
-    site.kill("twin")
+    site.kill("namesake")
     assert site.ask("submit", "fit.toml").returncode == 0
     site.assert_right()
 

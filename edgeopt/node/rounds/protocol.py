@@ -56,7 +56,7 @@ class Pace:
 class Wait:
     slot: Slot
     senders: set[int]
-    patience_s: float
+    retry_s: float
     optional: bool  # the node may go on without it
     since: float | None = None  # set by the first poll, so that time spent computing does not count
     ask_at: float = math.inf
@@ -190,7 +190,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
 
     def _keep_waiting(self, wait: Wait, now: float) -> Poll | None:
         if wait.since is None:
-            wait.since, wait.ask_at = now, now + wait.patience_s
+            wait.since, wait.ask_at = now, now + wait.retry_s
         missing = self._worth_waiting_for(wait)
         deadline = wait.since + self._pace.deadline_s if wait.optional else math.inf
         if not missing or now >= deadline:
@@ -199,7 +199,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         if now >= wait.ask_at:
             asks = [ask for sender in sorted(missing) for ask in self._outbox.ask(wait.slot, sender)]
             self._retry.note_asks(wait.slot, missing)
-            wait.ask_at = now + max(wait.patience_s, min((now - wait.since) / 2, 2.0))
+            wait.ask_at = now + max(wait.retry_s, min((now - wait.since) / 2, 2.0))
         return Poll(asks, wake_at=min(wait.ask_at, deadline))
 
     def _worth_waiting_for(self, wait: Wait) -> set[int]:
