@@ -82,7 +82,7 @@ def _check(fleet: PreparedJob, place: int, build: Build) -> None:
 
 
 def _memory_mb(fleet: PreparedJob, place: int) -> float:
-    """Rows are held as read, scaled, stacked and weighted. A node also holds its children's parts of a Hessian."""
+    """Estimate a node's memory: its rows as read, scaled, stacked and weighted, and its children's Hessians."""
     held = np.flatnonzero(fleet.plan.code.coding[place]).tolist() if fleet.plan.code else []
     rows = sum(len(fleet.shards[node].targets) for node in [place, *held])
     width = fleet.plan.problem.width(fleet.shards[place].rows.shape[1])

@@ -1,4 +1,4 @@
-"""An SD card: writes take time to last, and a power cut tears the one in hand."""
+"""A simulated SD card: a write takes time to become durable, and a power cut tears the one under way."""
 
 import random
 from collections import deque
@@ -28,7 +28,7 @@ class Card:
 
     @property
     def idle_at(self) -> float:
-        """When all that was asked of it so far will be lasting."""
+        """When all changes so far will be durable."""
         return max(self._changes[-1].end if self._changes else 0, self._clock())
 
     def read(self, name: str) -> bytes | None:

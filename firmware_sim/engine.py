@@ -50,7 +50,7 @@ def run(fleet: PreparedJob, controls: Controls) -> Outcome:
 
 
 class Window:
-    """Shows a run by the wall clock. It sends nothing and sets no timer, so looking changes nothing."""
+    """Shows a run's progress by the wall clock. It sends nothing and sets no timer, so it cannot change the run."""
 
     def __init__(self, world: World, follow_options: FollowOptions) -> None:
         self._world, self._follow_options, self._due = world, follow_options, 0.0

@@ -37,8 +37,9 @@ class Call:
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
-    """Unlike asyncio's own, it fires timers that tie in the order in which they were set, and an error in a
-    callback ends the run."""
+    """The event loop. Unlike in asyncio's, timers that tie fire in the order in which they were set, and an
+    error in a callback ends the run.
+    """
 
     _ready: deque[Call]
     _stopping: bool
@@ -49,7 +50,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._timers: list[tuple[float, int, Call]] = []
 
     def run_forever(self) -> None:
-        # Timers and messages die young and by the million. At the usual rate, collecting takes a sixth of a run.
+        # A run makes millions of short-lived objects. At the usual rate, garbage collection takes a sixth of it.
         thresholds = gc.get_threshold()
         gc.set_threshold(50_000)
         try:

@@ -1,4 +1,4 @@
-"""A broker and its connections, behind the node's transport port."""
+"""A simulated MQTT broker and its connections, behind the node's transport port."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -75,7 +75,7 @@ class Connection:
         self._check()
 
     async def ask(self, size: int, action: Callable[[], None]) -> None:
-        """A request that the broker acknowledges."""
+        """Send a request, and wait for the broker's acknowledgement."""
         self._check()
         answered = asyncio.Event()
 
@@ -101,7 +101,7 @@ class Connection:
             self.cut_power()
 
     def cut_power(self) -> None:
-        """The broker only finds out by the keep-alive."""
+        """Go silent without a disconnect. The broker only finds out by the keep-alive."""
         self.powered = False
         self._inbox.close()
         self._loop.call_later(STALL_S, self.drop)
@@ -149,7 +149,7 @@ class Broker:
             connection.hang_up()
 
     def crash(self) -> None:
-        """It keeps nothing."""
+        """Drop all connections and retained messages, and send no wills."""
         self.outages += 1
         self._retained.clear()
         for connection in list(self._connections):

@@ -35,7 +35,7 @@ class Supply:
         }
 
     def draw(self, watts: dict[str, float]) -> None:
-        """Draw this from now on."""
+        """Set the power draw from now on, by cause."""
         self.settle()
         self._watts = watts
         self._look_later()
@@ -65,7 +65,7 @@ class Supply:
             self._on_change()
 
     def _look_later(self) -> None:
-        """Often enough, as the charge runs out, to catch the moment."""
+        """Schedule the next check of the battery: sooner as it runs out, to catch the moment when it is flat."""
         if self._next_look:
             self._next_look.cancel()
         if self._capacity_j:
@@ -74,7 +74,7 @@ class Supply:
             self._next_look = self._loop.call_later(step_s, self._look)
 
     def _sunlight_j(self, moment: float) -> float:
-        """What the panel has given since a dawn: half a sine wave from 6 to 18 o'clock, peaking at solar_w."""
+        """The panel's energy since a dawn: half a sine wave from 6 to 18 o'clock, peaking at solar_w."""
         days, rest_s = divmod(moment - self._dawn_s, DAY_S)
         angle = min(2 * math.pi * rest_s / DAY_S, math.pi)
         return self._solar_w * DAY_S / (2 * math.pi) * (2 * days + 1 - math.cos(angle))

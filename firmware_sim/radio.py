@@ -1,4 +1,4 @@
-"""One node's way to the broker. MQTT rides on TCP, so a lost frame is a delay, and order is kept."""
+"""A simulated radio link to the broker. MQTT rides on TCP, so a lost frame is a delay, and order is kept."""
 
 import math
 import random

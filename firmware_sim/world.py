@@ -101,7 +101,7 @@ class World:
         return "The simulation reached devices.limit_s." if now >= self._fleet.job.devices.limit_s else ""
 
     def _set_up_limit_s(self) -> float:
-        """A battery may rightly keep the fleet waiting for the sun."""
+        """How long the set-up may take. With batteries there is no limit: the fleet may be waiting for the sun."""
         job = self._fleet.job
         if any(build.settings.battery_wh for build in self._builds):
             return float("inf")

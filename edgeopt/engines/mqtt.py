@@ -1,4 +1,4 @@
-"""A fleet in this process: an actor and a broker connection for each node, and the job submitted to them."""
+"""The engine `mqtt`: a fleet in this process, with an actor and a broker connection for each node."""
 
 import asyncio
 import math
@@ -42,7 +42,10 @@ def run(fleet: PreparedJob, controls: Controls) -> Outcome:
 
 
 def _allow_files(count: int) -> None:
-    """Each node has a socket, here and in the broker, which inherits the limit. The usual one is 256 or 1,024."""
+    """Raise the limit on open files, usually 256 or 1,024.
+
+    Each node has a socket here, and one in the broker, which inherits the limit.
+    """
     with suppress(ImportError):  # on Windows
         import resource
 

@@ -1,4 +1,4 @@
-"""What the operator has heard of a fleet."""
+"""The operator's picture of a fleet: the last order, status and report that it has heard of each node."""
 
 from dataclasses import dataclass
 
@@ -14,11 +14,11 @@ ORDER_TAKEN_WITHIN_S = 3.0
 @dataclass(frozen=True)
 class NodeSnapshot:
     presence: Presence | None  # None for a node of the job that the broker knows nothing of
-    silent_s: float | None  # None if only the broker's store has it, which proves no life
+    silent_s: float | None  # None if its status was only a retained one, which does not show that it is up
 
     @property
     def state(self) -> str:
-        """A broker's word that a node is online may be long out of date."""
+        """Its state, or "silent" without a recent heartbeat: a retained status may be long out of date."""
         if self.presence and self.presence.state == "offline":
             return "offline"
         answers = self.silent_s is not None and self.silent_s < SILENT_AFTER_S
@@ -102,7 +102,7 @@ class Board:
         }
 
     def current_run(self) -> str | None:
-        """A broker may have lost the order, or kept one that is long past."""
+        """Return the newest run. Nodes count too, since a broker may have lost the order or kept an old one."""
         ranks = [own.rank for own in self.live().values() if own.run] + (
             [self.order.rank] if self.order else []
         )

@@ -59,7 +59,7 @@ class Console(LinkedActor):
             self._changed.set()
 
     async def send(self, message: Message) -> None:
-        """It may be lost, so callers send again until they see its effect."""
+        """Publish a message. It may be lost, so callers retry until they see its effect."""
         if self._connection:
             with suppress(TransportError):
                 await self._connection.publish(message)
@@ -74,7 +74,7 @@ class Console(LinkedActor):
         return bool(condition())
 
     async def send_until_echoed(self, message: Message, echoed: Callable[[], object]) -> None:
-        """A broker acknowledges what its ACL denies, so only an echo proves that a message went out."""
+        """Retry until the broker echoes a message. Only that proves it went out: ACL denials are acknowledged too."""
         for _ in range(round(ECHO_S / ECHO_RETRY_S)):
             await self.send(message)
             if await self.wait(echoed, ECHO_RETRY_S * self._slowness()):
@@ -85,7 +85,7 @@ class Console(LinkedActor):
         )
 
     async def roll_call(self, expected: Sequence[str] = ()) -> None:
-        """Give every node that may be up a moment to answer."""
+        """Poll the nodes for their status, and give each that may be up a moment to answer."""
         board, call = self.board, Call(id=secrets.token_hex(4))
         await self.send_until_echoed(call.to(board.topics.call), lambda: board.last_call == call.id)
 
@@ -100,13 +100,13 @@ class Console(LinkedActor):
             await self.send(call.to(board.topics.call))
 
     def _slowness(self, expected: Sequence[str] = ()) -> float:
-        """Every node answers whatever is sent again, so in a large fleet haste only adds to the delay."""
+        """A factor for retry timeouts. Every node answers each retry, so in a large fleet haste only adds delay."""
         return max(1, len(self.board.presences) / 100, len(expected) / 100)
 
 
 @asynccontextmanager
 async def open_console(fleet: str, connect: Connect, seed: int | None = None) -> AsyncIterator[Console]:
-    """The first connection must work. Later ones are tried for as long as the caller cares to wait."""
+    """Connect to a fleet. The first connection must work; later ones are retried for as long as the caller waits."""
     restart = Restart(on=(TransportError,), longest_delay_s=2.0, give_up_after_s=math.inf, quiet=True)
     async with Supervisor(restart, grace_s=1.0, seed=seed) as supervisor:
         console = supervisor.start(Console(fleet, connect))

@@ -64,6 +64,7 @@ async def submit(console: Console, job: Job, retain: bool = True) -> Order:
 
 
 async def give_order(console: Console, job: Job, retain: bool = True) -> Order:
+    """Publish a job as the fleet's order, whatever the fleet is doing."""
     # The clock is only a floor, for when no node is up to say what the last number was.
     board, number = console.board, max(console.board.highest_number() + 1, int(time.time() * 1000))
     order = Order(run=secrets.token_hex(4), number=number, job=job)
@@ -84,7 +85,7 @@ async def follow(
     every_s, heard_at = follow_options.every_s * max(1, len(order.job.names) / 20), console.now()
 
     def is_over() -> bool:
-        """A few nodes that were cut off may finish while the others are still at work."""
+        """Whether a verdict came, and no node that it lacks is at work. A few, cut off, may finish early."""
         if not (reports := board.reports_of(run)):
             return False
         missing, since = (
@@ -139,7 +140,7 @@ async def _call(console: Console, order: Order) -> None:
 
 
 async def stop(console: Console, order: Order, retain: bool = True) -> Outcome:
-    """The order stays on the broker, for nodes that are off now."""
+    """Stop a run, and return its outcome. The ended order stays on the broker, for nodes that are off now."""
     board, ended = console.board, order.model_copy(update={"ended": True})
     await console.send_until_echoed(
         ended.to(board.topics.job, retain),

@@ -1,4 +1,4 @@
-"""What came of a run, on any engine."""
+"""The outcome of a run, on any engine: its verdict, and each node's counts."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -47,7 +47,7 @@ class Outcome:
 
 
 def fullest(verdicts: Iterable[Verdict]) -> Verdict:
-    """Nodes that were cut off from each other, or stopped, may end differently."""
+    """Return the most complete verdict. Nodes that were cut off from each other, or stopped, may differ."""
     return max(
         verdicts,
         key=lambda v: (

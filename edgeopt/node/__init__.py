@@ -1,1 +1,1 @@
-"""One node: its round protocol, its wire format, and the actor that drives them."""
+"""One node: its runs, membership and round protocol, and the actor and service that do their I/O."""

@@ -17,7 +17,10 @@ MAX_UNBROKEN_STEPS = 2
 
 
 class NodeActor(LinkedActor):
-    """The device outlives each connection, and asks again for what was lost between two."""
+    """The driver of a `Device`: it does all of the node's I/O.
+
+    The device outlives each connection, and asks again for what was lost between two.
+    """
 
     def __init__(self, device: Device, store: Store, connect: Connect, host: Host | None = None) -> None:
         super().__init__(device.who.name, connect)
@@ -25,7 +28,7 @@ class NodeActor(LinkedActor):
         self._store = store
         self._host = host or Host()
         self._filters: tuple[str, ...] = ()  # those that this connection is subscribed to
-        self._finished: list[Callable[[], list[Message]]] = []  # what follows the host's work
+        self._finished: list[Callable[[], list[Message]]] = []  # `finish` calls of work that has ended
         self._stage: object = None
         self._unbroken = 0  # steps since it last waited
 
@@ -71,6 +74,7 @@ class NodeActor(LinkedActor):
         return self._store.perform(self.device.receive(message)).send
 
     def _tidy_between_stages(self) -> None:
+        """Let the host free memory when a run starts, has read its data, or ends."""
         node_run = self.device.node_run
         stage = node_run and (node_run.order.run, node_run.state in BEFORE_DATA, node_run.done)
         if stage != self._stage:
@@ -85,7 +89,7 @@ class NodeActor(LinkedActor):
         self._host.start(work, finished)
 
     async def _send(self, messages: list[Message], connection: Connection) -> None:
-        """Subscribe first, or the answers to these might be missed."""
+        """Bring the subscriptions up to date, and then publish. In the other order, answers might be missed."""
         if (filters := self.device.filters) != self._filters:
             await connection.subscribe([topic for topic in filters if topic not in self._filters])
             await connection.unsubscribe([topic for topic in self._filters if topic not in filters])

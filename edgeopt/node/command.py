@@ -69,7 +69,7 @@ def _serve(path: Path) -> None:
 
 
 class _Stderr:
-    """A log on a full disk must not end the node."""
+    """A logger that writes to stderr and ignores errors, so that a log on a full disk cannot end the node."""
 
     def __getattr__(self, level: str) -> object:
         return self._write

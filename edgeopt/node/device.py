@@ -1,4 +1,4 @@
-"""A node for as long as its process lives: it takes job after job, says how it is, and keeps checkpoints.
+"""A node for as long as its process lives: it takes job after job, and makes heartbeats and checkpoints.
 
 It reads no clock, and touches neither the network nor the disk: it returns what to send and what to save.
 """
@@ -42,11 +42,11 @@ class Device:
         self._durable = durable
         self._heartbeat = Heartbeat(who, retain=durable)
         self._last_order = Rank(-1, "")
-        self._closed = False  # by the operator
+        self._closed = False  # the operator has ended the run, so it never rejoins
         self._own_filters = (self._heartbeat.topic, who.topics.job, who.topics.call)
         self._rejected = 0
         self._refusal = ""
-        self._reported = False
+        self._reported = False  # the verdict is saved and reported
         self._saved_round, self._save_at, self._save_gap_s = 0, -math.inf, FIRST_CHECKPOINT_S
         checkpoint, self._warnings = loaded.checkpoint, list(loaded.warnings)
         for warning in self._warnings:
@@ -65,14 +65,15 @@ class Device:
             self.node_run.connected()
 
     def will(self) -> Message:
-        """With no figures: by the time a broker sends it, they would be long out of date."""
+        """Return its MQTT last will. That has no counts: by the time a broker sends it, they would be stale."""
         return self._heartbeat.offline(Presence(life=self.who.life, state="offline"))
 
     def farewell(self) -> Message:
+        """Return its last status, for a clean disconnect."""
         return self._heartbeat.offline(self.presence())
 
     def absorb(self, message: Message) -> bool:
-        """Take a message if it calls for neither an answer nor a poll, and say so. Others go to `receive`."""
+        """Take a message that needs neither an answer nor a poll, and return True. Others go to `receive`."""
         protocol = self.node_run and self.node_run.protocol
         return protocol.absorb(message) if protocol else False
 
@@ -99,7 +100,7 @@ class Device:
         return Poll()
 
     def poll(self, now: float) -> Poll:
-        """Raises `TransportError` if the broker does not pass on what this node sends."""
+        """Return what to do now. Raises `TransportError` if the broker does not echo this node's heartbeat."""
         node_run = self.node_run
         if node_run and node_run.membership.state is MemberState.OUTNUMBERED and not self._closed:
             self.who.log.info("rejoining", run=node_run.order.run)
@@ -126,6 +127,7 @@ class Device:
         return self._save(self.node_run) if self.node_run and not self.node_run.done else Poll()
 
     def presence(self) -> Presence:
+        """Return its status, as its heartbeat carries it."""
         own = Presence(
             life=self.who.life,
             state=self._state(),
@@ -206,6 +208,7 @@ class Device:
         return poll
 
     def _end_if_told(self, order: Order) -> list[Message]:
+        """End the run if the operator has, or take the operator's verdict if that lacks fewer nodes."""
         node_run = self.node_run
         if not (node_run and node_run.order.run == order.run and order.ended):
             return []

@@ -1,4 +1,4 @@
-"""What a node needs of a disk."""
+"""The node's disk port, and its adapter for a real folder."""
 
 import os
 from contextlib import suppress
@@ -7,7 +7,7 @@ from typing import Protocol
 
 
 class Disk(Protocol):
-    """Changes become lasting in order. A rename is all or nothing; a power cut can tear a write."""
+    """Named files. Changes become durable in order. A rename is atomic; a power cut can tear a write."""
 
     def read(self, name: str) -> bytes | None: ...
     def write(self, name: str, content: bytes) -> None: ...
@@ -16,6 +16,8 @@ class Disk(Protocol):
 
 
 class Folder:
+    """A `Disk` in a real folder, which syncs each write and rename."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
 
@@ -27,7 +29,7 @@ class Folder:
             return (self._path / name).read_bytes()
         except (FileNotFoundError, NotADirectoryError):
             return None
-        except OSError:  # as good as damaged
+        except OSError:  # an unreadable file counts as a damaged one
             return b""
 
     def write(self, name: str, content: bytes) -> None:

@@ -1,4 +1,4 @@
-"""What the parts of a node hand to their driver, since they do no I/O themselves."""
+"""Effects as data: what to save, send and compute. The parts of a node return these, and do no I/O."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ class Work:
     effort: Effort  # which `compute` adds to
 
     def attempt(self) -> Any:
-        """Return what `finish` takes."""
+        """Run `compute`, and return its result or its exception."""
         try:
             return self.compute()
         except Exception as error:
@@ -63,7 +63,7 @@ class Poll:
     rest_until: float | None = None  # the rounds need nothing of this node before then
 
     def __ior__(self, other: "Poll") -> "Poll":
-        """Join the other to this one, in place: a node polls for every message."""
+        """Merge the other into this one. It is in place, for speed: a node polls for every message."""
         self.send += other.send
         self.save = self.save or other.save
         self.work, self.rest_until = self.work or other.work, self.rest_until or other.rest_until

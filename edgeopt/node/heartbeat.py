@@ -1,4 +1,7 @@
-"""A node's heartbeat. It listens to its own, and so finds an ACL that denies it, or a second device with its name."""
+"""A node's heartbeat: its status, published for the operator.
+
+The node subscribes to its own, and so finds an ACL that denies it, or a second device with its name.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,9 +12,9 @@ from edgeopt.protocol.messages import Presence
 from edgeopt.transport.port import Message, TransportError
 
 HEARTBEAT_S = 10.0
-TICKS_IN_A_HEARTBEAT = 10  # during a job, when an operator who watches calls anyway
+TICKS_IN_A_HEARTBEAT = 10  # at least, during a job: an operator who watches polls the nodes anyway
 ECHO_TRIES, ECHO_RETRY_S = 10, 0.5
-NAME_CLASH_HEARTBEATS = 3  # a twin that misses this many is gone
+NAME_CLASH_HEARTBEATS = 3  # a second device with this name is gone once it misses this many
 
 
 class Heartbeat:
@@ -22,14 +25,16 @@ class Heartbeat:
         self._who, self._retain = who, retain
         self._serial, self._state = 0, ""
         self._next_at = -math.inf
-        self._unechoed: int | None = 0  # until the first of a connection comes back
+        self._unechoed: int | None = 0  # heartbeats sent; None once this connection has echoed one
         self._other: Presence | None = None
         self._since_other = 0
 
     def reset(self) -> None:
+        """Start on a new connection: beat at once, and retry until the broker echoes it."""
         self._next_at, self._unechoed = -math.inf, 0
 
     def hear(self, presence: Presence, retained: bool) -> None:
+        """Take a status from this node's own topic: its echo, or one from another incarnation."""
         if retained:
             return
         if presence.life == self._who.life:
@@ -38,17 +43,18 @@ class Heartbeat:
             return
         other, self._other, self._since_other = self._other, presence, 0
         if presence.state == "offline":
-            # Its will, or that of this node's last life, has replaced ours on the broker.
+            # Its will, or that of this node's last incarnation, has replaced ours on the broker.
             self._other, self.name_clash, self.due = None, "", True
         elif not self.name_clash:
-            # One may be the last word of this node's last life. A second, in answer to ours, is not.
+            # One heartbeat may be left over from this node's last incarnation.
+            # A second, in answer to ours, proves that another device is up.
             self.due = True
             if other and other.life == presence.life and other.serial < presence.serial:
                 self.name_clash = f'Two devices are named "{self._who.name}". Give each its own name.'
                 self._who.log.error(self.name_clash)
 
     def poll(self, now: float, state: str, describe: Callable[[], Presence], tick_s: float | None) -> Poll:
-        """`tick_s` is that of the job in hand, if any."""
+        """Return a heartbeat, if one is due or the state has changed. `tick_s` is that of the current run."""
         timed = now >= self._next_at
         if not (timed or self.due or state != self._state):
             return Poll(wake_at=self._next_at)
@@ -69,6 +75,7 @@ class Heartbeat:
         )
 
     def _count_silence(self) -> None:
+        """Let a name clash expire, and raise `TransportError` after too many heartbeats with no echo."""
         self._since_other += 1
         if self._since_other > NAME_CLASH_HEARTBEATS:
             self._other, self.name_clash = None, ""
@@ -82,6 +89,7 @@ class Heartbeat:
 
 
 def with_run(presence: Presence, node_run: NodeRun) -> Presence:
+    """Add a run's progress and counts to a status."""
     node, error = node_run.snapshot()
     facts = {
         "run": node_run.order.run,

@@ -1,4 +1,4 @@
-"""How the fleet's model, and the one that a node would have fitted alone, do on the rows that it kept out."""
+"""Holdout errors: of the fleet's model, and of one fitted to the node's rows alone, on the rows it kept out."""
 
 from dataclasses import replace
 
@@ -17,6 +17,7 @@ NEWTON_STEPS = 50
 
 
 def with_own_fit(local_data: LocalData, job: Job, effort: Effort) -> LocalData:
+    """Fit a model to this node's rows alone, and add that model's holdout errors to its data."""
     if not local_data.kept_out or not len(local_data.kept_out.targets):
         return local_data
     alone = _with_own_labels(local_data, local_data.kept_out)
@@ -31,7 +32,7 @@ def with_own_fit(local_data: LocalData, job: Job, effort: Effort) -> LocalData:
 
 
 def _with_own_labels(local_data: LocalData, kept_out: Shard) -> LocalData:
-    """Nodes that share a file also list the labels of the others' rows."""
+    """Keep only the labels that its own rows have. Nodes that share a file also list the others' labels."""
     columns = local_data.offer.columns
     if not columns.classes:
         return local_data
@@ -46,6 +47,7 @@ def _with_own_labels(local_data: LocalData, kept_out: Shard) -> LocalData:
 
 
 def tallies(local_data: LocalData, job: Job, fit: Fit) -> list[Tally]:
+    """Sum the holdout errors of both models; for a classifier, by label."""
     if not local_data.kept_out or local_data.errors_alone is None:
         return []
     problem = build_problem(job, fit.columns.classes)
@@ -68,7 +70,7 @@ def tallies(local_data: LocalData, job: Job, fit: Fit) -> list[Tally]:
 
 
 def _errors(problem: Problem, shard: Shard, weights: Array, intercepts: Array) -> Array:
-    """Return each row's squared residual, or whether its label is missed, or its share of a user's objective."""
+    """Return each row's error: its squared residual, 1 if it is misclassified, or its share of a custom loss."""
     loss, count = problem.loss, len(shard.targets)
     with np.errstate(all="ignore"):
         if isinstance(loss, CustomLoss):

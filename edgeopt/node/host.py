@@ -1,4 +1,4 @@
-"""What a node needs of its machine, beside a network and a disk: a clock and a processor."""
+"""The node's host port: a clock, and a processor for long computations."""
 
 import asyncio
 import ctypes
@@ -21,7 +21,7 @@ class Host:
 
     @cached_property
     def _loop(self) -> asyncio.AbstractEventLoop:
-        """Kept, since finding it takes a system call."""
+        """The running loop. It is cached, since finding it takes a system call."""
         return asyncio.get_running_loop()
 
     def on_loop(self, moment: float) -> float:
@@ -29,10 +29,11 @@ class Host:
         return moment
 
     def is_quick(self, work: Work) -> bool:
-        """Whether it may be done on the event loop."""
+        """Whether the work may run on the event loop, and not in a thread."""
         return not work.heavy
 
     def start(self, work: Work, finished: Callable[[Any], None]) -> None:
+        """Run the work in a thread, and pass its result to `finished` on the event loop."""
         loop = self._loop
 
         def compute() -> None:
@@ -44,10 +45,10 @@ class Host:
         threading.Thread(target=compute, daemon=True).start()
 
     def tidy(self) -> None:
-        """The node has read its rows or ended a job, and needs less memory than it did."""
+        """A hook to free memory, called when the node has read its rows or ended a job."""
 
     def rest_until(self, moment: float | None) -> None:
-        """The rounds need nothing before then. A real board just stays on."""
+        """A hook to power down: the rounds need nothing before `moment`. A real board just stays on."""
 
 
 class DedicatedHost(Host):

@@ -22,14 +22,14 @@ from edgeopt.protocol.messages import Offer, Reading, Schema, reading_of, schema
 @dataclass(frozen=True)
 class LocalData:
     offer: Offer
-    own: Shard  # a classifier's targets are places in the offer's own classes
+    own: Shard  # a classifier's targets are indices into the offer's own classes
     warnings: list[str]
     reading: Reading | None = None
-    kept_out: Shard | None = None
-    errors_alone: Array | None = None  # on each of those, of a model of its own rows
+    kept_out: Shard | None = None  # the holdout rows
+    errors_alone: Array | None = None  # for each holdout row, the error of a model fitted to `own` alone
 
     def in_terms_of(self, fleet: Schema, loss: Loss, shard: Shard | None = None) -> Shard:
-        """Put the columns in the fleet's order, and the labels as the solver takes them."""
+        """Return a shard with its columns in the fleet's order, and its labels coded as the solver takes them."""
         mine, shard = self.offer.columns, shard or self.own
         rows, targets = shard.rows, shard.targets
         columns = _columns(mine, fleet)
@@ -58,7 +58,7 @@ def _columns(mine: Schema, fleet: Schema) -> list[int]:
 
 
 def places(names: list[str], among: list[str]) -> list[int]:
-    """Return where each name stands, or −1. The exact spelling wins, as in the readers."""
+    """Return each name's index in `among`, or −1. The exact spelling wins, as in the readers."""
     exact = {name: place for place, name in enumerate(among)}
     alike = {fold(name): place for name, place in exact.items()}
     return [exact.get(name, alike.get(fold(name), -1)) for name in names]

@@ -1,4 +1,4 @@
-"""What a node has got so far, in a form that outlasts a view and a restart."""
+"""A node's progress in a run, in a form that outlasts a view and goes into a checkpoint."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -37,13 +37,13 @@ BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
 class Estimate(Record):
-    """In the data's own units, which stay the same when the fleet's means and spreads change."""
+    """A node's current model. It is in the data's units, which stay the same when the fleet's scaling changes."""
 
     features: list[str]
     classes: list[Label] | None = None
     weights: list[Finite] | list[list[Finite]]
     intercept: Finite | list[Finite]
-    keepsakes: dict[str, list[Finite]]  # the method's memory of each neighbour
+    keepsakes: dict[str, list[Finite]]  # the method's link state, by neighbour. Checkpoints fix this name
 
 
 class RunState(Record):
@@ -56,7 +56,7 @@ class RunState(Record):
     holdout: list[Tally] = Field(default_factory=list)
 
     def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "RunState":
-        """Add what a solver has done since this was handed to it."""
+        """Return this state, plus what a solver has done since it resumed from it."""
         checks = [CheckRecord.model_validate(check, from_attributes=True) for check in list(solver.history)]
         history = [check for check in self.history if not checks or check.round < checks[0].round] + checks
         while len(history) > MAX_CHECKS:
@@ -71,6 +71,7 @@ class RunState(Record):
         )
 
     def node_after(self, solver: Solver, traffic: Traffic) -> NodeResult:
+        """Return this node's counts, plus those of a solver and its traffic."""
         own = next(node_results(solver)) | asdict(traffic)
         earlier = self.node.model_dump(exclude={"x", "rows"})
         links = {
@@ -79,6 +80,7 @@ class RunState(Record):
         return NodeResult(**own | links | {key: own[key] + count for key, count in earlier.items()})
 
     def resume(self, view: View, problem: Problem) -> Resume:
+        """Return where a solver starts in a new view: from the estimate, if that fits the view's columns."""
         estimate, features = self.estimate, _parameters(problem) or view.columns.features
         if estimate is None or estimate.classes not in (None, view.columns.classes):
             return Resume(view.round, None, {})
@@ -99,6 +101,7 @@ class RunState(Record):
 
 
 def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
+    """Yield each node's counts and iterate, by their names in `NodeResult`."""
     counts, sent = solver.counts, solver.counts.sent
     table = {
         "activations": counts.activations.value,
@@ -114,7 +117,7 @@ def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
 
 
 def _unless_wide(solver: Solver, x: Array) -> Array:
-    """A message has room for a wide model only once."""
+    """Return x, or nothing for a wide model: a message has room for its weights only once."""
     return x[..., :0] if solver.wide else x
 
 
@@ -154,7 +157,7 @@ def _as_lists(weights: Array, intercepts: Array) -> dict[str, Any]:
 
 
 def _fit(solver: Solver, columns: Schema) -> Fit | None:
-    """The model of the last check, unless the run blew up or has learnt nothing yet."""
+    """Return the model of the last check, unless the run diverged or has learnt nothing yet."""
     last = solver.history[-1] if solver.history else None
     if (
         not last
@@ -174,6 +177,7 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
 
 
 def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
+    """Return a verdict's model as model.json holds it, if it has a valid one."""
     if not (fit := verdict.fit):
         return None
     columns: dict[str, Any] = dict(fit.columns) | {

@@ -30,13 +30,16 @@ from edgeopt.protocol.topics import FleetTopics, ViewTopics
 from edgeopt.protocol.tree import Tree
 from edgeopt.transport.port import Message
 
-# Multiplications in a Hessian and its solve. Past this, a step would starve the keep-alives of a slow board.
+# Multiplications in a Hessian and its solve. A larger step runs in a thread, or it would starve the MQTT
+# keep-alives of a slow board.
 HEAVY_WORK = 2e7
-CELL_FLOPS = 2000  # reading a number from text takes about as long as these
+CELL_FLOPS = 2000  # parsing one number from text takes about as long as this many operations
 
 
 @dataclass(frozen=True)
 class Identity:
+    """Who a node is, and how it reads its data. `life` is its incarnation id, new with each process."""
+
     name: str
     life: str
     topics: FleetTopics
@@ -69,7 +72,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
             who.topics.of(None, f"{order.run}/+/{what}") for what in ("total", for_me)
         )
         self._local_data: LocalData | None = None
-        self._view: View | None = None  # the one that `protocol` runs in
+        self._view: View | None = None  # the last that it moved to; `protocol` runs in it
         self._traffic = Traffic()
         self._polled_at: float | None = None
         self._probe_at = -math.inf
@@ -101,7 +104,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         return self._progress.after(self.protocol.solver, self._view.columns, self._traffic)
 
     def snapshot(self) -> Snapshot:
-        """Return its counts and the fleet's error, more cheaply than `progress`."""
+        """Return what a heartbeat needs, more cheaply than `progress`."""
         if not self.protocol:
             history = (self.verdict or self._progress).history
             return Snapshot(self._progress.node, history[-1].error if history else None)
@@ -120,7 +123,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
             self.membership.back_from_rest()
 
     def receive(self, sender: str, levels: list[str], message: Message) -> list[Message]:
-        """`levels` are those of the topic after the run."""
+        """Pass a message to the membership or the round protocol. `levels` are those of its topic after the run."""
         if not levels[0].isdecimal():
             return self.membership.receive(sender, levels[0], message.payload)
         send = self._follow_view()  # a child's first part may come right behind the view
@@ -131,7 +134,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
     def poll(self, now: float) -> Poll:
         if self.done:
             return Poll()
-        # A gap is time in which the node was off or cut off.
+        # A long gap between polls is not counted: the node was off or cut off.
         self.seconds += min(now - (self._polled_at or now), 2 * self.membership.tick_s)
         self._polled_at = now
         send = self._follow_view()  # before a beat, which names the view
@@ -155,6 +158,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         return poll
 
     def conclude(self, status: Status | None, **facts: Any) -> Verdict:
+        """Make a verdict from what this node knows. `facts` are fields of `Verdict`."""
         if view := self._view:
             facts = {
                 "missing": view.missing,
@@ -164,6 +168,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         return self.progress().verdict(status, seconds=self.seconds, **facts)
 
     def end(self, verdict: Verdict) -> list[Message]:
+        """End the run with this verdict, and score its model on the holdout rows."""
         self._drop_protocol()
         self._fire(NodeRunEvent.ENDED)
         self.verdict = verdict
@@ -289,7 +294,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         self._progress, self.protocol, self._traffic = self.progress(), None, Traffic()
 
     def _fail(self, error: Exception) -> list[Message]:
-        """Whatever a job does to a node, the node says so and stays up."""
+        """Stop taking part, and tell the leader why. No error in a job may end the node's process."""
         expected = isinstance(error, EdgeoptError)
         self.fault = (str(error) if expected else f"it failed with {error!r}")[:1000]
         self._who.log.error("cannot take part", fault=self.fault, exc_info=None if expected else error)

@@ -51,7 +51,7 @@ async def serve(settings: Settings) -> None:
         log.info(
             "started", version=__version__, fleet=settings.fleet, brokers=list(map(str, settings.brokers))
         )
-        # With its life, `edgeopt deploy` can tell this process on the broker from any other of its name.
+        # By its incarnation id, `edgeopt deploy` can tell this process on the broker from any other of its name.
         _notify(f"READY=1\nSTATUS=life {who.life}")
         await _feed_watchdog(stop)
         _notify("STOPPING=1")
@@ -70,7 +70,7 @@ async def _feed_watchdog(stop: asyncio.Event) -> None:
 
 
 def _notify(state: str) -> None:
-    """Tell systemd, if that is who started us."""
+    """Send a state to systemd (sd_notify), if it started this process."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, suppress(OSError):
             channel.setblocking(False)

@@ -18,6 +18,8 @@ CURRENT, PREVIOUS = "checkpoint", "checkpoint.previous"
 
 
 class Checkpoint(Record):
+    """All that a node needs to resume a run after a restart, but for its rows."""
+
     fleet: str
     name: str
     order: Order
@@ -33,7 +35,7 @@ class Loaded(NamedTuple):
 
 
 class Store:
-    """Keeps nothing: the nodes of `edgeopt run` end with their process."""
+    """Where checkpoints and models go. This base class keeps nothing, for the nodes of `edgeopt run`."""
 
     def load(self) -> Loaded:
         return Loaded(None, [])
@@ -64,6 +66,8 @@ class Store:
 
 
 class DiskStore(Store):
+    """Checkpoints with a checksum, and the one before as a fallback."""
+
     def __init__(self, disk: Disk) -> None:
         self._disk = disk
         self._current_is_whole = False
@@ -89,6 +93,7 @@ class DiskStore(Store):
         self._current_is_whole = True
 
     def save_model(self, model: FittedModel) -> None:
+        """An unfinished model never replaces an earlier model, and is written beside it."""
         usable = model.status in (Status.CONVERGED, Status.COMPLETED, Status.PARTIAL)
         self._replace(
             MODEL if usable or self._disk.read(MODEL) is None else UNFINISHED_MODEL, model.as_json().encode()
@@ -97,7 +102,7 @@ class DiskStore(Store):
             self._disk.remove(UNFINISHED_MODEL)
 
     def _replace(self, name: str, content: bytes, keep_as: str | None = None) -> None:
-        """A power cut at any point leaves the old file or the new one."""
+        """Replace a file atomically: a power cut at any point leaves the old one or the new one."""
         draft = f".{name}.draft"
         try:
             self._disk.write(draft, content)

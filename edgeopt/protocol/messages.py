@@ -1,4 +1,7 @@
-"""What nodes and the operator tell each other, and a node stores, as JSON. See docs/wire.md."""
+"""The JSON messages between nodes and the operator, which checkpoints use too. See docs/wire.md.
+
+Field names are keys on the wire, so they never change. `life` is always an incarnation id.
+"""
 
 import math
 import zlib
@@ -30,7 +33,7 @@ NodeState = Literal["offline", "idle", "reading", "waiting", "running", "fault",
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Round = Annotated[int, Field(ge=0, lt=2**31)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
-# JSON has no infinity, and a run that blew up must still be told of.
+# JSON has no infinity, and a run that diverged must still be reported.
 Number = Annotated[float | None, AfterValidator(lambda x: x if x is not None and math.isfinite(x) else None)]
 
 
@@ -59,15 +62,15 @@ def parse(kind: type[V], payload: bytes) -> V | None:
 
 
 def _unpacked(payload: bytes) -> bytes:
-    """A record of a wide model fits one message only when packed. No JSON starts with zlib's x."""
+    """Decompress a payload that starts with zlib's x, as no JSON does. A wide model fits a message only so."""
     return zlib.decompressobj().decompress(payload, 3 * MAX_BYTES) if payload[:1] == b"x" else payload
 
 
 class Schema(Record):
-    """What the columns mean."""
+    """The columns of the data: its features, target, labels and levels."""
 
     features: list[str]
-    target: str | None  # None for LIBSVM, "" for an own objective that takes none
+    target: str | None  # None for LIBSVM, "" for a custom objective that takes none
     classes: list[Label] | None
     decimal_seen: Literal[".", ","] | None = None
     categories: dict[str, list[str]] = {}  # by column, its levels
@@ -88,7 +91,7 @@ def schema_of(data: Dataset) -> Schema:
 
 
 class Offer(Record):
-    """What one node has for a job."""
+    """What one node has for a job: its columns, and how many rows."""
 
     columns: Schema
     rows: Count
@@ -96,11 +99,11 @@ class Offer(Record):
 
 
 class View(Record):
-    """Who is in. Any change makes a new view, in which the fleet renews its sums."""
+    """A membership view: who is in. Any change makes a new one, in which the fleet renews its sums."""
 
     id: Count  # epoch × the job's nodes + the leader's number, so no two leaders make the same
     round: Round
-    members: dict[str, Id]  # each one's life, in the job's order
+    members: dict[str, Id]  # each one's incarnation id, in the job's order
     missing: dict[str, str]  # why each of the others is out
     cut: list[tuple[str, str]]  # links between members that carry nothing
     columns: Schema
@@ -110,6 +113,8 @@ class View(Record):
 
 
 class CheckRecord(Record):
+    """What one check of the stopping rule found."""
+
     round: Round
     objective: Number
     gradient_norm: Number
@@ -124,11 +129,11 @@ class Fit(Record):
     x: list[Finite]  # in the solver's units; empty for a wide model
     weights: list[Finite] | list[list[Finite]]  # in the data's; for softmax, by class
     intercept: Finite | list[Finite]
-    parameters: list[str] | None = None  # what the weights are, of a user's own objective
+    parameters: list[str] | None = None  # what the weights are, of a custom objective
 
 
 class Verdict(Record):
-    """How a run ended."""
+    """How a run ended: its final status and model."""
 
     status: Status | None  # None: the nodes' data cannot be fitted, and `trouble` says why
     trouble: str = ""
@@ -142,6 +147,8 @@ class Verdict(Record):
 
 
 class NodeResult(Record):
+    """One node's last iterate, and its counts of work and traffic."""
+
     x: list[Number] = []
     rows: Count = 0
     activations: Count = 0
@@ -172,7 +179,7 @@ def reading_of(data: Dataset, rows_skipped: int | None) -> Reading:
 
 
 class Tally(Record):
-    """The summed errors on a node's rows that were kept out; of a classifier, on those with one label."""
+    """The summed errors on a node's holdout rows; for a classifier, on those with one label."""
 
     label: str
     rows: Annotated[int, Field(gt=0, lt=2**62)]
@@ -188,7 +195,7 @@ class Rank(NamedTuple):
 
 
 class Order(Versioned):
-    """From the operator: the fleet's one job. A later one replaces whatever a node was doing."""
+    """A job assignment, from the operator. A fleet has one: a later order replaces whatever a node was doing."""
 
     run: Id
     number: Count = 0  # higher than that of any earlier order, since a broker may keep an old one
@@ -198,7 +205,7 @@ class Order(Versioned):
 
     @field_serializer("job", mode="wrap")
     def _without_unused_keys(self, job: Job, dump: SerializerFunctionWrapHandler) -> Any:
-        """A node of an earlier release refuses a job with a key that it does not know."""
+        """Leave out newer keys that are unset: a node of an earlier release refuses a key that it does not know."""
         table = dump(job)
         for section, keys in LATER_KEYS.items():
             for key in keys:
@@ -212,17 +219,17 @@ class Order(Versioned):
 
 
 class Call(Versioned):
-    """From the operator: say how you are, and of these nodes, how the run ended."""
+    """A poll, from the operator: all nodes send their status, and those named in `reports` their report."""
 
     id: Id
     reports: list[str] = []
-    with_job: bool = False  # and repeat your order, which the broker has lost
+    with_job: bool = False  # nodes also repeat their order, which the broker has lost
 
 
 class Presence(Versioned):
-    """A node's heartbeat, for the operator."""
+    """A node's status: its heartbeat, for the operator."""
 
-    life: Id  # new with each start of the process
+    life: Id  # the incarnation id: new with each start of the process
     serial: Count = 0
     state: NodeState
     run: Id | None = None
@@ -244,6 +251,8 @@ class Presence(Versioned):
 
 
 class Report(Versioned):
+    """A node's result, for the operator: the verdict, and its own counts."""
+
     run: Id
     verdict: Verdict
     node: NodeResult
@@ -253,7 +262,7 @@ class Report(Versioned):
 
 
 class Beat(Versioned):
-    """From a node to its leader."""
+    """A node's heartbeat to its leader."""
 
     life: Id
     view: Count | None = None
@@ -272,19 +281,18 @@ class Beat(Versioned):
 
 
 class Lead(Versioned):
-    """From the leader to all."""
+    """The leader's heartbeat, to all."""
 
     life: Id
     tick: Count
     members: Count = 0  # of its view
     wants_offers: bool = False
-    unheard: list[
-        str
-    ] = []  # who should beat now: a board on a timer may never be up for its own beat to be heard
+    # Who should beat now: a board on a timer may never be up for its own beat to be heard.
+    unheard: list[str] = []
     view: View | None = None  # only while some node is behind
 
 
 class End(Versioned):
-    """From a node that knows the verdict, to one that does not."""
+    """The verdict, from a node that knows it to one that does not."""
 
     verdict: Verdict

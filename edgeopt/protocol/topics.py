@@ -1,4 +1,4 @@
-"""Where messages go. See docs/wire.md.
+"""The MQTT topics. See docs/wire.md.
 
 A node only ever publishes under edgeopt/FLEET/ITS NAME/, so an ACL can confine it. The operator's
 topics start with @, which no escaped name does.
@@ -11,7 +11,7 @@ from urllib.parse import quote, unquote
 
 @lru_cache(maxsize=4096)
 def level(name: str) -> str:
-    """Keep a name as text: unescaped, / + and # mean something to a broker."""
+    """Percent-encode a name as one topic level: unescaped, / + and # mean something to a broker."""
     return quote(name, safe="")
 
 
@@ -22,7 +22,7 @@ class FleetTopics:
         self.call = f"{self.root}/@call"
 
     def of(self, name: str | None, what: str) -> str:
-        """With no name, a filter for every node's."""
+        """Return a node's topic; with no name, a filter for every node's."""
         return f"{self.root}/{'+' if name is None else level(name)}/{what}"
 
     def split(self, topic: str) -> tuple[str, str]:
@@ -34,7 +34,7 @@ class FleetTopics:
 
 
 class ViewTopics:
-    """The rounds of one view: SENDER/RUN/VIEW/WHAT[/RECEIVER].
+    """The topics of one view's rounds: SENDER/RUN/VIEW/WHAT[/RECEIVER].
 
     The solver numbers the members from 0. In a topic, a receiver goes by its number in the whole
     job, so that subscriptions outlast a view.

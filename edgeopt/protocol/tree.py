@@ -1,4 +1,4 @@
-"""The tree up which a view's sums and beats go, so that no node hears from more than a few others."""
+"""The aggregation tree for a view's sums and heartbeats, so that no node hears from more than a few others."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The binary format of a method's values: a header, then little-endian doubles. See docs/wire.md."""
+"""The binary wire format of a method's values: a header, then little-endian doubles. See docs/wire.md."""
 
 import struct
 import zlib
@@ -22,10 +22,10 @@ LARGEST = 1e300
 
 class Kind(IntEnum):
     ROUND = 1  # a method's value, for neighbours
-    PART = 2  # one node's share of a sum, for the node that adds
+    PART = 2  # one node's share of a sum, for its parent in the tree
     TOTAL = 3  # what came of a sum, for all
-    ROWS = 4  # a node's rows, for those that a gradient code has hold them
-    ALIVE = 5  # nothing but a sign that the way from one node to another is open
+    ROWS = 4  # a node's rows, for the nodes that a gradient code assigns them to
+    ALIVE = 5  # the answer to a ping: the way from one node to another is open
 
 
 KINDS = {kind.value: kind for kind in Kind}
@@ -48,11 +48,11 @@ class Frame(NamedTuple):
 
 
 class Malformed(Exception):
-    """The sender's fault: the message is dropped and counted."""
+    """A message that breaks the format. It is dropped and counted."""
 
 
 def encode(topic: str, slot: Slot, values: Array) -> list[Message]:
-    # Receivers drop what is not finite, and a run that blows up must go on until a check says so.
+    # Receivers drop what is not finite, and a run that diverges must go on until a check says so.
     if not _is_finite(values):
         values = np.nan_to_num(values, nan=LARGEST, posinf=LARGEST, neginf=-LARGEST)
     doubles = values.astype("<f8", copy=False)
@@ -82,7 +82,7 @@ def seal(topic: str, body: bytes) -> Message:
 
 
 def _checksum(topic: str, body: bytes) -> bytes:
-    """It covers the topic too, so a message is void anywhere but where it was sent."""
+    """CRC-32 of the topic and the body, so that a message is void on any topic but its own."""
     return CHECKSUM.pack(zlib.crc32(body, zlib.crc32(topic.encode())))
 
 

@@ -1,1 +1,1 @@
-"""Random fleets, jobs and faults, held against what must always be true."""
+"""The soak test: random fleets, jobs and faults, checked against invariants."""

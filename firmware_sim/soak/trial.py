@@ -51,7 +51,7 @@ def trial(seed: int, folder: Path, sabotage: str | None = None) -> tuple[str, li
 
 
 def _wrong_models(fleet: PreparedJob, world: World, outcome: Outcome) -> list[str]:
-    """Every node's own verdict counts, and the model on its card, not only what the operator got."""
+    """List the models that are not the pooled fit: the operator's, each node's own, and those on the cards."""
     faults, verdicts = [], {"the operator": outcome.verdict}
     for name, machine in world.machines.items():
         if report := machine.device.report():
@@ -122,7 +122,7 @@ def _error(fleet: PreparedJob, missing: dict[str, str], weights: Any, intercept:
 
 
 def _pooled(rows: Array, targets: Array, loss: str, l2: float) -> Array:
-    """Plain Newton steps, sharing no code with the fleet."""
+    """Return the pooled fit by plain Newton steps, sharing no code with the fleet."""
     design = np.column_stack([rows, np.ones(len(rows))])
     x, ridge = np.zeros(design.shape[1]), np.diag([l2 * len(rows)] * rows.shape[1] + [0])
     for _ in range(30):

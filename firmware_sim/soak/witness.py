@@ -1,4 +1,4 @@
-"""Watches what nodes save, to catch a reboot that finds less than the card had safely stored."""
+"""Checks that checkpoints are durable: no reboot may find less than the card had safely stored."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -24,7 +24,7 @@ class InPlaceStore(DiskStore):
 class Witness:
     def __init__(self, store_on: Callable[[Card], Store]) -> None:
         self.faults: list[str] = []
-        # For each card: the last checkpoint known to be lasting, and those written since.
+        # For each card: the last checkpoint known to be durable, and those written since.
         self._saved: defaultdict[Card, list[tuple[float, Checkpoint | None]]] = defaultdict(
             lambda: [(0.0, None)]
         )

@@ -1,4 +1,4 @@
-"""From the nodes' offers to the columns and labels that they fit together."""
+"""Schema agreement: from the nodes' offers to the columns and labels that they fit together."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -24,6 +24,7 @@ def odd_ones(offers: Mapping[str, Offer]) -> dict[str, str]:
 
 
 def shared_columns(offers: Mapping[str, Offer], loss: str) -> Schema:
+    """Merge the offers' columns, levels and labels. Raises `InputError` if no model can be fitted to them."""
     own = [offer.columns for offer in offers.values()]
     categories = _shared_levels(own)
     features = own[0].plain + level_names(categories)
@@ -55,7 +56,7 @@ def shared_columns(offers: Mapping[str, Offer], loss: str) -> Schema:
 
 
 def _shared_levels(own: list[Schema]) -> dict[str, list[str]]:
-    """All nodes list these columns in the job's order, however their files spell them."""
+    """Merge the levels of each categorical column, by position: every node lists those in the job's order."""
     by_column = zip(*(columns.categories.values() for columns in own), strict=False)
     levels = {
         name: sorted(set(chain(*lists))) for name, lists in zip(own[0].categories, by_column, strict=False)

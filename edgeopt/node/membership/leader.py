@@ -1,7 +1,8 @@
-"""The leader's side of membership: from the nodes' beats to a view. It does no I/O and reads no clock.
+"""The leader's failure detector: from the nodes' heartbeats to a view. It does no I/O and reads no clock.
 
 It measures silence in its own ticks that came back from the broker. So a leader that is frozen, cut
 off or overloaded forgets nobody meanwhile. Nor does one that is only on for a moment in each tick.
+Its states and transitions are in states.py.
 """
 
 from collections import Counter
@@ -24,10 +25,12 @@ FIRST_TICKS = 3  # a new leader hears this many before it leaves anyone out
 
 @dataclass
 class Peer:
+    """What the leader knows of one node."""
+
     beat: Beat | None = None
     offer: Offer | None = None
-    silence: int = 0
-    reading: int = 0
+    silence: int = 0  # ticks since its last beat
+    reading: int = 0  # ticks without its offer
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         self._number = job.names.index(name)
         self._peers = {name: Peer() for name in job.names}
         self._cut = set(view.cut if view else ())
-        self._doubts: Counter[tuple[str, str]] = Counter()
+        self._doubts: Counter[tuple[str, str]] = Counter()  # by link: ticks for which it has been suspect
         self._newest = view.id if view else -1
         self._tick, self._echoed = 0, 0
         self._grace = 0  # ticks that it must still listen for before it forgets anyone
@@ -74,14 +77,14 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         self._newest = max(self._newest, -1 if beat.view is None else beat.view)
 
     def hear_of_others(self, name: str, beat: Beat, view: View) -> None:
-        """Take a member's word for those below it, as if each had sent a routine beat."""
+        """Take a member's relayed heartbeat for the nodes below it in the tree, as a routine beat from each."""
         if beat.quiet is None or (beat.view, beat.life) != (view.id, view.members.get(name)):
             return
         names, quiet = list(view.members), set(beat.quiet)
         without = {place for place, other in enumerate(names) if other in quiet}
         for place in Tree(len(names), view.fan_in).below(names.index(name), without):
             peer = self._peers[names[place]]
-            # A word that was passed on is old, so it never overrules news of another life or of a fault.
+            # A relayed beat is old, so it never overrules news of a restart or of a fault.
             if (
                 peer.beat
                 and peer.offer
@@ -96,6 +99,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         self._grace = self._forget_ticks
 
     def hear_echo(self, lead: Lead, view: View | None) -> None:
+        """Take the leader's own heartbeat back from the broker, and count a tick of silence for every node."""
         if lead.life != self._life or lead.tick <= self._echoed:
             return
         self._echoed = lead.tick
@@ -103,7 +107,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         for peer in self._peers.values():
             peer.silence += not (self._grace and peer.silence == self._forget_ticks - 1)
             peer.reading += peer.offer is None
-        # Two nodes that both answer the leader, while one never hears the other.
+        # Suspect a link if both of its ends answer the leader, while one never hears the other.
         present = {name: peer.beat for name, peer in self._peers.items() if peer.beat and peer.silence <= 3}
         in_view = {name: beat for name, beat in present.items() if view and beat.view == view.id}
         pairs = [(name, other) for name, beat in in_view.items() for other in beat.silent if other in in_view]
@@ -149,7 +153,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         beats = {name: beat for name in offers if (beat := self._peers[name].beat)}
         members = {name: beat.life for name, beat in beats.items()}
         for a, b in [pair for pair, ticks in self._doubts.items() if ticks >= self._forget_ticks]:
-            if view and (min(a, b), max(a, b)) in view.cut:  # so it is a sum that cannot pass
+            if view and (min(a, b), max(a, b)) in view.cut:  # already cut, so a sum is what cannot pass
                 self._fail(
                     Status.PARTITIONED, f"{a} hears nothing from {b}. Check the broker's ACL.", missing
                 )
@@ -206,7 +210,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         self.no_view = NoView(status, trouble, missing)
 
     def _fan_in(self, members: dict[str, str]) -> int | None:
-        """A fleet does without a tree if it is small, if a node is too old, or if a branch carries nothing."""
+        """Return the tree's fan-in, or None if the fleet is small, a node predates trees, or a branch is cut."""
         fan_in, places = self._job.network.fan_in or FAN_IN, {name: n for n, name in enumerate(members)}
         cut = [sorted([places[a], places[b]]) for a, b in self._cut if a in places and b in places]
         broken = any(Tree(len(members), fan_in).parent(child) == other for other, child in cut)
@@ -214,7 +218,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         return fan_in if len(members) > fan_in + 1 and all_can and not broken else None
 
     def _absence(self, peer: Peer) -> str:
-        """Why a node is out, if it is."""
+        """Return why a node is left out of the view, or an empty string."""
         forget_s = self._job.timing.forget_after_s
         if peer.silence >= self._forget_ticks:
             return f"silent for {forget_s:g} s"

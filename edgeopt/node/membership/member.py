@@ -1,11 +1,11 @@
-"""How the nodes of a run agree on who is in. It does no I/O and reads no clock.
+"""Leader election and membership: how the nodes of a run agree on who is in. It does no I/O and reads no clock.
 
 Its states and transitions are in states.py. The rules:
 
 1. The leader is the first node, in the job's order, that is heard to lead. A node that hears none
    before itself for a few ticks leads.
-2. Every node sends the leader a beat each tick. The leader makes a view of those it hears, and a new
-   one whenever a node is forgotten, comes, or comes back with a new life.
+2. Every node sends the leader a heartbeat (`Beat`) each tick. The leader makes a view of those it hears,
+   and a new one whenever a node is forgotten, comes, or restarts with a new incarnation id (`life`).
 3. A node takes any view of its leader's with a higher id than its own. Values carry their view's id,
    so even with two leaders the sums of two views never mix.
 4. A node that knows the verdict takes no further part, but tells any node that still beats or leads.
@@ -37,8 +37,8 @@ from edgeopt.protocol.messages import Beat, End, Lead, Order, Verdict, View, par
 from edgeopt.protocol.topics import FleetTopics
 from edgeopt.transport.port import Message
 
-TAKEOVER_TICKS = 5
-MISSED_TICKS = 2  # after more than these without a word from the leader, something is amiss
+TAKEOVER_TICKS = 5  # the election timeout
+MISSED_TICKS = 2  # after more than these without the leader's heartbeat, a node says that it waits for it
 UNECHOED_S = 5.0
 RECORDS: dict[str, type[Beat | Lead | End]] = {"beat": Beat, "lead": Lead, "end": End}
 
@@ -54,7 +54,7 @@ class Membership(StateMachine[MemberState, MemberEvent]):
     def __init__(
         self, order: Order, name: str, life: str, topics: FleetTopics, beat: Callable[[bool], Beat]
     ) -> None:
-        """`beat` describes this node, with its offer if asked."""
+        """`beat` makes this node's heartbeat, with its offer if asked."""
         self._order, self._name, self._life, self._topics, self._beat = order, name, life, topics, beat
         self._numbers = {name: number for number, name in enumerate(order.job.names)}
         self._number = self._numbers[name]
@@ -74,11 +74,11 @@ class Membership(StateMachine[MemberState, MemberEvent]):
         self._leader: Leader | None = None  # from when it leads until it follows, or passes the verdict on
         self._relay: Relay | None = None
         self._following = Followed(order.job.names[0], None)
-        self._leaderless = 0  # ticks
+        self._leaderless = 0  # ticks since it heard its leader
         self._listened = 0  # ticks since it was last back from a rest
         self._tick_at = -math.inf
         self._longest_rest_s = forget_s / 2
-        self._in_touch = True  # since the last poll
+        self._in_touch = True  # since the last poll, it has heard the leader or listened for a whole tick
         self.listen_at = math.inf  # a rest must end by then
 
     def receive(self, sender: str, what: str, payload: bytes) -> list[Message]:
@@ -120,7 +120,7 @@ class Membership(StateMachine[MemberState, MemberEvent]):
             self._fire(MemberEvent.LEADER_LOST)
 
     def send_beat(self, with_offer: bool = True, routine: bool = False) -> list[Message]:
-        """Tell the leader now how this node is."""
+        """Send a heartbeat now: to the leader, or if it is routine, to this node's parent in the tree."""
         if self._leader:
             self._leader.hear(self._name, self._beat(True))
             return []
@@ -226,9 +226,11 @@ class Membership(StateMachine[MemberState, MemberEvent]):
         self.view, self._relay = view, Relay(view, self._name) if in_tree else None
 
     def _gives_way(self, verdict: Verdict, members: int) -> bool:
+        """Whether the verdict is that of fewer nodes than `members`."""
         return len(self._numbers) - len(verdict.missing) < members
 
     def _binds(self, verdict: Verdict) -> bool:
+        """Whether another node's verdict ends this one's run. A smaller group's, which left it out, does not."""
         return (
             self._name not in verdict.missing
             or not self.view
@@ -236,6 +238,7 @@ class Membership(StateMachine[MemberState, MemberEvent]):
         )
 
     def _fits(self, view: View) -> bool:
+        """Whether a view accounts for exactly the job's nodes."""
         return view.members.keys() | view.missing.keys() == self._numbers.keys()
 
     def _send(self, record: Beat | Lead | End, what: str, receiver: str | None = None) -> Message:

@@ -1,4 +1,4 @@
-"""A member's place in the tree of beats: it hears its children's, and vouches for them in its own."""
+"""Relays heartbeats up the tree: a member hears its children's, and vouches for them in its own."""
 
 from edgeopt.protocol.messages import Beat, View
 from edgeopt.protocol.tree import Tree
@@ -24,7 +24,7 @@ class Relay:
         self._silence = {name: ticks + 1 for name, ticks in self._silence.items()}
 
     def quiet(self) -> list[str]:
-        """Return the nodes at which the branches start that it cannot vouch for."""
+        """Return the top node of each branch that it cannot vouch for."""
         return [
             name
             for child, ticks in self._silence.items()

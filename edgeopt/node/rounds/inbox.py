@@ -1,4 +1,4 @@
-"""Values that have arrived and are not used yet."""
+"""A buffer of the values that have arrived and are not used yet, with a limit for each sender."""
 
 from collections import defaultdict
 
@@ -15,9 +15,8 @@ FRAME_OVERHEAD = 128
 
 class Inbox:
     def __init__(self) -> None:
-        self._frames: defaultdict[Slot, dict[int, dict[int, Frame]]] = defaultdict(
-            dict
-        )  # by sender, then piece
+        # By slot, then sender, then piece.
+        self._frames: defaultdict[Slot, dict[int, dict[int, Frame]]] = defaultdict(dict)
         self._whole: defaultdict[Slot, set[int]] = defaultdict(set)
         self._load: defaultdict[int, int] = defaultdict(int)
         self._closed: dict[Kind, Slot] = {}
@@ -27,7 +26,7 @@ class Inbox:
         self._late: dict[tuple[int, int], Array] = {}
 
     def add(self, sender: int, frame: Frame) -> bool:
-        """Return False if the sender has no room left."""
+        """Store a frame. Return False if the sender has no room left."""
         slot = frame.slot
         if slot.kind in self._closed and slot <= self._closed[slot.kind]:
             if slot.kind is Kind.ROUND and slot.round > self._settled.get((sender, slot.step), slot.round):
@@ -48,7 +47,7 @@ class Inbox:
         return senders - self._whole[slot]
 
     def yet_to_pass(self, slot: Slot, senders: set[int]) -> set[int]:
-        """Leave out those who were heard in a later exchange."""
+        """Return the senders that have not been heard in a later exchange than this slot's."""
         return {sender for sender in senders if self._furthest.get(sender, slot) <= slot}
 
     def settle(self, sender: int, slot: Slot) -> None:
@@ -57,7 +56,7 @@ class Inbox:
         self._late.pop((sender, slot.step), None)
 
     def take_late(self, sender: int, slot: Slot) -> Array | None:
-        """Return a value that missed its round, if there is one. From now on, this slot's may be one."""
+        """Return the sender's value that missed an earlier round, if any. This slot's may now come late too."""
         self._settled.setdefault((sender, slot.step), -1)
         return self._late.pop((sender, slot.step), None)
 

@@ -1,4 +1,4 @@
-"""What a node has sent, kept for as long as another may ask for it again."""
+"""The retransmission buffer: what a node has sent, kept for as long as another may ask for it again."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -34,7 +34,7 @@ class Outbox:
         return self._encode(slot, values, receiver)
 
     def keep(self, slot: Slot, values: Array) -> None:
-        """Hold another node's value, for those who missed it."""
+        """Keep the root's total, for children that missed it."""
         self._sent[slot, None] = values
 
     def copy(self, slot: Slot, receiver: int) -> list[Message]:

@@ -9,7 +9,7 @@ Its states and transitions are in states.py. The rules:
 3. In a sum a node adds its children's parts to its own, and sends that to its parent. The root publishes
    the total, and a node that misses it asks its parent. Nothing stands in for those, or in an exchange
    that insists. Membership ends such a wait, by replacing the protocol.
-4. A waiting node asks again for what it lacks, ever more seldom. Any message may be lost or repeated.
+4. A waiting node retries, with back-off: it asks for what it lacks. Any message may be lost or repeated.
 5. A total proves that every node is past all earlier slots, so nobody will ask for those again.
 6. The period holds back what a node sends, not what it computes. So one that sleeps through some
    rounds knows at once when it is needed next.
@@ -41,7 +41,8 @@ from edgeopt.protocol.wire import Kind, Slot
 from edgeopt.transport.port import Message
 
 ALIVE = Slot(Kind.ALIVE, 0, 0)
-# So that a node which was not told of the tree can never pass its own part off as that of its branch.
+# Sums in a tree are numbered apart, so that the part of a node which predates trees is never taken for its
+# whole branch's.
 FIRST_SUM_IN_A_TREE = 2**31
 
 
@@ -54,6 +55,8 @@ class Pace:
 
 @dataclass
 class Wait:
+    """The values that a node waits for, and when it retries."""
+
     slot: Slot
     senders: set[int]
     retry_s: float
@@ -90,8 +93,8 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         self._retry = RetryTimer(pace.deadline_s, solver.plan.graph.size)
         self._sums = FIRST_SUM_IN_A_TREE if tree.fan_in else 0
         self._round_at = -math.inf
-        self._awaited: dict[int, Kind] = {}  # and not heard since
-        self.silent: set[int] = set()  # those who stayed so from one `probe` to the next
+        self._awaited: dict[int, Kind] = {}  # who was awaited at a probe, and not heard since
+        self.silent: set[int] = set()  # those who stayed unheard from one `probe` to the next
         self.overdue: set[int] = set()  # those whom one wait has lacked for that long
 
     def receive(self, message: Message) -> list[Message]:
@@ -99,7 +102,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         return self._receive(self._topics.sender(message.topic, self._node), message)
 
     def absorb(self, message: Message) -> bool:
-        """Take a neighbour's value unless it may end the wait, and say so. Most values need no poll."""
+        """Take a neighbour's value that cannot end the wait, and return True. Most values need no poll."""
         sender = self._neighbour_on.get(message.topic)
         if sender is None or (self._wait and self._worth_waiting_for(self._wait) <= {sender}):
             return False
@@ -107,7 +110,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         return True
 
     def take_value(self, message: Message) -> bool:
-        """Take the message if it is a neighbour's value, and say so. Its topic needs no parsing."""
+        """Take a neighbour's value, and return True. This fast path spares parsing its topic."""
         if (sender := self._neighbour_on.get(message.topic)) is not None:
             self._receive(sender, message)
         return sender is not None
@@ -123,7 +126,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         if frame.ask:
             return self._outbox.answer(frame.slot, sender)
         if sender == ROOT and frame.slot.kind is Kind.TOTAL and self._parent is not None:
-            sender = self._parent  # whose copy it would be, if it had to ask
+            sender = self._parent  # a total counts as the parent's, whom a retry would ask
         self._retry.note_arrival(sender, frame)
         if sender in self._awaited and frame.slot.kind in (Kind.ALIVE, self._awaited[sender]):
             del self._awaited[sender]
@@ -155,7 +158,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         return self._inbox.missing(self._wait.slot, self._wait.senders) if self._wait else set()
 
     def probe(self) -> list[Message]:
-        """Ask the silent for a sign of life, which even a busy node gives at once."""
+        """Ping the nodes that it has awaited since the last probe. Even a busy node answers at once."""
         self.silent = set(self._awaited)
         self.overdue = set(self.silent)
         if wait := self._wait:

@@ -1,4 +1,4 @@
-"""How long a node waits before it asks for a value again."""
+"""The retry timeout: how long a node waits before it asks for a value again."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,10 @@ class Asked:
 
 
 class RetryTimer:
-    """A value that comes twice was only slow, not lost. So on a slow radio the node learns to wait."""
+    """An adaptive timeout, which doubles after a needless retry and decays slowly.
+
+    A value that comes twice was only slow, not lost. So on a slow radio the node learns to wait.
+    """
 
     def __init__(self, deadline_s: float, fleet_size: int) -> None:
         # A larger fleet is slower all round, and its asks would add to the load that delays it.
