@@ -319,5 +319,4 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
                     rows[end], arrived[end] = values, True
             if sender in came or not expected[end]:
                 self._inbox.settle(sender, slot)
-        # Handing back the very same mask tells the core that all came, which spares it the counting.
-        return Arrivals(rows, exchange.expected if arrived == expected else np.array(arrived, bool))
+        return Arrivals(rows, np.array(arrived, bool))
