@@ -83,7 +83,7 @@ def _check(fleet: PreparedJob, place: int, build: Build) -> None:
 
 
 def _memory_mb(fleet: PreparedJob, place: int) -> float:
-    """Rows are held as read, scaled, stacked and weighted. A node also holds its children's parts of a Hessian."""
+    """Estimate a node's memory: its rows as read, scaled, stacked and weighted, and its children's Hessians."""
     method, held = fleet.plan.method, []
     if isinstance(method, Codgrad):
         held = np.flatnonzero(method.gradient_code(fleet.plan).coding[place]).tolist()

@@ -101,7 +101,7 @@ class World:
         return "The simulation reached devices.limit_s." if now >= self._fleet.job.devices.limit_s else ""
 
     def _set_up_limit_s(self) -> float:
-        """A battery may rightly keep the fleet waiting for the sun."""
+        """How long the set-up may take. With batteries there is no limit: the fleet may be waiting for the sun."""
         job = self._fleet.job
         if any(build.settings.battery_wh for build in self._builds):
             return float("inf")
@@ -135,7 +135,7 @@ class World:
         link = Link(find_profile(Radio, "ideal"), "operator", lambda joules: None)
         return self._broker.connect(Connection(self._broker, "@operator", link, lambda: 0.0, will))
 
-    def _launch(self, place: int, card: Card) -> Device:
+    def _launch(self, place: int, card: Card) -> tuple[Device, Store]:
         def observe(solver: Solver) -> None:
             self._has_begun = True
             if self._observe:  # when the board would have got this far
@@ -144,7 +144,8 @@ class World:
                 )
 
         who = identity(self._fleet, place, f"{next(self._lives):08x}", FleetTopics(FLEET), observe)
-        return Device(who, self._store_on(card))
+        store = self._store_on(card)
+        return Device(who, store.load(), durable=True), store
 
     def _account(self) -> Simulation:
         now, machines = asyncio.get_running_loop().time(), self.machines

@@ -15,7 +15,7 @@ from edgeopt.protocol.messages import Call, Order
 from edgeopt.transport.port import MAX_BYTES
 
 LAST_REPORTS_S = 5.0
-MIN_PATIENCE_S = 10.0
+MIN_SILENCE_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ async def submit(console: Console, job: Job, retain: bool = True) -> Order:
 
 
 async def give_order(console: Console, job: Job, retain: bool = True) -> Order:
+    """Publish a job as the fleet's order, whatever the fleet is doing."""
     # The clock is only a floor, for when no node is up to say what the last number was.
     board, number = console.board, max(console.board.highest_number() + 1, int(time.time() * 1000))
     order = Order(run=secrets.token_hex(4), number=number, job=job)
@@ -84,7 +85,7 @@ async def follow(
     every_s, heard_at = follow_options.every_s * max(1, len(order.job.names) / 20), console.now()
 
     def is_over() -> bool:
-        """A few nodes that were cut off may finish while the others are still at work."""
+        """Whether a verdict came, and no node that it lacks is at work. A few, cut off, may finish early."""
         if not (reports := board.reports_of(run)):
             return False
         missing, since = (
@@ -103,10 +104,8 @@ async def follow(
             follow_options.watch(snapshot(console))
         able = [name for name, own in board.live().items() if own.run == run and own.state != "fault"]
         heard_at = max([heard_at, *(board.heard_at[name] for name in able)])
-        patience_s = (
-            LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, MIN_PATIENCE_S)
-        )
-        if console.now() - heard_at > patience_s + every_s:
+        timeout_s = LAST_REPORTS_S if order.ended else max(2 * order.job.timing.forget_after_s, MIN_SILENCE_S)
+        if console.now() - heard_at > timeout_s + every_s:
             faults = (own.fault for own in board.live().values() if own.fault)
             cause = _trouble(console) or next(
                 faults, "Check that they run, with this broker and this fleet's name."
@@ -141,7 +140,7 @@ async def _call(console: Console, order: Order) -> None:
 
 
 async def stop(console: Console, order: Order, retain: bool = True) -> Outcome:
-    """The order stays on the broker, for nodes that are off now."""
+    """Stop a run, and return its outcome. The ended order stays on the broker, for nodes that are off now."""
     board, ended = console.board, order.model_copy(update={"ended": True})
     await console.send_until_echoed(
         ended.to(board.topics.job, retain),
@@ -169,8 +168,8 @@ async def current_order(console: Console) -> Order:
 
 async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
     """Gather the other nodes' reports, and put the verdict where nodes that missed it will find it."""
-    patience_s = LAST_REPORTS_S + 3 * min(order.job.timing.deadline_s, 10) + len(order.job.names) / 20
-    board, deadline = console.board, console.now() + patience_s
+    timeout_s = LAST_REPORTS_S + 3 * min(order.job.timing.deadline_s, 10) + len(order.job.names) / 20
+    board, deadline = console.board, console.now() + timeout_s
 
     def lacking() -> list[str]:
         reports = board.reports_of(order.run)

@@ -1,4 +1,4 @@
-"""The actor that gives a device a connection, a clock and a place to compute."""
+"""The actor that gives a device a connection, a disk, a clock and a place to compute."""
 
 import asyncio
 from collections.abc import Callable
@@ -8,6 +8,8 @@ from typing import Any
 from edgeopt.node.device import Device
 from edgeopt.node.effects import Work
 from edgeopt.node.host import Host
+from edgeopt.node.run_states import BEFORE_DATA
+from edgeopt.node.store import Store
 from edgeopt.transport.linked import LinkedActor
 from edgeopt.transport.port import Connect, Connection, Message
 
@@ -15,14 +17,18 @@ MAX_UNBROKEN_STEPS = 2
 
 
 class NodeActor(LinkedActor):
-    """The device outlives each connection, and asks again for what was lost between two."""
+    """The driver of a `Device`: it does all of the node's I/O.
 
-    def __init__(self, device: Device, connect: Connect, host: Host | None = None) -> None:
+    The device outlives each connection, and asks again for what was lost between two.
+    """
+
+    def __init__(self, device: Device, store: Store, connect: Connect, host: Host | None = None) -> None:
         super().__init__(device.who.name, connect)
         self.device = device
+        self._store = store
         self._host = host or Host()
-        self._filters: list[str] = []
-        self._finished: list[Callable[[], list[Message]]] = []  # what follows the host's work
+        self._filters: tuple[str, ...] = ()  # those that this connection is subscribed to
+        self._finished: list[Callable[[], list[Message]]] = []  # `finish` calls of work that has ended
         self._stage: object = None
         self._unbroken = 0  # steps since it last waited
 
@@ -36,17 +42,17 @@ class NodeActor(LinkedActor):
         return self.device.absorb(message)
 
     async def begin(self, connection: Connection) -> None:
-        self._filters = []
+        self._filters = ()
         self.device.connected()
 
     async def step(self, connection: Connection) -> None:
         # Mail first: what has already arrived must not miss a deadline.
         for _ in range(len(self.mailbox)):
-            if (message := await self.mailbox.get()) and (answers := self.device.receive(message)):
+            if (message := await self.mailbox.get()) and (answers := self._receive(message)):
                 await self._send(answers, connection)
         while self._finished:
             await self._send(self._finished.pop(0)(), connection)
-        poll = self.device.poll(self._host.now())
+        poll = self._store.perform(self.device.poll(self._host.now()))
         self._host.rest_until(poll.rest_until)
         if poll.work and self._host.is_quick(poll.work):
             await self._send(poll.send + poll.work.finish(poll.work.attempt()), connection)
@@ -56,17 +62,21 @@ class NodeActor(LinkedActor):
             return
         if poll.work:
             self._hand_over(poll.work)
-        if poll.send or self.device.filters is not self._filters:
+        if poll.send or self.device.filters != self._filters:
             await self._send(poll.send, connection)
         self._unbroken = 0
         self._tidy_between_stages()
         message = await self.next_message(self._host.on_loop(poll.wake_at))
-        if message and (answers := self.device.receive(message)):
+        if message and (answers := self._receive(message)):
             await self._send(answers, connection)
 
+    def _receive(self, message: Message) -> list[Message]:
+        return self._store.perform(self.device.receive(message)).send
+
     def _tidy_between_stages(self) -> None:
+        """Let the host free memory when a run starts, has read its data, or ends."""
         node_run = self.device.node_run
-        stage = node_run and (node_run.order.run, node_run.reading, bool(node_run.verdict))
+        stage = node_run and (node_run.order.run, node_run.state in BEFORE_DATA, node_run.done)
         if stage != self._stage:
             self._stage = stage
             self._host.tidy()
@@ -79,8 +89,8 @@ class NodeActor(LinkedActor):
         self._host.start(work, finished)
 
     async def _send(self, messages: list[Message], connection: Connection) -> None:
-        """Subscribe first, or the answers to these might be missed."""
-        if (filters := self.device.filters) is not self._filters:
+        """Bring the subscriptions up to date, and then publish. In the other order, answers might be missed."""
+        if (filters := self.device.filters) != self._filters:
             await connection.subscribe([topic for topic in filters if topic not in self._filters])
             await connection.unsubscribe([topic for topic in self._filters if topic not in filters])
             self._filters = filters

@@ -1,4 +1,4 @@
-"""What a node has got so far, in a form that outlasts a view and a restart."""
+"""A node's progress in a run, in a form that outlasts a view and goes into a checkpoint."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -33,18 +33,18 @@ from edgeopt.protocol.messages import (
     View,
 )
 
-MAX_FIGURES = 1000
+MAX_CHECKS = 1000
 BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
 class Estimate(Record):
-    """In the data's own units, which stay the same when the fleet's means and spreads change."""
+    """A node's current model. It is in the data's units, which stay the same when the fleet's scaling changes."""
 
     features: list[str]
     classes: list[Label] | None = None
     weights: list[Finite] | list[list[Finite]]
     intercept: Finite | list[Finite]
-    keepsakes: dict[str, list[Finite]]  # the method's memory of each neighbour
+    keepsakes: dict[str, list[Finite]]  # the method's link state, by neighbour. Checkpoints fix this name
 
 
 class RunState(Record):
@@ -57,12 +57,10 @@ class RunState(Record):
     holdout: list[Tally] = Field(default_factory=list)
 
     def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "RunState":
-        """Add what a solver has done since this was handed to it."""
+        """Return this state, plus what a solver has done since it resumed from it."""
         checks = [CheckRecord.model_validate(check, from_attributes=True) for check in list(solver.history)]
-        history = [
-            figures for figures in self.history if not checks or figures.round < checks[0].round
-        ] + checks
-        while len(history) > MAX_FIGURES:
+        history = [check for check in self.history if not checks or check.round < checks[0].round] + checks
+        while len(history) > MAX_CHECKS:
             history = history[:-1:2] + history[-1:]
         return RunState(
             round=solver.round,
@@ -74,6 +72,7 @@ class RunState(Record):
         )
 
     def node_after(self, solver: Solver, traffic: Traffic) -> NodeResult:
+        """Return this node's counts, plus those of a solver and its traffic."""
         own = next(node_results(solver)) | asdict(traffic)
         earlier = self.node.model_dump(exclude={"x", "rows"})
         links = {
@@ -82,6 +81,7 @@ class RunState(Record):
         return NodeResult(**own | links | {key: own[key] + count for key, count in earlier.items()})
 
     def resume(self, view: View, problem: Problem) -> Resume:
+        """Return where a solver starts in a new view: from the estimate, if that fits the view's columns."""
         estimate, features = self.estimate, _parameters(problem) or view.columns.features
         if estimate is None or estimate.classes not in (None, view.columns.classes):
             return Resume(view.round, None, {})
@@ -89,12 +89,12 @@ class RunState(Record):
             :, places(features, estimate.features)
         ]
         names = list(view.members) if features == estimate.features else []
-        keepsakes = {
+        link_state = {
             node: np.array(estimate.keepsakes[name])
             for node, name in enumerate(names)
             if name in estimate.keepsakes
         }
-        return Resume(view.round, (weights, np.atleast_1d(estimate.intercept)), keepsakes)
+        return Resume(view.round, (weights, np.atleast_1d(estimate.intercept)), link_state)
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
@@ -102,6 +102,7 @@ class RunState(Record):
 
 
 def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
+    """Yield each node's counts and iterate, by their names in `NodeResult`."""
     counts, sent = solver.counts, solver.counts.sent
     table = {
         "activations": counts.activations.value,
@@ -117,7 +118,7 @@ def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
 
 
 def _unless_wide(solver: Solver, x: Array) -> Array:
-    """A message has room for a wide model only once."""
+    """Return x, or nothing for a wide model: a message has room for its weights only once."""
     return x[..., :0] if solver.wide else x
 
 
@@ -157,7 +158,7 @@ def _as_lists(weights: Array, intercepts: Array) -> dict[str, Any]:
 
 
 def _fit(solver: Solver, columns: Schema) -> Fit | None:
-    """The model of the last check, unless the run blew up or has learnt nothing yet."""
+    """Return the model of the last check, unless the run diverged or has learnt nothing yet."""
     last = solver.history[-1] if solver.history else None
     if (
         not last
@@ -177,6 +178,7 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
 
 
 def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
+    """Return a verdict's model as model.json holds it, if it has a valid one."""
     if not (fit := verdict.fit):
         return None
     columns: dict[str, Any] = dict(fit.columns) | {

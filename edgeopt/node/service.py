@@ -42,20 +42,20 @@ async def serve(settings: Settings) -> None:
         FleetTopics(settings.fleet),
         partial(read_local_data, settings.data),
     )
-    device, stop = Device(who, DiskStore(Folder(settings.state_dir))), asyncio.Event()
+    store = DiskStore(Folder(settings.state_dir))
+    device, stop = Device(who, store.load(), durable=True), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with Supervisor(RESTART, grace_s=2.0) as supervisor:
-        supervisor.start(NodeActor(device, partial(mqtt.connect, settings.brokers), DedicatedHost()))
+        supervisor.start(NodeActor(device, store, partial(mqtt.connect, settings.brokers), DedicatedHost()))
         log.info(
             "started", version=__version__, fleet=settings.fleet, brokers=list(map(str, settings.brokers))
         )
-        # With its life, `edgeopt deploy` can tell this process on the broker from any other of its name.
+        # By its incarnation id, `edgeopt deploy` can tell this process on the broker from any other of its name.
         _notify(f"READY=1\nSTATUS=life {who.life}")
         await _feed_watchdog(stop)
         _notify("STOPPING=1")
-    if device.node_run and not device.node_run.verdict:
-        device.save()
+    store.perform(device.shut_down())
     log.info("stopped")
 
 
@@ -70,7 +70,7 @@ async def _feed_watchdog(stop: asyncio.Event) -> None:
 
 
 def _notify(state: str) -> None:
-    """Tell systemd, if that is who started us."""
+    """Send a state to systemd (sd_notify), if it started this process."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, suppress(OSError):
             channel.setblocking(False)

@@ -1,17 +1,17 @@
-"""Where messages go. See docs/wire.md.
+"""The MQTT topics. See docs/wire.md.
 
 A node only ever publishes under edgeopt/FLEET/ITS NAME/, so an ACL can confine it. The operator's
 topics start with @, which no escaped name does.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
 
 @lru_cache(maxsize=4096)
 def level(name: str) -> str:
-    """Keep a name as text: unescaped, / + and # mean something to a broker."""
+    """Percent-encode a name as one topic level: unescaped, / + and # mean something to a broker."""
     return quote(name, safe="")
 
 
@@ -22,7 +22,7 @@ class FleetTopics:
         self.call = f"{self.root}/@call"
 
     def of(self, name: str | None, what: str) -> str:
-        """With no name, a filter for every node's."""
+        """Return a node's topic; with no name, a filter for every node's."""
         return f"{self.root}/{'+' if name is None else level(name)}/{what}"
 
     def split(self, topic: str) -> tuple[str, str]:
@@ -34,26 +34,28 @@ class FleetTopics:
 
 
 class ViewTopics:
-    """The rounds of one view: SENDER/RUN/VIEW/WHAT[/RECEIVER].
+    """The topics of one view's rounds: SENDER/RUN/VIEW/WHAT[/RECEIVER].
 
     The solver numbers the members from 0. In a topic, a receiver goes by its number in the whole
     job, so that subscriptions outlast a view.
     """
 
-    def __init__(self, fleet: FleetTopics, run: str, view: int, members: Sequence[tuple[str, int]]) -> None:
-        self._fleet, self._run, self._view, self._members = fleet, run, view, members
-        self._places = {name: place for place, (name, _) in enumerate(members)}
+    def __init__(self, fleet: FleetTopics, run: str, view: int, numbers: Mapping[str, int]) -> None:
+        """`numbers` has each member's number in the job, in the view's order."""
+        self._fleet, self._run, self._view = fleet, run, view
+        self._names, self._numbers = list(numbers), list(numbers.values())
+        self._places = {name: place for place, name in enumerate(numbers)}
 
     def topic(self, sender: int, what: str, receiver: int | None = None) -> str:
-        to = "" if receiver is None else f"/{self._members[receiver][1]}"
-        return self._fleet.of(self._members[sender][0], f"{self._run}/{self._view}/{what}{to}")
+        to = "" if receiver is None else f"/{self._numbers[receiver]}"
+        return self._fleet.of(self._names[sender], f"{self._run}/{self._view}/{what}{to}")
 
     def broadcasts(self, neighbours: Iterable[int]) -> list[str]:
-        return [self._fleet.of(self._members[node][0], f"{self._run}/+/round") for node in neighbours]
+        return [self._fleet.of(self._names[node], f"{self._run}/+/round") for node in neighbours]
 
     def sender(self, topic: str, receiver: int) -> int | None:
         """Return who sent a message, or None unless it is of this view and meant for `receiver`."""
         name, what = self._fleet.split(topic)
         levels = what.split("/")
-        meant = levels[3:] in ([], [str(self._members[receiver][1])])
+        meant = levels[3:] in ([], [str(self._numbers[receiver])])
         return self._places.get(name) if meant and levels[:2] == [self._run, str(self._view)] else None

@@ -1,7 +1,8 @@
-"""The leader's side of membership: from the nodes' beats to a view. It does no I/O and reads no clock.
+"""The leader's failure detector: from the nodes' heartbeats to a view. It does no I/O and reads no clock.
 
 It measures silence in its own ticks that came back from the broker. So a leader that is frozen, cut
 off or overloaded forgets nobody meanwhile. Nor does one that is only on for a moment in each tick.
+Its states and transitions are in states.py.
 """
 
 from collections import Counter
@@ -12,6 +13,8 @@ from edgeopt.errors import InputError
 from edgeopt.job.members import Partitioned, plan_for
 from edgeopt.job.schema import Job
 from edgeopt.node.membership.columns import odd_ones, shared_columns
+from edgeopt.node.membership.states import LEADER_TRANSITIONS, LeaderEvent, LeaderState
+from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol.messages import Beat, Lead, Offer, View
 from edgeopt.protocol.tree import FAN_IN, Tree
 
@@ -22,10 +25,12 @@ FIRST_TICKS = 3  # a new leader hears this many before it leaves anyone out
 
 @dataclass
 class Peer:
+    """What the leader knows of one node."""
+
     beat: Beat | None = None
     offer: Offer | None = None
-    silence: int = 0
-    reading: int = 0
+    silence: int = 0  # ticks since its last beat
+    reading: int = 0  # ticks without its offer
 
 
 @dataclass(frozen=True)
@@ -37,43 +42,49 @@ class NoView:
     missing: dict[str, str]
 
 
-class Leader:
+class Leader(StateMachine[LeaderState, LeaderEvent]):
     def __init__(self, job: Job, name: str, life: str, forget_ticks: int, view: View | None) -> None:
+        super().__init__(LEADER_TRANSITIONS, LeaderState.DECIDING)
+        self.no_view: NoView | None = None  # why it has FAILED
         self._job, self._life, self._forget_ticks = job, life, forget_ticks
         self._number = job.names.index(name)
         self._peers = {name: Peer() for name in job.names}
         self._cut = set(view.cut if view else ())
-        self._doubts: Counter[tuple[str, str]] = Counter()
+        self._doubts: Counter[tuple[str, str]] = Counter()  # by link: ticks for which it has been suspect
         self._newest = view.id if view else -1
         self._tick, self._echoed = 0, 0
         self._grace = 0  # ticks that it must still listen for before it forgets anyone
         for name in view.missing if view else ():
             self._peers[name].silence = forget_ticks - FIRST_TICKS
 
-    def hear(self, name: str, beat: Beat) -> bool:
-        """Return whether the beat brings news that may call for a new view."""
+    def tick(self) -> None:
+        self._tick += 1
+        self._fire(LeaderEvent.TICK)
+
+    def hear(self, name: str, beat: Beat) -> None:
+        """Take a node's beat. One with news may call for a new view, so the leader decides at once."""
         peer = self._peers[name]
-        known = (
-            peer.beat and peer.beat.life,
-            peer.beat and peer.beat.fault,
-            peer.offer,
-            peer.silence >= self._forget_ticks,
-        )
+        if (
+            not peer.beat
+            or (peer.beat.life, peer.beat.fault) != (beat.life, beat.fault)
+            or (beat.offer and beat.offer != peer.offer)
+            or peer.silence >= self._forget_ticks
+        ):
+            self._fire(LeaderEvent.NEWS)
         if not peer.beat or peer.beat.life != beat.life:
             peer.offer, peer.reading = None, 0
         peer.beat, peer.offer, peer.silence = beat, beat.offer or peer.offer, 0
         self._newest = max(self._newest, -1 if beat.view is None else beat.view)
-        return known != (beat.life, beat.fault, peer.offer, False)
 
     def hear_of_others(self, name: str, beat: Beat, view: View) -> None:
-        """Take a member's word for those below it, as if each had sent a routine beat."""
+        """Take a member's relayed heartbeat for the nodes below it in the tree, as a routine beat from each."""
         if beat.quiet is None or (beat.view, beat.life) != (view.id, view.members.get(name)):
             return
         names, quiet = list(view.members), set(beat.quiet)
         without = {place for place, other in enumerate(names) if other in quiet}
         for place in Tree(len(names), view.fan_in).below(names.index(name), without):
             peer = self._peers[names[place]]
-            # A word that was passed on is old, so it never overrules news of another life or of a fault.
+            # A relayed beat is old, so it never overrules news of a restart or of a fault.
             if (
                 peer.beat
                 and peer.offer
@@ -88,6 +99,7 @@ class Leader:
         self._grace = self._forget_ticks
 
     def hear_echo(self, lead: Lead, view: View | None) -> None:
+        """Take the leader's own heartbeat back from the broker, and count a tick of silence for every node."""
         if lead.life != self._life or lead.tick <= self._echoed:
             return
         self._echoed = lead.tick
@@ -95,14 +107,14 @@ class Leader:
         for peer in self._peers.values():
             peer.silence += not (self._grace and peer.silence == self._forget_ticks - 1)
             peer.reading += peer.offer is None
-        # Two nodes that both answer the leader, while one never hears the other.
+        # Suspect a link if both of its ends answer the leader, while one never hears the other.
         present = {name: peer.beat for name, peer in self._peers.items() if peer.beat and peer.silence <= 3}
         in_view = {name: beat for name, beat in present.items() if view and beat.view == view.id}
         pairs = [(name, other) for name, beat in in_view.items() for other in beat.silent if other in in_view]
         self._doubts = Counter({pair: self._doubts[pair] + 1 for pair in pairs})
 
-    def lead(self, view: View | None, new_tick: bool) -> Lead:
-        self._tick += new_tick
+    def lead(self, view: View | None) -> Lead:
+        """Return the leader's heartbeat."""
         heard = [peer for peer in self._peers.values() if peer.beat and peer.silence < self._forget_ticks]
         behind = view is not None and any(peer.beat and peer.beat.view != view.id for peer in heard)
         wants = any(peer.beat and not peer.beat.fault and not peer.offer for peer in heard)
@@ -127,10 +139,11 @@ class Leader:
             if not self._absence(peer) and (peer.silence > 3 or not peer.offer)
         ]
 
-    def decide(self, view: View | None) -> View | NoView | None:
+    def decide(self, view: View | None) -> View | None:
         """Return the next view, if the fleet needs one and all who should be in it have made an offer."""
         missing = {name: why for name, peer in self._peers.items() if (why := self._absence(peer))}
         if any(not peer.offer for name, peer in self._peers.items() if name not in missing):
+            self._fire(LeaderEvent.OFFERS_LACKING)
             return None
         offers = {
             name: peer.offer for name, peer in self._peers.items() if peer.offer and name not in missing
@@ -140,12 +153,14 @@ class Leader:
         beats = {name: beat for name in offers if (beat := self._peers[name].beat)}
         members = {name: beat.life for name, beat in beats.items()}
         for a, b in [pair for pair, ticks in self._doubts.items() if ticks >= self._forget_ticks]:
-            if view and (min(a, b), max(a, b)) in view.cut:  # so it is a sum that cannot pass
-                return NoView(
+            if view and (min(a, b), max(a, b)) in view.cut:  # already cut, so a sum is what cannot pass
+                self._fail(
                     Status.PARTITIONED, f"{a} hears nothing from {b}. Check the broker's ACL.", missing
                 )
+                return None
             self._cut.add((min(a, b), max(a, b)))
         if view and (view.members, view.cut) == (members, sorted(self._cut)) and view.id >= self._newest:
+            self._fire(LeaderEvent.VIEW_KEPT)
             return None
         return self._form(
             offers, members, missing, max((beat.round for beat in beats.values()), default=0), view
@@ -158,7 +173,7 @@ class Leader:
         missing: dict[str, str],
         k: int,
         old: View | None,
-    ) -> View | NoView:
+    ) -> View | None:
         # Faults in the data are bad input, unless the nodes that fell silent might have mended them.
         anyone_gone = any(peer.silence >= self._forget_ticks for peer in self._peers.values())
         try:
@@ -169,9 +184,12 @@ class Leader:
                 self._job, tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
             )
         except Partitioned as error:
-            return NoView(Status.PARTITIONED, str(error), missing)
+            self._fail(Status.PARTITIONED, str(error), missing)
+            return None
         except InputError as error:
-            return NoView(Status.PARTITIONED if anyone_gone else None, str(error), missing)
+            self._fail(Status.PARTITIONED if anyone_gone else None, str(error), missing)
+            return None
+        self._fire(LeaderEvent.VIEW_FORMED)
         self._doubts.clear()
         size = len(self._peers)
         self._newest = (max(self._newest, old.id if old else -1) // size + 1) * size + self._number
@@ -187,8 +205,12 @@ class Leader:
             fan_in=self._fan_in(members),
         )
 
+    def _fail(self, status: Status | None, trouble: str, missing: dict[str, str]) -> None:
+        self._fire(LeaderEvent.VIEW_IMPOSSIBLE)
+        self.no_view = NoView(status, trouble, missing)
+
     def _fan_in(self, members: dict[str, str]) -> int | None:
-        """A fleet does without a tree if it is small, if a node is too old, or if a branch carries nothing."""
+        """Return the tree's fan-in, or None if the fleet is small, a node predates trees, or a branch is cut."""
         fan_in, places = self._job.network.fan_in or FAN_IN, {name: n for n, name in enumerate(members)}
         cut = [sorted([places[a], places[b]]) for a, b in self._cut if a in places and b in places]
         broken = any(Tree(len(members), fan_in).parent(child) == other for other, child in cut)
@@ -196,7 +218,7 @@ class Leader:
         return fan_in if len(members) > fan_in + 1 and all_can and not broken else None
 
     def _absence(self, peer: Peer) -> str:
-        """Why a node is out, if it is."""
+        """Return why a node is left out of the view, or an empty string."""
         forget_s = self._job.timing.forget_after_s
         if peer.silence >= self._forget_ticks:
             return f"silent for {forget_s:g} s"
