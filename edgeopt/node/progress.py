@@ -21,6 +21,7 @@ from edgeopt.node.local_data import places
 from edgeopt.node.rounds.outbox import Traffic
 from edgeopt.protocol.messages import (
     CheckRecord,
+    Count,
     Finite,
     Fit,
     NodeResult,
@@ -49,6 +50,8 @@ class Estimate(Record):
 
 class RunState(Record):
     round: Round = 0
+    sums: Count = 0
+    trouble: str = ""  # why the last check ended the run short of the pooled fit
     estimate: Estimate | None = None
     node: NodeResult = NodeResult()
     history: list[CheckRecord] = Field(default_factory=list)
@@ -64,6 +67,8 @@ class RunState(Record):
             history = history[:-1:2] + history[-1:]
         return RunState(
             round=solver.round,
+            sums=self.sums + solver.counts.sums,
+            trouble=solver.history[-1].trouble if solver.history else "",
             estimate=_estimate(solver, columns) or self.estimate,
             node=self.node_after(solver, traffic),
             history=history,
@@ -98,7 +103,10 @@ class RunState(Record):
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
-        return Verdict(status=status, rounds=self.round, fit=fit, history=self.history, **facts)
+        facts = {"trouble": self.trouble} | facts
+        return Verdict(
+            status=status, rounds=self.round, sums=self.sums, fit=fit, history=self.history, **facts
+        )
 
 
 def node_results(solver: Solver) -> Iterator[dict[str, Any]]:
@@ -172,6 +180,7 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
     return Fit(
         columns=columns,
         x=_unless_wide(solver, last.model).tolist(),
+        delta=solver.scaling.delta,
         parameters=parameters,
         **_as_lists(weights, intercept),
     )

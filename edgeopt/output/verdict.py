@@ -27,7 +27,7 @@ def _ending(job: Job, verdict: Verdict) -> str:
                 + " It fits worse than its start." * worse
             )
         case Status.ROUND_LIMIT:
-            return f"Not converged at the limit of {rounds}. {distance(history[-1])} {_advice(job, history)}"
+            return f"Not converged at the limit of {rounds}. {distance(history[-1])} {verdict.trouble or _advice(job, history)}"
         case Status.DIVERGED:
             return f"Diverged after {rounds}: the estimates blew up, so there is no model. {_calmer(job)}"
         case Status.PARTIAL:

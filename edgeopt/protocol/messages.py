@@ -129,6 +129,7 @@ class Fit(Record):
     x: list[Finite]  # in the solver's units; empty for a wide model
     weights: list[Finite] | list[list[Finite]]  # in the data's; for softmax, by class
     intercept: Finite | list[Finite]
+    delta: Finite | None = None  # of a robust loss, where the fleet chose it
     parameters: list[str] | None = None  # what the weights are, of a custom objective
 
 
@@ -144,6 +145,7 @@ class Verdict(Record):
     missing: dict[str, str] = {}
     rows_used: Count = 0
     rows_skipped: Count = 0
+    sums: Count | None = None  # fleet-wide, in the whole run. The first release does not count them.
 
 
 class NodeResult(Record):

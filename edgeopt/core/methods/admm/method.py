@@ -16,6 +16,7 @@ from edgeopt.core.objective.constraints import Ball
 from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.objective.losses import SoftHinge
 from edgeopt.core.requests import Steps, Sum
+from edgeopt.core.status import Status
 from edgeopt.core.stopping.duality_gap import SLACK, DualityGapRule, duality_gap
 from edgeopt.core.stopping.rule import StoppingRule
 
@@ -59,11 +60,7 @@ class Admm(Method):
         x = nodes.project(nodes.first_estimates())
         state, nodes = state | memory(nodes, x), _smoothed(nodes, state)
         penalty, hessians = yield from _agree_on_penalty(nodes, None if nodes.resumed is None else x)
-        anchor = x.copy()
-        # A target far from zero would cost many rounds, so the links first pull toward its mean.
-        if nodes.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
-            anchor[:, nodes.cost.weight_count :] = _typical_score(nodes)
-        state |= {"x": x, "z": penalised(anchor, penalty)[nodes.links.row]}
+        state |= {"x": x}
         return state | with_penalty(nodes, state, penalty, hessians, of_bound=nodes.resumed is None)
 
     def run_on_block(self, block: NodeBlock) -> Steps[None]:
@@ -112,14 +109,20 @@ class Admm(Method):
 
 
 class _AdmmConsensus(Consensus):
-    """The links' multipliers outlast a change of members, and under the hinge loss a duality gap ends the run."""
+    """Starts z, and keeps it when the members change. Under the hinge loss, a duality gap ends the run."""
 
     def __init__(self, method: Method, block: NodeBlock) -> None:
         super().__init__(method, block)
         self._gap_rule = DualityGapRule()
+        self._best: Check | None = None
 
     def start(self, nodes: Nodes) -> Steps[State]:
         state = yield from super().start(nodes)
+        anchor = state["x"].copy()
+        # A target far from zero would cost many rounds, so the links first pull toward its mean.
+        if self.plan.start is None and nodes.resumed is None and not nodes.cost.loss.classifies:
+            anchor[:, nodes.cost.weight_count :] = self._first_intercepts(nodes)
+        state["z"] = penalised(anchor, state["penalty"])[nodes.links.row]
         if resume := self.block.resume:
             for end, peer in enumerate(nodes.links.peer.tolist()):
                 state["z"][end] += resume.link_state.get(peer, 0.0)
@@ -131,13 +134,31 @@ class _AdmmConsensus(Consensus):
 
     def check(self, rule: StoppingRule, iterate: Iterate, state: State) -> Steps[Check]:
         if width := _smoothing(rule.nodes, state):
-            return self._gap_rule.check(rule, iterate.x, iterate.round, width)
-        return super().check(rule, iterate, state)
+            check = yield from self._gap_rule.check(rule, iterate.x, iterate.round, width)
+        else:
+            check = yield from super().check(rule, iterate, state)
+        best = self._best
+        if check.round and not (best and best.objective <= check.objective):
+            self._best = check
+        # A new P can throw the fleet far back, shortly before the last round.
+        if (
+            best
+            and check.status is Status.ROUND_LIMIT
+            and check.objective > best.objective + 1e-6 * abs(best.objective)
+        ):
+            trouble = (
+                f"Later rounds fitted worse, so this is the model of round {best.round:,}. Raise stop.rounds."
+            )
+            return best._replace(round=check.round, status=check.status, trouble=trouble)
+        return check
 
-
-def _typical_score(nodes: Nodes) -> float:
-    mean = nodes.scaling.mean_target
-    return mean if nodes.cost.loss.of_residuals else nodes.cost.loss.best_constant(mean)
+    def _first_intercepts(self, nodes: Nodes) -> Array | float:
+        loss, mean = nodes.cost.loss, nodes.scaling.mean_target
+        if not loss.robust:
+            return loss.best_constant(mean)
+        # One wild target can put the mean anywhere. Then a node takes the median of its own.
+        medians = np.array([[np.sort(shard.targets)[len(shard.targets) // 2]] for shard in self.block.shards])
+        return np.where(abs(mean) > 1e6 * (loss.delta + np.abs(medians)), medians, mean)
 
 
 def _smoothing(nodes: Nodes, state: State) -> float | None:
