@@ -42,6 +42,7 @@ class _FleetEstimator(BaseEstimator):  # type: ignore[misc]
         dataset = Dataset(names, "y", list(range(classes)) or None, [table], {}, [])
         try:
             job = Job(
+                format=2 if model["loss"] == "poisson" else None,
                 data={} if groups is None else {"split_by": "groups"},
                 model=model | {"l2": own["l2"], "l1": own["l1"], "intercept": own["fit_intercept"]},
                 network={"nodes": min(own["nodes"], len(rows))} if groups is None else {},
@@ -68,7 +69,7 @@ class _FleetEstimator(BaseEstimator):  # type: ignore[misc]
 class FleetRegressor(RegressorMixin, _FleetEstimator):  # type: ignore[misc]
     """A linear regressor fitted by a fleet of nodes in this process.
 
-    The loss is "squared", "huber" or "fair". `job` holds any further sections of a job.
+    The loss is "squared", "huber", "fair" or, for counts, "poisson". `job` holds any further sections of a job.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class FleetRegressor(RegressorMixin, _FleetEstimator):  # type: ignore[misc]
         *,
         l2: float = 0.001,
         l1: float = 0.0,
-        delta: float | None = None,
+        delta: float | str | None = None,
         fit_intercept: bool = True,
         nodes: int = 8,
         engine: str = "array",
@@ -88,13 +89,18 @@ class FleetRegressor(RegressorMixin, _FleetEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """`groups` names each row's node. Without it, the rows are cut into `nodes` blocks."""
-        _check_loss(self.loss, ("squared", "huber", "fair"))
+        _check_loss(self.loss, ("squared", "huber", "fair", "poisson"))
         rows, targets = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self._fit(rows, targets.astype(float), groups, 0, loss=self.loss, delta=self.delta)
         return self
 
     def predict(self, X: Any) -> Array:
-        return self._scores(X)
+        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
 
 
 class FleetClassifier(ClassifierMixin, _FleetEstimator):  # type: ignore[misc]

@@ -17,7 +17,7 @@ from edgeopt.data.categories import plain_features
 from edgeopt.data.in_memory import as_array, memory_features
 from edgeopt.errors import InputError, listed
 
-FORMAT = 1
+FORMAT = 2  # the newest. Only a model that format 1 would misapply has it: one of counts
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
 
@@ -29,7 +29,7 @@ class FittedModel:
     For a custom objective, `features` names the parameters and `weights` gives their values.
     """
 
-    format: int = FORMAT
+    format: int = 1
     loss: str
     features: list[str]
     classes: list[Label] | None = None
@@ -58,7 +58,12 @@ class FittedModel:
 
     @property
     def predicts(self) -> bool:
-        return self.loss in LOSSES
+        return self.predicts_counts if self.loss == "poisson" else self.loss in LOSSES
+
+    @property
+    def predicts_counts(self) -> bool:
+        """In format 1, "poisson" can only be the name of a custom objective."""
+        return self.loss == "poisson" and self.format >= 2
 
     def as_json(self) -> str:
         return json.dumps(asdict(self), indent=2, ensure_ascii=False) + "\n"
@@ -91,7 +96,10 @@ class FittedModel:
         return probabilities
 
     def decide(self, scores: Array) -> NDArray[Any]:
-        """Turn scores into predictions: the label with the highest score, or for regression the score itself."""
+        """Turn scores into predictions: the best label, the expected count e^t, or else the score itself."""
+        if self.predicts_counts:
+            with np.errstate(over="ignore"):
+                return np.exp(scores)
         if not self.classes:
             return scores
         scores = by_class(scores)

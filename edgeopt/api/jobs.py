@@ -10,8 +10,9 @@ import numpy as np
 
 from edgeopt.core.objective.custom import Objective
 from edgeopt.errors import InputError
+from edgeopt.job.auto import check_method
 from edgeopt.job.files import JobFile, naming, read_toml
-from edgeopt.job.methods import build_method
+from edgeopt.job.formats import raised_to_hold
 from edgeopt.job.objectives import lent
 from edgeopt.job.validation import validate_job
 
@@ -29,7 +30,7 @@ class Job:
         if objective is not None and "loss" in _section(self._keys, "model"):
             raise InputError("objective and model.loss both say what to fit. Keep one.")
         with opened(self) as file:
-            build_method(file.job)
+            check_method(file.job)
 
     def but(self, **keys: Any) -> "Job":
         """Return a job with these keys changed and the others kept. None takes a key out."""
@@ -37,7 +38,8 @@ class Job:
             name: _section(self._keys, name) | dict(value) if isinstance(value, Mapping) else value
             for name, value in keys.items()
         }
-        return Job(**{"objective": self._objective, "folder": self._folder} | self._keys | changed)
+        table = {"objective": self._objective, "folder": self._folder} | self._keys | changed
+        return Job(**table if "format" in keys else raised_to_hold(table))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the keys that were given."""

@@ -13,6 +13,7 @@ from edgeopt.cli.summary import announce, describe_job, describe_prepared, exit_
 from edgeopt.cli.terminal import say
 from edgeopt.engines import check_for_engine, find_engine
 from edgeopt.engines.engine import Controls
+from edgeopt.job.auto import why_chosen
 from edgeopt.job.files import load_job
 from edgeopt.job.prepare import PreparedJob, prepare, prepare_for_fleet
 from edgeopt.job.sim_devices import is_simulated
@@ -38,7 +39,7 @@ def check(path: Path, settings: list[str]) -> None:
             prepared = replace(prepared, warnings=prepared.warnings + check_for_engine("sim", prepared))
         say(describe_prepared(prepared) + "\nThe job is ready to run.")
     else:
-        say(describe_job(*prepare_for_fleet(file.job, file.folder)))
+        say(describe_job(*prepare_for_fleet(file.job, file.folder), why_chosen(file.job, None)))
         say("The job is ready to submit. Each node checks its own data when the job arrives.")
 
 

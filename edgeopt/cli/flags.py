@@ -1,15 +1,17 @@
 """Build a job from the flags of `fit`, choosing the loss from the target column."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from edgeopt.data import Dataset
 from edgeopt.data.stream.compression import stem
 from edgeopt.data.table.numbers import parse
 from edgeopt.errors import InputError
+from edgeopt.job.auto import check_method
 from edgeopt.job.files import JobFile, build_job, with_key
-from edgeopt.job.methods import build_method
+from edgeopt.job.formats import new_values
 from edgeopt.job.prepare import PreparedJob, prepare
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import find_files, read_data
@@ -30,13 +32,16 @@ class Flags:
 
 def prepare_from_flags(data: list[str], flags: Flags, settings: list[str]) -> PreparedJob:
     def job_with(loss: str) -> Job:
-        return build_job(with_key(table, "model.loss", flags.loss or loss), settings)
+        keys = with_key(table, "model.loss", flags.loss or loss)
+        job = build_job(keys, settings)
+        names_a_plugin = job.format == 1 and new_values(job)  # which in format 2 would be the built-in one
+        return job if names_a_plugin else build_job(keys | {"format": 2}, settings)
 
     table = _table(data, flags)
     job = job_with("squared")
     if job.model.loss == job_with("logistic").model.loss:  # --loss or --set has chosen
-        return prepare(JobFile(job, Path()))
-    build_method(job)  # its errors need no data, which may take long to read
+        return _prepare(job)
+    check_method(job)
     dataset = read_data(job.data, find_files(job.data, Path()), labels=None)
     if dataset.classes:
         job = job_with("logistic" if len(dataset.classes) <= 2 else "softmax")
@@ -45,7 +50,13 @@ def prepare_from_flags(data: list[str], flags: Flags, settings: list[str]) -> Pr
             "Class weights need classes, and the target looks like a quantity. "
             "If its numbers are classes, add --loss softmax."
         )
-    return prepare(JobFile(job, Path()), dataset)
+    return _prepare(job, dataset)
+
+
+def _prepare(job: Job, dataset: Dataset | None = None) -> PreparedJob:
+    """`fit` writes a job to be edited, so that keeps its format even where a lower one would hold it."""
+    prepared = prepare(JobFile(job, Path()), dataset)
+    return replace(prepared, job=prepared.job.model_copy(update={"format": job.format}))
 
 
 def _table(data: list[str], flags: Flags) -> dict[str, Any]:

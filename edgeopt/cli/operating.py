@@ -15,6 +15,7 @@ from edgeopt.fleet import operations
 from edgeopt.fleet.console import Console
 from edgeopt.fleet.operations import FleetSilent, FleetSnapshot
 from edgeopt.fleet.outcome import Outcome
+from edgeopt.job.auto import why_chosen
 from edgeopt.job.files import load_job, naming
 from edgeopt.job.prepare import prepare_for_fleet
 from edgeopt.output.folder import check_folder, write_files, write_run
@@ -31,7 +32,7 @@ def submit(path: Path, settings: list[str], target: Target, detach: bool, out: P
         job, warnings = prepare_for_fleet(target.with_nodes(file.job), file.folder)
     if not detach:
         check_folder(out, [])
-    say(describe_job(job, warnings) + "\n", sys.stderr)
+    say(describe_job(job, warnings, why_chosen(file.job, None)) + "\n", sys.stderr)
 
     async def action(console: Console, interrupt: Event) -> tuple[Order, Outcome | None]:
         order = await operations.submit(console, job)

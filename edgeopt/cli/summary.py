@@ -8,6 +8,7 @@ from pathlib import Path
 from edgeopt.cli.guard import NO_MODEL
 from edgeopt.cli.terminal import say, wrapped
 from edgeopt.errors import listed
+from edgeopt.job.methods import uses_graph
 from edgeopt.job.network import build_graph
 from edgeopt.job.prepare import PreparedJob
 from edgeopt.job.schema import Job
@@ -15,6 +16,7 @@ from edgeopt.job.sim_devices import device_of, is_simulated
 from edgeopt.model import MODEL, FittedModel
 from edgeopt.output.folder import Finished
 from edgeopt.output.spreadsheet import aligned
+from edgeopt.output.verdict import delta_in_words
 
 MAX_WEIGHTS = 20
 MAX_CLASSES = 6
@@ -33,21 +35,22 @@ def describe_prepared(prepared: PreparedJob) -> str:
         "features": listed(data.features, most=MAX_WEIGHTS),
         "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MAX_WEIGHTS),
     }
-    return "\n".join([*_labelled(lines), describe_job(prepared.job, prepared.warnings)])
+    return "\n".join([*_labelled(lines), describe_job(prepared.job, prepared.warnings, prepared.why_method)])
 
 
-def describe_job(job: Job, warnings: list[str]) -> str:
+def describe_job(job: Job, warnings: list[str], why_method: str) -> str:
     until = f"within {job.stop.tolerance:g} of the pooled fit, or " if job.stop.tolerance else ""
     faults = job.faults.model_dump(exclude_defaults=True)
-    links = build_graph(job.network, job.names, job.seed).link_count
+    limit = f"{'round' if uses_graph(job) else 'step'} {job.stop.rounds:,}"
     lines = {
         "model": f"{job.model.loss}, l2 = {job.model.l2:g}" + f", l1 = {job.model.l1:g}" * bool(job.model.l1),
         "nodes": f"{len(job.names):,} ({listed(job.names)})",
-        "network": f"{job.network.topology or 'edges'}, {links:,} links",
+        "network": _network(job),
         "faults": ", ".join(f"{key} = {value}" for key, value in faults.items()),
         "idling": job.idling.schedule if job.idling.schedule != "none" else "",
         "devices": _devices(job) if is_simulated(job) else "",
-        "method": f"{job.method.name}, until {until}round {job.stop.rounds:,}",
+        "method": f"{job.method.name}, until {until}{limit}",
+        "why": why_method,
     }
     return "\n".join([*_labelled(lines), *(wrapped(f"warning: {warning}") for warning in warnings)])
 
@@ -62,6 +65,13 @@ def announce(finished: Finished, out: Path, warned: list[str]) -> Finished:
 def exit_for(finished: Finished) -> None:
     if not finished.result.status.succeeded:
         sys.exit(NO_MODEL)
+
+
+def _network(job: Job) -> str:
+    if not uses_graph(job):
+        return "not used: newton sends only fleet-wide sums" * bool(job.network.topology or job.network.edges)
+    links = build_graph(job.network, job.names, job.seed).link_count
+    return f"{job.network.topology or 'edges'}, {links:,} links"
 
 
 def _devices(job: Job) -> str:
@@ -81,6 +91,8 @@ def _labelled(lines: dict[str, str]) -> list[str]:
 def describe_run(finished: Finished, out: Path) -> str:
     result, model = finished.result, finished.model
     lines = [wrapped(result.message), "", *([*_weights(model), ""] if model else [])]
+    if result.delta:
+        lines += [wrapped(delta_in_words(result.delta)), ""]
     if result.holdout:
         lines += [wrapped(result.holdout.in_words()), ""]
     if result.model_file:

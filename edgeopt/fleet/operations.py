@@ -3,11 +3,12 @@
 import secrets
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 from edgeopt.errors import EdgeoptError, InputError, listed
 from edgeopt.fleet.board import BUSY, NodeSnapshot
+from edgeopt.fleet.capability import check_nodes, too_old, upgrade_advice, with_true_causes
 from edgeopt.fleet.console import Console
 from edgeopt.fleet.outcome import Outcome, fullest, outcome_of
 from edgeopt.job.schema import Job
@@ -47,6 +48,8 @@ def _trouble(console: Console) -> str:
     board = console.board
     if console.trouble:
         return f"waiting for the broker: {console.trouble}"
+    if board.order and (old := too_old(board.order.job, board.live())):
+        return upgrade_advice(board.order.job, old)
     if deaf := board.deaf():
         return f"waiting for {listed(deaf)}: up, but without the job. Check the ACL for reading {board.topics.root}/#."
     return ""
@@ -55,6 +58,7 @@ def _trouble(console: Console) -> str:
 async def submit(console: Console, job: Job, retain: bool = True) -> Order:
     board = console.board
     await console.roll_call(job.names)
+    check_nodes(job, board.presences)
     if (run := board.current_run()) and board.is_running(run):
         raise EdgeoptError(
             f'The fleet is busy with the job "{board.job_name(run)}" (run {run}). Wait for it with '
@@ -67,7 +71,7 @@ async def give_order(console: Console, job: Job, retain: bool = True) -> Order:
     """Publish a job as the fleet's order, whatever the fleet is doing."""
     # The clock is only a floor, for when no node is up to say what the last number was.
     board, number = console.board, max(console.board.highest_number() + 1, int(time.time() * 1000))
-    order = Order(run=secrets.token_hex(4), number=number, job=job)
+    order = Order(format=1 if job.format == 1 else 2, run=secrets.token_hex(4), number=number, job=job)
     message = order.to(board.topics.job, retain)
     if (size := len(order.model_dump_json().encode())) > MAX_BYTES // 2:  # the rest is for the verdict
         raise InputError(
@@ -170,14 +174,16 @@ async def _conclude(console: Console, order: Order, retain: bool) -> Outcome:
     """Gather the other nodes' reports, and put the verdict where nodes that missed it will find it."""
     timeout_s = LAST_REPORTS_S + 3 * min(order.job.timing.deadline_s, 10) + len(order.job.names) / 20
     board, deadline = console.board, console.now() + timeout_s
+    old = too_old(order.job, board.presences)
 
     def lacking() -> list[str]:
-        reports = board.reports_of(order.run)
-        return [name for name in order.job.names if name in board.live() and name not in reports]
+        expected = board.live().keys() - board.reports_of(order.run).keys() - set(old)
+        return [name for name in order.job.names if name in expected]
 
     while not await console.wait(lambda: not lacking(), 0.25) and console.now() < deadline:
         await _call(console, order)
     outcome = outcome_of(order.job.names, board.reports_of(order.run), order.verdict)
+    outcome = replace(outcome, verdict=with_true_causes(outcome.verdict, old))
     if board.current_run() in (order.run, None):
         await console.send(
             order.model_copy(update={"ended": True, "verdict": outcome.verdict}).to(board.topics.job, retain)

@@ -10,6 +10,7 @@ from typing import Any
 
 from edgeopt.data import read_text
 from edgeopt.errors import InputError
+from edgeopt.job.formats import needs_format_2, raised_to_hold
 from edgeopt.job.schema import Job
 from edgeopt.job.validation import validate_job
 
@@ -55,12 +56,14 @@ def _as_meant(string: re.Match[str]) -> str:
 
 def build_job(table: dict[str, Any], settings: Sequence[str] = ()) -> Job:
     """Validate a job's table, after applying each `section.key=value` to it."""
+    may_raise_format = not needs_format_2(table)
     for setting in settings:
         key, equals, text = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {setting}: write it as section.key=value.")
         table = with_key(table, key.strip(), parse_value(text.strip()) if text.strip() else None)
-    return validate_job(table)
+        may_raise_format &= key.strip() != "format"
+    return validate_job(raised_to_hold(table) if may_raise_format else table)
 
 
 def with_key(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:

@@ -10,24 +10,31 @@ from edgeopt.core.algorithm import Algorithm
 from edgeopt.core.method import Method
 from edgeopt.core.methods import METHODS
 from edgeopt.errors import InputError, listed, suggest
-from edgeopt.job.plugins import load_plugged, plugged_names
-from edgeopt.job.schema import Job, MethodChoice, Section
+from edgeopt.job.formats import means_plugin
+from edgeopt.job.plugins import METHOD_PLUGINS, load_plugged, plugged_names
+from edgeopt.job.schema import FORMAT, Job, MethodChoice, Section
 from edgeopt.job.validation import validate
 
-ENTRY_POINTS = "edgeopt.methods"
+AUTO = "auto"  # see auto.py
 
 
-def find_method(name: str) -> type[Algorithm]:
-    if name in METHODS:
+def find_method(name: str, job_format: int = FORMAT) -> type[Algorithm]:
+    if name in METHODS and not means_plugin(METHOD_PLUGINS, name, job_format):
         return METHODS[name]
-    if name not in (plugged := plugged_names(ENTRY_POINTS)):
-        raise InputError(f'method.name = "{name}" is not available. {suggest(name, [*METHODS, *plugged])}')
-    return load_plugged(ENTRY_POINTS, name, Method)
+    if name not in (plugged := plugged_names(METHOD_PLUGINS)):
+        known = [AUTO, *METHODS, *plugged]
+        raise InputError(f'method.name = "{name}" is not available. {suggest(name, known)}')
+    return load_plugged(METHOD_PLUGINS, name, Method)
+
+
+def uses_graph(job: Job) -> bool:
+    """Whether the nodes talk to neighbours. Under newton they send only fleet-wide sums."""
+    return job.format == 1 or job.method.name not in (AUTO, "newton")
 
 
 def build_method(job: Job) -> Algorithm:
     name, given = job.method.name, job.method.model_extra or {}
-    kind = find_method(name)
+    kind = find_method(name, job.format)
     _check_pairing(job, kind)
     schema = method_keys(kind)
     for key in given.keys() - schema.model_fields.keys():

@@ -11,17 +11,30 @@ from numbers import Real
 from edgeopt.core.objective.custom import Objective
 from edgeopt.core.objective.losses import LOSSES
 from edgeopt.errors import EdgeoptError, InputError, suggest
-from edgeopt.job.plugins import load_plugged, plugged_names
+from edgeopt.job.formats import means_plugin
+from edgeopt.job.plugins import OBJECTIVE_PLUGINS, load_plugged, plugged_names
+from edgeopt.job.schema import FORMAT, Job
 
-ENTRY_POINTS = "edgeopt.objectives"
 # Custom objectives by name. A job is sent as JSON, so the nodes of this process look its objective up here.
 _LENT: dict[str, Objective] = {}
 _LOCK = threading.Lock()
 
 
-def find_objective(name: str) -> Objective | None:
+def find_objective(name: str, job_format: int = FORMAT) -> Objective | None:
     """Return the custom objective of this name, or None for a built-in loss."""
-    return None if name in LOSSES else _LENT.get(name) or _installed(name)
+    return None if _is_built_in(name, job_format) else _LENT.get(name) or _installed(name)
+
+
+def has_own_objective(job: Job) -> bool:
+    return not _is_built_in(job.model.loss, job.format)
+
+
+def fits_counts(job: Job) -> bool:
+    return job.model.loss == "poisson" and not has_own_objective(job)
+
+
+def _is_built_in(name: str, job_format: int) -> bool:
+    return name in LOSSES and not means_plugin(OBJECTIVE_PLUGINS, name, job_format)
 
 
 def classifies(name: str) -> bool:
@@ -46,9 +59,9 @@ def lent(objective: Objective) -> Iterator[str]:
 
 @cache
 def _installed(name: str) -> Objective:
-    if name not in (plugged := plugged_names(ENTRY_POINTS)):
+    if name not in (plugged := plugged_names(OBJECTIVE_PLUGINS)):
         raise InputError(f'model.loss = "{name}" is not available. {suggest(name, [*LOSSES, *plugged])}')
-    kind = load_plugged(ENTRY_POINTS, name, Objective)
+    kind = load_plugged(OBJECTIVE_PLUGINS, name, Objective)
     try:
         objective = kind()
     except Exception as error:

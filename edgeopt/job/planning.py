@@ -13,7 +13,8 @@ from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES
 from edgeopt.data.assemble import Label
 from edgeopt.errors import InputError
-from edgeopt.job.methods import build_method
+from edgeopt.job.auto import by_model
+from edgeopt.job.methods import build_method, uses_graph
 from edgeopt.job.network import build_faults, build_graph, build_weights
 from edgeopt.job.problem import build_problem, check_weighted_labels
 from edgeopt.job.schema import Job
@@ -33,13 +34,14 @@ def build_plan(
 ) -> Plan:
     """Build and check the plan. `features` is their number, or None where only the nodes know the columns."""
     problem = build_problem(job, classes)
+    job = by_model(job, problem, features)
     if classes:
         check_weighted_labels(job.model, classes)
     graph = build_graph(job.network, names, job.seed)
     method, faults = build_method(job), build_faults(job, names, graph)
     if features:
         _check_width(job, problem, method, features)
-    on_loss = job.method.on_loss or method.remedy
+    on_loss = (job.method.on_loss or method.remedy) if uses_graph(job) else None
     if on_loss == "resend" and faults.message_loss.max() > MAX_LOSS_TO_RESEND:
         raise InputError(
             f"faults.message_loss: {job.method.name} resends until a value arrives. Keep it to {MAX_LOSS_TO_RESEND}."
@@ -71,7 +73,7 @@ def _check_width(job: Job, problem: Problem, method: Algorithm, features: int) -
     count = problem.loss.weight_count(features)
     for wrong, way_out in (
         (count > MAX_WEIGHTS, f"The limit is {MAX_WEIGHTS:,}. Use fewer features or classes."),
-        (not method.wide, f'{job.method.name} takes up to {WIDE:,}. Use method.name = "admm".'),
+        (not method.wide, f'{job.method.name} takes up to {WIDE:,}. Use method.name = "auto" or "admm".'),
         (job.model.ball, f"model.ball takes up to {WIDE:,}. Use model.l2 or model.box."),
         (
             not problem.l2,

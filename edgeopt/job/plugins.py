@@ -5,6 +5,8 @@ from typing import Any
 
 from edgeopt.errors import EdgeoptError
 
+METHOD_PLUGINS, OBJECTIVE_PLUGINS = "edgeopt.methods", "edgeopt.objectives"
+
 
 def plugged_names(group: str) -> list[str]:
     return sorted(entry_points(group=group).names)

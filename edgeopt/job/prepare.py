@@ -6,15 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
+from edgeopt.core.algorithm import Algorithm
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES, Dataset, read_training
 from edgeopt.data.categories import plain_features
 from edgeopt.errors import listed
+from edgeopt.job.auto import by_keys, by_model, check_method, is_auto, named, why_chosen
 from edgeopt.job.files import JobFile
+from edgeopt.job.formats import in_lowest_format
 from edgeopt.job.holdout import keep_out
 from edgeopt.job.members import check_for_fleet
-from edgeopt.job.methods import build_method
+from edgeopt.job.methods import build_method, uses_graph
 from edgeopt.job.planning import IDLING_KEYS, build_plan
 from edgeopt.job.positions import with_links, with_placed_nodes
 from edgeopt.job.schema import Job
@@ -37,6 +40,7 @@ class PreparedJob:
     rows_skipped: int
     warnings: list[str]
     skipped_on: dict[str, int] = field(default_factory=dict)  # rows by node, where each has a file of its own
+    why_method: str = ""  # what method.name = "auto" chose, and why
 
     @cached_property
     def shards(self) -> list[Shard]:
@@ -56,7 +60,7 @@ class PreparedJob:
 def prepare(file: JobFile, dataset: Dataset | None = None) -> PreparedJob:
     """Read a job's data files and prepare it. Pass `dataset` if they have been read already."""
     job = file.job
-    build_method(job)  # its errors need no data, which may take long to read
+    check_method(job)
     paths = find_files(job.data, file.folder)
     dataset = dataset or read_for(job, partial(read_training, paths))
     one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
@@ -67,11 +71,12 @@ def prepare_rows(
     file: JobFile, dataset: Dataset, one_table: bool, names: list[str], paths: list[Path]
 ) -> PreparedJob:
     """Prepare a job from a dataset. Unless `one_table` is to be split, each table is a node, named in `names`."""
-    job = with_profile_paths(with_placed_nodes(file), file.folder)
+    job = with_profile_paths(with_placed_nodes(replace(file, job=by_keys(file.job))), file.folder)
     sharing = share(job, dataset, one_table, names)
     job = with_links(job, file.folder, list(sharing.shards))
     check_devices(job, list(sharing.shards))
     plan = build_plan(job, tuple(sharing.shards), len(dataset.features), dataset.classes)
+    job = by_model(job, plan.problem, len(dataset.features))
     split = [keep_out(job, shard) for shard in sharing.shards.values()]
     own = [shard for shard, _ in split]
     return PreparedJob(
@@ -84,13 +89,15 @@ def prepare_rows(
         rows_skipped=sum(table.skipped for table in dataset.tables),
         warnings=dataset.warnings + _exposed(plan.names, own) + _cautions(plan),
         skipped_on=sharing.skipped,
+        why_method=why_chosen(file.job, plan.problem.is_wide(len(dataset.features))),
     )
 
 
 def prepare_for_fleet(job: Job, folder: Path = Path()) -> tuple[Job, list[str]]:
     """Check all that can be checked without the nodes' data. Return the job as they get it, and warnings."""
     check_for_fleet(job)
-    job = with_links(job, folder, job.names)
+    check_method(job)
+    job = with_links(by_keys(job), folder, job.names)
     plan = build_plan(job, tuple(job.names), None)
     return for_nodes(_filled(job, plan), plan), _cautions(plan)
 
@@ -102,7 +109,15 @@ def for_nodes(job: Job, plan: Plan) -> Job:
     table["network"]["nodes"] = list(plan.names)
     if job.network.weights == "optimized":  # working them out takes scipy, which a node lacks
         table["network"]["weights"] = (np.eye(plan.graph.size) - plan.graph.laplacian(plan.mixing)).tolist()
-    return Job.model_validate(table)
+    return in_lowest_format(Job.model_validate(table))
+
+
+def as_it_ran(job: Job, method: str | None) -> Job:
+    """Name the method that the nodes chose for a job that left it to them."""
+    if not (is_auto(job) and method in ("newton", "admm")):
+        return job
+    job = named(job, method)
+    return _with_method(job, build_method(job))
 
 
 def _with_data(job: Job, sharing: Sharing, paths: list[Path], dataset: Dataset) -> Job:
@@ -118,13 +133,17 @@ def _with_data(job: Job, sharing: Sharing, paths: list[Path], dataset: Dataset) 
 def _filled(job: Job, plan: Plan) -> Job:
     """Return the job with the defaults that the plan chose written out."""
     table = job.model_dump()
-    if job.network.edges is None:
-        table["network"]["topology"] = job.network.topology or "ring"
-    table["method"] |= {"on_loss": plan.on_loss} | asdict(plan.method)
-    if job.model.loss in ("huber", "fair") and not job.model.delta:
-        table["model"]["delta"] = plan.problem.loss.delta
     table["idling"] |= {key: getattr(plan.idling, key) for key in IDLING_KEYS[job.idling.schedule]}
-    return Job.model_validate(table)
+    return _with_method(Job.model_validate(table), plan.method)
+
+
+def _with_method(job: Job, method: Algorithm) -> Job:
+    table = job.model_dump()
+    if uses_graph(job) and job.network.edges is None:
+        table["network"]["topology"] = job.network.topology or "ring"
+    on_loss = (job.method.on_loss or method.remedy) if uses_graph(job) else None
+    table["method"] |= {"on_loss": on_loss} | asdict(method)
+    return in_lowest_format(Job.model_validate(table))
 
 
 def _cautions(plan: Plan) -> list[str]:

@@ -10,6 +10,7 @@ from edgeopt.core.objective.problem import Problem
 from edgeopt.data.assemble import Label
 from edgeopt.data.categories import spell
 from edgeopt.errors import InputError, suggest
+from edgeopt.job.formats import ROBUST_LOSSES, delta_of
 from edgeopt.job.objectives import classifies, find_objective
 from edgeopt.job.schema import Job, Model
 
@@ -25,7 +26,7 @@ def build_problem(job: Job, classes: Sequence[Label] | None = None) -> Problem:
         constraint=_constraint(model),
         l1=model.l1,
         class_weights=_class_weights(model, classes or ()),
-        chooses_delta=model.delta == "auto",
+        chooses_delta=delta_of(job) == "auto",
     )
 
 
@@ -40,9 +41,9 @@ def check_weighted_labels(model: Model, classes: Sequence[Label]) -> None:
 
 def _loss(job: Job, classes: int) -> Loss:
     model = job.model
-    if model.delta and model.loss not in ("huber", "fair"):
+    if model.delta and model.loss not in ROBUST_LOSSES:
         raise InputError('model.delta applies only to the losses "huber" and "fair". Remove it.')
-    if not (objective := find_objective(model.loss)):
+    if not (objective := find_objective(model.loss, job.format)):
         return LOSSES[model.loss](
             1.0 if model.delta in (None, "auto") else float(model.delta),
             max(classes, 2) if model.loss == "softmax" else 1,

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from edgeopt.core.objective.losses import LOSSES
 
-FORMAT = 1
+FORMAT = 2  # the newest. See formats.py
 # Keys that the first release lacks. Each defaults to None.
 LATER_KEYS = {
     "data": ("categorical", "holdout", "encoding", "sheet", "row_names"),
@@ -178,7 +178,7 @@ class Incident(Section):
 
 
 class Job(Section):
-    format: int = Field(FORMAT, ge=1)
+    format: int = Field(1, ge=1)
     name: Name = "job"
     seed: int = Field(0, ge=0, lt=2**63)
     data: Data = Field(default_factory=Data)

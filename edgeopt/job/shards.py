@@ -11,7 +11,6 @@ from typing import TypeVar
 import numpy as np
 
 from edgeopt.core.arrays import Array, Index
-from edgeopt.core.objective.losses import LOSSES
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.rng import Purpose, shuffled
 from edgeopt.core.sparse import SparseRows, stack_rows
@@ -19,7 +18,7 @@ from edgeopt.data import Dataset, ReadOptions, read_training
 from edgeopt.data.assemble import MOSTLY_SKIPPED
 from edgeopt.data.stream.compression import stem
 from edgeopt.errors import InputError, listed
-from edgeopt.job.objectives import classifies
+from edgeopt.job.objectives import classifies, fits_counts, has_own_objective
 from edgeopt.job.paths import matches
 from edgeopt.job.schema import MAX_NODES, Data, Job
 
@@ -72,7 +71,7 @@ def read_data(data: Data, paths: list[Path], labels: bool | None) -> Dataset:
 
 def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:
     """Call `read` with the job's read options. A custom objective may do without a target."""
-    is_custom = job.model.loss not in LOSSES
+    is_custom = has_own_objective(job)
     dataset = read(read_options(job.data, classifies(job.model.loss), is_custom))
     # Nodes take a target of None to mean LIBSVM, whose columns they merge by number.
     return replace(dataset, target="") if is_custom and dataset.target is None else dataset
@@ -84,6 +83,7 @@ def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> S
     `names` has one for each table. A classifier's targets are class indices.
     """
     _check_labels(job, dataset)
+    _check_counts(job, dataset)
     _check_sizes(dataset)
     data, tables = job.data, dataset.tables
     if data.split and data.split_by:
@@ -168,6 +168,7 @@ def check_own_data(job: Job, dataset: Dataset) -> None:
     """Check a single node's data, which, unlike a whole dataset, may have only one label."""
     if len(dataset.classes or ()) > 2:
         _check_labels(job, dataset)
+    _check_counts(job, dataset)
     _check_sizes(dataset)
 
 
@@ -186,6 +187,17 @@ def _check_labels(job: Job, dataset: Dataset) -> None:
         'Set model.loss = "softmax" for classes, or "squared" for a quantity. '
         "If a label marks a missing value, add it to data.missing."
     )
+
+
+def _check_counts(job: Job, dataset: Dataset) -> None:
+    tables = [table for table in dataset.tables if fits_counts(job) and table.targets.min(initial=0) < 0]
+    if tables:
+        lowest = min(table.targets.min() for table in tables)
+        raise InputError(
+            f"{_where(replace(dataset, tables=tables), dataset.target)}: {lowest:g} is negative, and the loss "
+            '"poisson" takes counts of 0 or more. If it marks a missing value, add it to data.missing. '
+            'Otherwise set model.loss = "squared".'
+        )
 
 
 def _check_sizes(dataset: Dataset) -> None:

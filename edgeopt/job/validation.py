@@ -7,8 +7,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from edgeopt.errors import InputError, suggest
+from edgeopt.job.formats import with_format
 from edgeopt.job.objectives import find_objective
-from edgeopt.job.schema import FORMAT, Job
+from edgeopt.job.schema import Job
 
 S = TypeVar("S", bound=BaseModel)
 
@@ -17,10 +18,9 @@ AS_IT_IS = {"l2": 0.0, "intercept": False, "standardize": False}
 
 
 def validate_job(table: dict[str, Any]) -> Job:
-    if isinstance(version := table.get("format"), int) and version > FORMAT:
-        raise InputError(f"format = {version} is newer than this edgeopt reads ({FORMAT}). Upgrade edgeopt.")
+    table = with_format(table)
     job = validate(Job, {"model": {}} | table)
-    if not (objective := find_objective(job.model.loss)):
+    if not (objective := find_objective(job.model.loss, job.format)):
         return job
     columns = {"features": list(objective.columns)} if objective.columns and not job.data.features else {}
     return validate(

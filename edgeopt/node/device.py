@@ -10,6 +10,7 @@ from functools import partial
 from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.job.members import check_for_fleet
+from edgeopt.job.schema import FORMAT
 from edgeopt.model import FittedModel
 from edgeopt.node.effects import Poll, Save, WriteFailure
 from edgeopt.node.heartbeat import Heartbeat, with_run
@@ -66,7 +67,7 @@ class Device:
 
     def will(self) -> Message:
         """Return its MQTT last will. That has no counts: by the time a broker sends it, they would be stale."""
-        return self._heartbeat.offline(Presence(life=self.who.life, state="offline"))
+        return self._heartbeat.offline(Presence(life=self.who.life, job_format=FORMAT, state="offline"))
 
     def farewell(self) -> Message:
         """Return its last status, for a clean disconnect."""
@@ -130,6 +131,7 @@ class Device:
         """Return its status, as its heartbeat carries it."""
         own = Presence(
             life=self.who.life,
+            job_format=FORMAT,
             state=self._state(),
             order_number=max(self._last_order.number, 0),
             fault=self._fault(),

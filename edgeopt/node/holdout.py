@@ -7,6 +7,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, distinct
 from edgeopt.core.newton.pooled import fit_pooled
 from edgeopt.core.objective.custom import CustomLoss
+from edgeopt.core.objective.losses import Poisson
 from edgeopt.core.objective.problem import Effort, Problem, Shard
 from edgeopt.job.problem import build_problem
 from edgeopt.job.schema import Job
@@ -76,6 +77,8 @@ def _errors(problem: Problem, shard: Shard, weights: Array, intercepts: Array) -
         if isinstance(loss, CustomLoss):
             return np.full(count, loss.objective.value(weights[0], loss.rows_of(shard)) / count)
         scores = shard.rows @ weights.T + intercepts
+        if isinstance(loss, Poisson):
+            scores = np.exp(scores)
         if not loss.classifies:
             return (scores[:, 0] - shard.targets) ** 2
     answers = scores.argmax(axis=1) if loss.outputs > 1 else scores[:, 0] > 0

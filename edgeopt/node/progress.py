@@ -11,10 +11,12 @@ from pydantic import Field
 
 from edgeopt.core.algorithm import Resume
 from edgeopt.core.arrays import Array
+from edgeopt.core.methods import METHODS
 from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.problem import Problem
 from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
+from edgeopt.job.objectives import fits_counts
 from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel, Label
 from edgeopt.node.local_data import places
@@ -35,6 +37,7 @@ from edgeopt.protocol.messages import (
 )
 
 MAX_CHECKS = 1000
+BUILT_IN_NAMES = {kind: name for name, kind in METHODS.items()}
 BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
@@ -51,6 +54,7 @@ class Estimate(Record):
 class RunState(Record):
     round: Round = 0
     sums: Count = 0
+    method: str | None = None  # if it is a built-in one
     trouble: str = ""  # why the last check ended the run short of the pooled fit
     estimate: Estimate | None = None
     node: NodeResult = NodeResult()
@@ -68,6 +72,7 @@ class RunState(Record):
         return RunState(
             round=solver.round,
             sums=self.sums + solver.counts.sums,
+            method=BUILT_IN_NAMES.get(type(solver.plan.method)),
             trouble=solver.history[-1].trouble if solver.history else "",
             estimate=_estimate(solver, columns) or self.estimate,
             node=self.node_after(solver, traffic),
@@ -103,7 +108,7 @@ class RunState(Record):
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
-        facts = {"trouble": self.trouble} | facts
+        facts = {"trouble": self.trouble, "method": self.method} | facts
         return Verdict(
             status=status, rounds=self.round, sums=self.sums, fit=fit, history=self.history, **facts
         )
@@ -196,6 +201,7 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     }
     try:
         return FittedModel(
+            format=2 if fits_counts(job) else 1,
             loss=job.model.loss,
             weights=fit.weights,
             intercept=fit.intercept,

@@ -13,7 +13,7 @@ from edgeopt.node.effects import Poll, WriteFailure
 from edgeopt.node.progress import RunState
 from edgeopt.protocol.messages import Finite, Order, Record, Verdict
 
-FORMAT = 1
+FORMAT = 2  # the newest. A checkpoint has the format of its job
 CURRENT, PREVIOUS = "checkpoint", "checkpoint.previous"
 
 
@@ -88,7 +88,8 @@ class DiskStore(Store):
 
     def save(self, checkpoint: Checkpoint) -> None:
         body = checkpoint.model_dump_json().encode()
-        header = json.dumps({"format": FORMAT, "sha256": hashlib.sha256(body).hexdigest()}).encode()
+        version = checkpoint.order.job.format
+        header = json.dumps({"format": version, "sha256": hashlib.sha256(body).hexdigest()}).encode()
         self._replace(CURRENT, header + b"\n" + body, keep_as=PREVIOUS if self._current_is_whole else None)
         self._current_is_whole = True
 

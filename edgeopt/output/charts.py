@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 MAX_LABELS = 30
 MAX_IN_LEGEND = 6
 MAX_SHAPES = 300  # more go into the page as one image
+FEW_POINTS = 15
 LONGEST_LABEL = 20
 TIME_UNITS = {"days": 86_400, "hours": 3600, "minutes": 60}
 INK, BLUE, GREEN = "#1c2430", "#2a6fb0", "#1e7a46"
@@ -29,13 +30,13 @@ CURVES = {
 }
 
 
-def progress(history: list[CheckRecord], tolerance: float) -> str:
+def progress(history: list[CheckRecord], tolerance: float, unit: str) -> str:
     figure = new_figure()
     axes = figure.subplots()
     for place, (key, label) in enumerate(CURVES.items()):
         if shown := [check for check in history if 0 < (getattr(check, key) or 0) < 1e100]:
             # The error is measured only now and then.
-            style = "o" if key == "error" else ".-" if len(shown) < 40 else "-"
+            style = "o" if key == "error" else line_style(len(shown))
             values = [getattr(check, key) for check in shown]
             axes.semilogy(
                 [c.round for c in shown], values, style, color=f"C{2 - place}", markersize=4, label=label
@@ -44,22 +45,22 @@ def progress(history: list[CheckRecord], tolerance: float) -> str:
         return ""
     if tolerance:
         axes.axhline(tolerance, color=INK, linestyle=":", linewidth=1, label="stop.tolerance")
-    axes.set_xlabel("round")
+    axes.set_xlabel(unit)
     figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=8, columnspacing=1)
-    return as_svg(figure, "Convergence by round")
+    return as_svg(figure, f"Convergence by {unit}")
 
 
-def objective(history: list[CheckRecord]) -> str:
+def objective(history: list[CheckRecord], unit: str) -> str:
     shown = [(c.round, c.objective) for c in history if c.objective is not None and abs(c.objective) < 1e100]
     if not shown:
         return ""
     figure, (rounds, values) = new_figure(), np.array(shown).T
     axes = figure.subplots()
-    axes.plot(rounds, values, ".-" if len(shown) < 40 else "-", color=BLUE)
+    axes.plot(rounds, values, line_style(len(shown)), color=BLUE, markersize=4)
     wide = values.max() > 100 * values.min() > 0
-    axes.set(xlabel="round", yscale="log" if wide else "linear")
+    axes.set(xlabel=unit, yscale="log" if wide else "linear")
     axes.set_title(f"objective, ending at {values[-1]:.6g}", size=9)
-    return as_svg(figure, "The objective by round")
+    return as_svg(figure, f"The objective by {unit}")
 
 
 def histogram(shares: Array) -> str:
@@ -81,7 +82,7 @@ def cost_of_accuracy(simulation: Simulation) -> list[str]:
     def against(cost: Array, label: str) -> str:
         figure = new_figure()
         axes = figure.subplots()
-        axes.semilogy(cost[shown], curve["error"][shown], color=BLUE)
+        axes.semilogy(cost[shown], curve["error"][shown], line_style(shown.sum()), color=BLUE, markersize=4)
         axes.set(xlabel=label, ylabel=CURVES["error"])
         return as_svg(figure, f"Accuracy by {label}")
 
@@ -120,6 +121,10 @@ def batteries(simulation: Simulation) -> str:
     return as_svg(figure, "Batteries")
 
 
+def line_style(points: int) -> str:
+    return "o-" if points <= FEW_POINTS else ".-" if points < 40 else "-"
+
+
 def time_unit(seconds: float) -> tuple[str, int]:
     return next(((name, size) for name, size in TIME_UNITS.items() if seconds >= 3 * size), ("seconds", 1))
 
@@ -152,8 +157,8 @@ def as_svg(figure: Figure, title: str) -> str:
     axes.grid(alpha=0.25)
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
-    if axes.get_xlabel() == "round":
-        axes.locator_params("x", integer=True, nbins=6)
+    if axes.get_xlabel() in ("round", "step"):
+        axes.locator_params("x", integer=True, nbins=6, min_n_ticks=1)
     text = io.StringIO()
     # Text stays text, so that the browser's fonts draw names in any script.
     with rc_context({"svg.hashsalt": "edgeopt", "svg.fonttype": "none"}), warnings.catch_warnings():

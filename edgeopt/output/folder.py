@@ -12,6 +12,7 @@ import tomli_w
 
 from edgeopt.errors import EdgeoptError, InputError
 from edgeopt.fleet.outcome import Outcome
+from edgeopt.job.prepare import as_it_ran
 from edgeopt.job.schema import Job
 from edgeopt.model import MODEL, UNFINISHED_MODEL, FittedModel
 from edgeopt.node.progress import model_of
@@ -52,6 +53,7 @@ def check_folder(out: Path, inputs: list[Path]) -> None:
 
 
 def write_run(out: Path, job: Job, outcome: Outcome, engine: str, warnings: list[str]) -> Finished:
+    job = as_it_ran(job, outcome.verdict.method)
     result, model = build_result(job, outcome, engine, warnings), model_of(job, outcome.verdict)
     # A failed run leaves an earlier model, and the job that made it, as they are.
     aside = not result.status.succeeded and (out / MODEL).exists()

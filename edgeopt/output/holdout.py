@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from edgeopt.core.objective.losses import LOSSES
+from edgeopt.job.objectives import has_own_objective
 from edgeopt.job.schema import Job
 from edgeopt.protocol.messages import Number, Tally
 
@@ -44,7 +45,7 @@ def build_holdout(job: Job, tallies: Mapping[str, list[Tally]]) -> Holdout | Non
 
 
 def _metric(job: Job) -> str:
-    if job.model.loss not in LOSSES:
+    if has_own_objective(job):
         return "mean loss"
     if not LOSSES[job.model.loss].classifies:
         return "RMSE"

@@ -1,6 +1,7 @@
 """report.html: one self-contained page, which loads nothing from the network."""
 
 from edgeopt.fleet.outcome import Outcome
+from edgeopt.job.methods import uses_graph
 from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel
 from edgeopt.output import charts, page
@@ -25,8 +26,8 @@ def report(job: Job, outcome: Outcome, result: Result, model: FittedModel | None
         model_section(job, model, fit) if model and fit else "",
         holdout_section(result.holdout) if result.holdout else "",
         _progress(job, outcome),
-        links_section(job, result),
-        nodes_section(result),
+        links_section(job, result) if uses_graph(job) else "",
+        nodes_section(result, uses_graph(job)),
         data_section(job, outcome, result),
         energy_sections(outcome.simulation) if outcome.simulation else "",
     ]
@@ -60,5 +61,8 @@ def _warnings(warnings: list[str]) -> str:
 def _progress(job: Job, outcome: Outcome) -> str:
     if len(history := outcome.verdict.history) < 2:
         return ""
-    curves = page.side_by_side(charts.progress(history, job.stop.tolerance), charts.objective(history))
+    unit = "round" if uses_graph(job) else "step"
+    curves = page.side_by_side(
+        charts.progress(history, job.stop.tolerance, unit), charts.objective(history, unit)
+    )
     return page.section("Progress", curves)

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict
 from edgeopt.core.status import Status
 from edgeopt.errors import listed
 from edgeopt.fleet.outcome import Outcome
+from edgeopt.job.prepare import as_it_ran
 from edgeopt.job.schema import Job
 from edgeopt.output.holdout import Holdout, build_holdout
 from edgeopt.output.verdict import explain
@@ -29,7 +30,10 @@ class Result(BaseModel):
     message: str
     model_file: str | None = None
     engine: str
+    method: str | None = None
     rounds: int
+    sums: int | None = None  # None from nodes of the first release
+    delta: float | None = None  # where the fleet chose it
     seconds: float
     simulated_s: float | None = None
     rows_used: int
@@ -47,12 +51,15 @@ class Result(BaseModel):
 
 
 def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -> Result:
-    verdict = outcome.verdict
+    job, verdict = as_it_ran(job, outcome.verdict.method), outcome.verdict
     return Result(
         status=outcome.status,
         message=explain(job, verdict),
         engine=engine,
+        method=job.method.name,
         rounds=verdict.rounds,
+        sums=verdict.sums,
+        delta=verdict.fit.delta if verdict.fit else None,
         seconds=verdict.seconds,
         rows_used=verdict.rows_used,
         rows_skipped=verdict.rows_skipped,

@@ -2,11 +2,12 @@
 
 from functools import partial
 
-from edgeopt.core.objective.losses import LOSSES
 from edgeopt.core.status import Status
 from edgeopt.fleet.outcome import why_missing
-from edgeopt.job.methods import find_method, method_keys
+from edgeopt.job.methods import find_method, method_keys, uses_graph
+from edgeopt.job.objectives import has_own_objective
 from edgeopt.job.schema import Job
+from edgeopt.output.page import counted
 from edgeopt.protocol.messages import CheckRecord, Verdict
 
 
@@ -14,8 +15,19 @@ def explain(job: Job, verdict: Verdict) -> str:
     return " ".join(filter(None, [_ending(job, verdict), why_missing(verdict)]))
 
 
+def delta_in_words(delta: float) -> str:
+    return f"From the spread of the residuals, the fleet chose delta = {delta:.4g}."
+
+
+def _length(job: Job, verdict: Verdict) -> str:
+    if uses_graph(job):
+        return counted(verdict.rounds, "round")
+    sums = f" ({counted(verdict.sums, 'fleet-wide sum')})" if verdict.sums else ""
+    return counted(verdict.rounds, "step") + sums
+
+
 def _ending(job: Job, verdict: Verdict) -> str:
-    rounds, history = f"{verdict.rounds:,} round{'s' * (verdict.rounds != 1)}", verdict.history
+    rounds, history = _length(job, verdict), verdict.history
     distance = partial(_distance, job)
     match verdict.status:
         case Status.CONVERGED:
@@ -27,7 +39,8 @@ def _ending(job: Job, verdict: Verdict) -> str:
                 + " It fits worse than its start." * worse
             )
         case Status.ROUND_LIMIT:
-            return f"Not converged at the limit of {rounds}. {distance(history[-1])} {verdict.trouble or _advice(job, history)}"
+            when = "after" if verdict.rounds < job.stop.rounds else "at the limit of"
+            return f"Not converged {when} {rounds}. {distance(history[-1])} {verdict.trouble or _advice(job, verdict)}"
         case Status.DIVERGED:
             return f"Diverged after {rounds}: the estimates blew up, so there is no model. {_calmer(job)}"
         case Status.PARTIAL:
@@ -43,18 +56,22 @@ def _ending(job: Job, verdict: Verdict) -> str:
 
 
 def _distance(job: Job, last: CheckRecord, goal: str = "the pooled fit") -> str:
-    if job.model.loss not in LOSSES:  # which need not be convex
+    if has_own_objective(job):  # which need not be convex
         goal = goal.replace("the pooled fit", "a local minimum of the pooled objective")
-    apart = f"the nodes differ from it by {last.disagreement or 0:.1e}"
+    # Under newton all nodes hold the same model.
+    apart = f", and the nodes differ from it by {last.disagreement or 0:.1e}" * uses_graph(job)
     if last.error is None:
-        return f"The model's distance from {goal} could not be measured; {apart}."
+        return f"The model's distance from {goal} could not be measured{apart}."
     if job.model.loss == "hinge":
-        return f"The model's objective is within {last.error:.1e} of that of {goal} (relative), and {apart}."
-    return f"The model is {last.error:.1e} from {goal} (relative), and {apart}."
+        return f"The model's objective is within {last.error:.1e} of that of {goal} (relative){apart}."
+    return f"The model is {last.error:.1e} from {goal} (relative){apart}."
 
 
-def _advice(job: Job, history: list[CheckRecord]) -> str:
-    method, last = find_method(job.method.name), history[-1]
+def _advice(job: Job, verdict: Verdict) -> str:
+    if not uses_graph(job):
+        return "Raise stop.rounds."
+    method, history = find_method(job.method.name, job.format), verdict.history
+    last = history[-1]
     if job.model.loss == "hinge" and job.method.name != "admm":
         return (
             f'On the hinge loss, no run of {job.method.name} is called converged. Use method.name = "admm", '
@@ -63,11 +80,12 @@ def _advice(job: Job, history: list[CheckRecord]) -> str:
     if not method.exact:
         return (
             f"{job.method.name} stops short of the optimum by design. "
-            'Use method.name = "admm" to reach it, or a smaller method.step and more stop.rounds to get nearer.'
+            f"Use method.name = {_exact_methods(job, verdict)} to reach it, '
+            'or a smaller method.step and more stop.rounds to get nearer."
         )
     if method.remedy == "resend" and job.method.on_loss not in (None, "resend"):
         return 'Under lost messages this method needs method.on_loss = "resend".'
-    if last.error is None and job.model.loss not in LOSSES:
+    if last.error is None and has_own_objective(job):
         return "The objective has no clear minimum here. Try another method.start, or raise stop.rounds."
     if last.error is None:
         standardize = "" if job.model.standardize else ", or set model.standardize = true"
@@ -78,10 +96,20 @@ def _advice(job: Job, history: list[CheckRecord]) -> str:
             "Rounding allows no better. Raise stop.tolerance, or subtract any large offset from the target."
         )
     faults = "fewer faults, " if job.faults.model_dump(exclude_defaults=True) else ""
-    return f"Raise stop.rounds. With {faults}more links or a larger model.l2, it converges sooner."
+    newton = ' method.name = "newton" needs only a few fleet-wide sums.' * _newton_fits(job, verdict)
+    return f"Raise stop.rounds. With {faults}more links or a larger model.l2, it converges sooner.{newton}"
+
+
+def _newton_fits(job: Job, verdict: Verdict) -> bool:
+    is_wide = verdict.fit is not None and not verdict.fit.x
+    return job.model.loss != "hinge" and not is_wide
+
+
+def _exact_methods(job: Job, verdict: Verdict) -> str:
+    return '"newton" or "admm"' if verdict.fit and _newton_fits(job, verdict) else '"admm"'
 
 
 def _calmer(job: Job) -> str:
-    if "step" in method_keys(find_method(job.method.name)).model_fields:
-        return 'Lower method.step, or use method.name = "admm".'
+    if uses_graph(job) and "step" in method_keys(find_method(job.method.name, job.format)).model_fields:
+        return 'Lower method.step, or remove it and use method.name = "auto".'
     return "Raise model.l2, and keep model.standardize = true."

@@ -146,6 +146,7 @@ class Verdict(Record):
     rows_used: Count = 0
     rows_skipped: Count = 0
     sums: Count | None = None  # fleet-wide, in the whole run. The first release does not count them.
+    method: str | None = None  # the built-in one that ran, for a job that leaves the choice to the nodes
 
 
 class NodeResult(Record):
@@ -199,6 +200,7 @@ class Rank(NamedTuple):
 class Order(Versioned):
     """A job assignment, from the operator. A fleet has one: a later order replaces whatever a node was doing."""
 
+    format: Literal[1, 2] = 1  # type: ignore[assignment]  # its job's, so that an older node ignores it
     run: Id
     number: Count = 0  # higher than that of any earlier order, since a broker may keep an old one
     job: Job
@@ -233,6 +235,7 @@ class Presence(Versioned):
 
     life: Id  # the incarnation id: new with each start of the process
     serial: Count = 0
+    job_format: Count = 1  # the newest that it can run. The first release does not say
     state: NodeState
     run: Id | None = None
     order_number: Count = 0

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from edgeopt.core.arrays import Array
-from edgeopt.output.charts import as_text
+from edgeopt.output.charts import FEW_POINTS, as_text
 
 AXIS_NAMES = {
     "round": "rounds",
@@ -31,13 +31,25 @@ def plot(
     """Return a PNG of each label's (x, y) curves, with y on a log scale."""
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
+    # A run of a few steps would lose its start, and with it most of its curve, on a purely logarithmic axis.
+    keeps_start = log_x and any(
+        len(x) <= FEW_POINTS and not x[0] for runs in curves.values() for x, _ in runs
+    )
     for place, (label, runs) in enumerate(curves.items()):
-        x, (least, median, most) = _spread(runs, log_x)
-        axes.plot(x, median, LINES[place // 10 % 4], color=f"C{place % 10}", label=as_text(label))
+        x, (least, median, most) = _spread(runs, log_x and not keeps_start)
+        marker = "o" if len(x) <= FEW_POINTS else ""
+        axes.plot(
+            x, median, LINES[place // 10 % 4], marker=marker, color=f"C{place % 10}", label=as_text(label)
+        )
         axes.fill_between(x, least, most, color=f"C{place % 10}", alpha=0.2, linewidth=0)
     axes.set(
         xlabel=x_name, ylabel=y_name, title=as_text(title), yscale="log", xscale="log" if log_x else "linear"
     )
+    if keeps_start:
+        axes.set_xscale("symlog", linthresh=1, linscale=0.5)
+        axes.set_xlim(left=-0.1)
+    elif not log_x and x_name == AXIS_NAMES["round"]:
+        axes.locator_params("x", integer=True)
     # A run that blows up leaves by the top, instead of flattening all the others.
     first = max(np.clip(y[0], FLOOR, CEILING) for runs in curves.values() for _, y in runs)
     if axes.get_ylim()[0] < 1e4 * first < axes.get_ylim()[1]:

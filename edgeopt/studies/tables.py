@@ -11,6 +11,7 @@ from edgeopt.studies.plots import AXIS_NAMES, plot
 from edgeopt.studies.trace import COSTS, SIMULATED_COSTS
 
 FORMAT = 1
+ROUNDING = 1e-16  # newton can hit the pooled fit exactly, and a logarithmic axis has no 0
 
 
 def summary_table(comparison: Comparison) -> str:
@@ -45,7 +46,8 @@ def comparison_files(comparison: Comparison, title: str) -> dict[str, str | byte
     }
     for cost, name in _costs(comparison).items():
         curves = {
-            label: [(r.curves[cost], r.curves["error"]) for r in runs] for label, runs in comparison.items()
+            label: [(r.curves[cost], np.maximum(r.curves["error"], ROUNDING)) for r in runs]
+            for label, runs in comparison.items()
         }
         ends = [max(x[-1], 1) for runs in curves.values() for x, _ in runs]
         wide = max(ends) > 30 * min(ends)

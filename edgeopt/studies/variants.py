@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
+from edgeopt.core.algorithm import Algorithm
 from edgeopt.errors import InputError
 from edgeopt.job.files import JobFile, build_job, parse_value, with_key
-from edgeopt.job.methods import find_method, method_keys
+from edgeopt.job.formats import means_plugin, raised_to_hold
+from edgeopt.job.methods import AUTO, find_method, method_keys
 from edgeopt.job.planning import IDLING_KEYS
+from edgeopt.job.plugins import METHOD_PLUGINS
 from edgeopt.job.schema import Job, MethodChoice
 
 Table = dict[str, Any]
@@ -19,19 +23,20 @@ def variants(
 ) -> dict[str, list[JobFile]]:
     """Return the jobs by label, one for each seed. A key of [method] goes only to the methods that have it."""
     swept, table = _parse_sweeps(sweeps), _as_chosen(file.job)
-    used = {key for name in methods for key in _keys(name)}
-    known = used | _keys(file.job.method.name)
+    keys_of = partial(_keys, job_format=file.job.format)
+    used = {key for name in methods for key in keys_of(name)}
+    known = used | keys_of(file.job.method.name)
     for key in swept.keys() & {f"method.{key}" for key in known - used}:
         raise InputError(f"--sweep {key}: none of these methods has that key. Add one that has to --methods.")
     jobs = {}
     for name in methods:
         # Keys that no method has stay in, to be refused as usual.
-        foreign = {f"method.{key}" for key in known - _keys(name)}
+        foreign = {f"method.{key}" for key in known - keys_of(name)}
         own = {key: value for key, value in table.get("method", {}).items() if f"method.{key}" not in foreign}
         keys = [key for key in swept if key not in foreign]
         for values in product(*(swept[key] for key in keys)):
             setting = dict(zip(keys, values, strict=True))
-            changed = _changed(table | {"method": own | {"name": name}}, setting)
+            changed = raised_to_hold(_changed(table | {"method": own | {"name": name}}, setting))
             label = " ".join([name, *(f"{key.split('.', 1)[-1]}={value}" for key, value in setting.items())])
             seeds = range(file.job.seed, file.job.seed + runs)
             jobs[label] = [replace(file, job=build_job(changed | {"seed": seed})) for seed in seeds]
@@ -40,7 +45,7 @@ def variants(
 
 def _as_chosen(job: Job) -> Table:
     """Return the job's keys without the method defaults that a run wrote out, which suit no other method."""
-    table, kind = job.model_dump(exclude_unset=True), find_method(job.method.name)
+    table, kind = job.model_dump(exclude_unset=True), _kind(job.method.name, job.format)
     if table.keys() != Job.model_fields.keys():
         return table
     defaults: dict[str, Table] = {
@@ -65,8 +70,14 @@ def _changed(table: Table, setting: Table) -> Table:
     return table
 
 
-def _keys(method: str) -> set[str]:
-    return {*method_keys(find_method(method)).model_fields, *MethodChoice.model_fields}
+def _keys(method: str, job_format: int) -> set[str]:
+    return {*method_keys(_kind(method, job_format)).model_fields, *MethodChoice.model_fields}
+
+
+def _kind(method: str, job_format: int) -> type[Algorithm]:
+    """The keys of auto are those of admm, since newton has none."""
+    is_auto = method == AUTO and not means_plugin(METHOD_PLUGINS, method, job_format)
+    return find_method("admm" if is_auto else method, job_format)
 
 
 def _parse_sweeps(sweeps: Sequence[str]) -> dict[str, list[Any]]:

@@ -7,6 +7,7 @@ from edgeopt.errors import listed
 from edgeopt.job.schema import Job
 from edgeopt.model import FittedModel
 from edgeopt.output import page
+from edgeopt.output.verdict import delta_in_words
 from edgeopt.protocol.messages import Fit
 
 MAX_FEATURES = 200
@@ -27,6 +28,7 @@ def model_section(job: Job, model: FittedModel, fit: Fit) -> str:
         _by_label(model, shown) if model.loss == "softmax" else _weights(model, effects, shown),
         page.note(cut),
         page.text(_zeros(model, used)),
+        page.text(delta_in_words(fit.delta) if fit.delta else ""),
     )
 
 
@@ -44,6 +46,8 @@ def _parameters(model: FittedModel) -> str:
 def _meaning(model: FittedModel) -> str:
     total = "the intercept plus each feature times its weight, in the data's own units"
     target = model.target or "the target"
+    if model.predicts_counts:
+        return f"The score t is {total}. The expected count of {target} is e to the power of t."
     if not model.classes:
         return f"The prediction of {target} is {total}."
     if model.loss == "softmax":

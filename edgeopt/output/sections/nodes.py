@@ -15,11 +15,12 @@ COLUMNS = {
     "messages_lost": "lost on the way in",
     "activations": "rounds awake",
 }
+OF_NEIGHBOURS = ("messages_lost", "activations")
 IF_ANY = {"repair_messages": "repair messages", "messages_rejected": "messages rejected"}
 FEW = 12  # with more nodes than this, a summary comes first
 
 
-def nodes_section(result: Result) -> str:
+def nodes_section(result: Result, uses_graph: bool) -> str:
     missing = set(result.missing_nodes)
     nodes = {name: node for name, node in result.nodes.items() if name not in missing}
     absent = page.text(f"Missing from the model: {listed(result.missing_nodes)}." * bool(missing))
@@ -29,6 +30,8 @@ def nodes_section(result: Result) -> str:
         title: [getattr(node, key) for node in nodes.values()] for key, title in (COLUMNS | IF_ANY).items()
     }
     columns = {title: own for title, own in columns.items() if title in COLUMNS.values() or any(own)}
+    for key in () if uses_graph else OF_NEIGHBOURS:
+        del columns[COLUMNS[key]]
     if any(result.rows_skipped_by_node.values()):
         skipped = [result.rows_skipped_by_node.get(name, 0) for name in nodes]
         columns = {"rows": columns["rows"], "rows skipped": skipped} | columns
@@ -51,7 +54,7 @@ def _summary(columns: dict[str, list[int]]) -> str:
 def _each(names: list[str], columns: dict[str, list[int]]) -> str:
     shown, cut = list(range(len(names))), ""
     if len(names) > page.MAX_ROWS:
-        lost = columns[COLUMNS["messages_lost"]]
+        lost = columns.get(COLUMNS["messages_lost"], [0] * len(names))
         shown = heapq.nlargest(page.MAX_ROWS, shown, key=lost.__getitem__)
         which = f"the {len(shown):,} that lost the most" if any(lost) else f"the first {len(shown):,}"
         cut = f"These are {which}. result.json has all {len(names):,} nodes."
