@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import PoissonRegressor
 from support.fleets import assert_right, design, pooled_fit, run, standardised
 from support.oracles import logistic_regression
 
@@ -66,7 +67,7 @@ def test_result_format_1(name):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format": 2}, "Upgrade edgeopt"), ({"weights": [1]}, "one weight for each feature")],
+    [({"format": 3}, "Upgrade edgeopt"), ({"weights": [1]}, "one weight for each feature")],
 )
 def test_a_newer_or_damaged_model_is_refused(tmp_path, change, message):
     (tmp_path / "m.json").write_text(json.dumps(json.loads((SAMPLES / "model-1.json").read_text()) | change))
@@ -88,6 +89,33 @@ def test_records_of_format_1(kind):
 def test_a_packed_record_of_format_1():
     record = messages.parse(messages.End, (SAMPLES / "record-1.zlib").read_bytes())
     sample = json.loads((SAMPLES / "records-1.json").read_text())["End"]
+    assert record.model_dump(mode="json", exclude_unset=True) == sample
+
+
+def expected_counts():
+    table = pd.read_csv(SAMPLES / "visits.csv")
+    rows = standardised(table[["light", "co2"]].to_numpy(float))
+    return (
+        PoissonRegressor(alpha=0.01, solver="newton-cholesky", tol=1e-12)
+        .fit(rows, table["visits"])
+        .predict(rows)
+    )
+
+
+def test_job_format_2():
+    result = edgeopt.run(edgeopt.load_job(SAMPLES / "job-2.toml"))
+    assert result.model.predict(SAMPLES / "visits.csv") == pytest.approx(expected_counts(), rel=1e-6)
+
+
+def test_model_format_2():
+    predicted = load_model(SAMPLES / "model-2.json").predict(SAMPLES / "visits.csv")
+    assert predicted == pytest.approx(expected_counts(), rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["Order", "Presence"])
+def test_records_of_a_job_of_format_2(kind):
+    sample = json.loads((SAMPLES / "records-2.json").read_text())[kind]
+    record = messages.parse(getattr(messages, kind), json.dumps(sample).encode())
     assert record.model_dump(mode="json", exclude_unset=True) == sample
 
 

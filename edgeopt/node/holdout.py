@@ -26,6 +26,8 @@ def with_own_fit(local_data: LocalData, job: Job, effort: Effort) -> LocalData:
     if len(columns.classes or ()) == 1:  # it would always answer with the one label that it knows
         return replace(local_data, errors_alone=np.zeros(len(local_data.kept_out.targets)))
     problem = build_problem(job, columns.classes)
+    if isinstance(problem.loss, Poisson) and not local_data.own.targets.any():  # it would always expect 0
+        return replace(local_data, errors_alone=local_data.kept_out.targets**2)
     fit = fit_pooled(problem, alone.in_terms_of(columns, problem.loss), NEWTON_STEPS, effort)
     kept_out = alone.in_terms_of(columns, problem.loss, alone.kept_out)
     weights, intercepts = fit.scaling.in_data_units(fit.x)

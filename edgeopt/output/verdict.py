@@ -80,8 +80,8 @@ def _advice(job: Job, verdict: Verdict) -> str:
     if not method.exact:
         return (
             f"{job.method.name} stops short of the optimum by design. "
-            f"Use method.name = {_exact_methods(job, verdict)} to reach it, '
-            'or a smaller method.step and more stop.rounds to get nearer."
+            f"Use method.name = {_exact_methods(job, verdict)} to reach it, "
+            "or a smaller method.step and more stop.rounds to get nearer."
         )
     if method.remedy == "resend" and job.method.on_loss not in (None, "resend"):
         return 'Under lost messages this method needs method.on_loss = "resend".'

@@ -28,7 +28,7 @@ MISTAKES = {
     "scenario=[{at_s=1, event='power_cut'}]": "scenario 1: power_cut needs nodes",
     "scenario=[{at_s=1, event='broker_restart', ppm=1}]": "broker_restart takes no ppm",
     "network.range=3": "network.positions",
-    "format=2": "Upgrade edgeopt",
+    "format=3": "Upgrade edgeopt",
     "method.name=adm": 'Did you mean "admm"?',
     "method.step=0.1": "method.step is not a key of admm",
     "method={name='dgd', step=0}": "method.step = 0 is not valid",

@@ -26,6 +26,16 @@ def test_a_fleet_resumes_from_a_checkpoint_of_format_1(tmp_path):
     assert world.devices["n0"].node_run.membership.view.round == 7
 
 
+def test_a_checkpoint_has_the_format_of_its_job(tmp_path):
+    for version in (1, 2):
+        shutil.copy(SAMPLE.with_name(f"checkpoint-{version}"), tmp_path / "checkpoint")
+        store = DiskStore(Folder(tmp_path))
+        checkpoint, warnings = store.load()
+        assert (checkpoint.order.job.format, warnings) == (version, [])
+        store.save(checkpoint)
+        assert (tmp_path / "checkpoint").read_text().startswith(f'{{"format": {version},')
+
+
 def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):
     whole = SAMPLE.read_bytes()
     shutil.copy(SAMPLE, tmp_path / "checkpoint.previous")
@@ -40,7 +50,7 @@ def test_damage_anywhere_falls_back_to_the_one_before(tmp_path):
 
 
 def test_a_newer_checkpoint_is_left_alone(tmp_path):
-    (tmp_path / "checkpoint").write_bytes(SAMPLE.read_bytes().replace(b'"format": 1', b'"format": 2', 1))
+    (tmp_path / "checkpoint").write_bytes(SAMPLE.read_bytes().replace(b'"format": 1', b'"format": 3', 1))
     with pytest.raises(InputError, match="newer edgeopt"):
         DiskStore(Folder(tmp_path)).load()
 

@@ -122,6 +122,13 @@ def test_the_release_reads_a_new_plain_model(release, folder, options):
     assert_both_predict_alike(release, folder, "out/model.json")
 
 
+def test_the_release_refuses_a_model_of_counts(release, folder):
+    (folder / "counts.csv").write_text("a,y\n" + "".join(f"{row},{row % 5}\n" for row in range(40)))
+    TODAY.edgeopt("fit", "counts.csv", "--target", "y", "--loss", "poisson", "--engine", "array", cwd=folder)
+    with pytest.raises(AssertionError, match=r"has format 2.*Upgrade edgeopt"):
+        release.edgeopt("predict", "out/model.json", "counts.csv", cwd=folder)
+
+
 def test_a_fleet_that_the_release_rendered(release, site):
     """Its secrets are kept, and today's nodes and workstation run on its files, with TLS and passwords."""
     site.names = site.names[:2]

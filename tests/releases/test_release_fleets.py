@@ -186,3 +186,38 @@ def test_a_finished_job_is_collected_after_an_upgrade(release, site):
     for file in ("result.json", "model.json"):
         old, new = (read_json(site.folder / out / file) for out in ("old", "new"))
         assert_kept(without(old, "message"), new)
+
+
+def test_a_job_of_format_2_is_refused_for_old_nodes_unless_format_1_holds_it(release, site):
+    site.names = site.names[:3]
+    site.start_broker()
+    for name, install in zip(site.names, (release, TODAY, release), strict=True):
+        start_node(site, install, name)
+    site.wait_until_up(site.names)
+    ask(site, TODAY, "submit", site.job(format=2, network={"topology": "line"}))
+    site.assert_right()
+    stop_nodes(site, ["n2"])  # which leaves its status on the broker
+    before = {name: checkpoint(site, name) for name in site.names}
+
+    refused = site.ask("submit", site.job(format=2))
+    assert refused.returncode == 2
+    assert 'on n0, n2 is too old for method.name = "auto". Upgrade' in refused.stderr
+    assert {name: checkpoint(site, name) for name in site.names} == before
+    ask(site, release, "collect", "--out", "last")
+    site.assert_right(model="last/model.json")
+
+
+def test_an_old_node_that_comes_up_late_is_named_as_too_old(release, site):
+    site.names = site.names[:3]
+    site.start_broker()
+    for name in site.names[:2]:
+        start_node(site, TODAY, name)
+    site.wait_until_up(site.names[:2])
+    site.submit(forget_after_s=8, format=2)
+    wait_for(lambda: (site.folder / "n0/checkpoint").exists(), "the job")
+    start_node(site, release, "n2")
+    result = site.finish(exit_code=3)
+    assert "Without n2 (its edgeopt is too old" in result["message"]
+    assert "The edgeopt on n2 is too old" in site.log("submit")
+    assert "ACL" not in site.log("submit")
+    site.assert_right(site.names[:2])
