@@ -18,6 +18,7 @@ from edgeopt.core.objective.linear import LinearCost
 from edgeopt.core.objective.scaling import Scaling
 from edgeopt.core.requests import NEXT_ROUND, Steps, Sum
 from edgeopt.core.rounds import Rounds
+from edgeopt.core.status import Status
 from edgeopt.core.stopping.rule import StoppingRule, next_check, start_stopping_rule
 from edgeopt.core.stopping.wide import WideStoppingRule
 
@@ -43,7 +44,7 @@ class Consensus:
         yield iterate
         while True:
             check = yield from self.check(rule, iterate, state)
-            if check.status and check.status.succeeded and not self.plan.problem.chooses_delta:
+            if check.status not in (None, Status.DIVERGED) and not self.plan.problem.chooses_delta:
                 nodes.warnings += caution_on_delta(nodes.cost, check.model)
             yield check
             if check.status:

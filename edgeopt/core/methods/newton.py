@@ -6,8 +6,10 @@ import numpy as np
 
 from edgeopt.core.algorithm import Algorithm, Check, Iterate, NodeBlock
 from edgeopt.core.arrays import Array
-from edgeopt.core.newton.damped import DampedNewton, Outcome, Step
+from edgeopt.core.newton.damped import DampedNewton
 from edgeopt.core.newton.robust_scale import caution_on_delta
+from edgeopt.core.newton.root import Root
+from edgeopt.core.newton.sums import Outcome, Step
 from edgeopt.core.objective.build import build_cost
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.objective.problem import Problem
@@ -43,8 +45,8 @@ class Newton(Algorithm):
             start = np.atleast_2d(plan.start).mean(axis=0)
         if block.resume:
             _, start = yield from block.resume.estimates(scaling, cost.width)
-        report = _Reporter(block, cost, scaling)
-        yield from DampedNewton(cost, scaling, plan.graph.size, plan.tolerance, report).minimise(start)
+        root, report = Root(cost, scaling, plan.tolerance), _Reporter(block, cost, scaling)
+        yield from DampedNewton(cost, plan.graph.size, root, report).minimise(start)
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class _Reporter:
             status, trouble = Status.ROUND_LIMIT, _trouble(plan.problem, step)
         if not np.isfinite(x).all():
             status = Status.DIVERGED
-        if status and status.succeeded and not plan.problem.chooses_delta:
+        if status not in (None, Status.DIVERGED) and not plan.problem.chooses_delta:
             block.warnings.extend(caution_on_delta(self.cost, x))
         error = float(step.error) if np.isfinite(step.error) else None
         yield Iterate(k, np.broadcast_to(x, (len(block.ids), len(x))), self.scaling)
@@ -79,6 +81,8 @@ def _trouble(problem: Problem, step: Step) -> str:
     raise_l2 = "Raise model.l2" if problem.l2 else "Set model.l2 above 0"
     if not problem.loss.convex:
         return "The objective has no clear minimum here. Try another method.start, or raise stop.tolerance."
+    if step.outcome == Outcome.ROUNDING and problem.loss.robust:
+        return f"Rounding allows no better. {raise_l2}, or raise model.delta or stop.tolerance."
     if step.outcome == Outcome.ROUNDING:
         standardize = "" if problem.standardize else ", set model.standardize = true"
         return (

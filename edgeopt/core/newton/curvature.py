@@ -4,7 +4,6 @@ Summing AᵀA squares the condition number, so one sum cannot tell a direction t
 hid. `Curvature.refined` can, from the same bound summed again in the basis that the first sum gave.
 """
 
-from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -66,11 +65,16 @@ class Curvature:
         weak, size = (weak - whitening @ cross) @ vectors, np.trace(again[rest, rest])
         flat: Mask = np.maximum(values, 10 * EPSILON * size) <= self.squared_rounding(weak, rounding)
         found = ~flat & (values > WEAK * size)
-        other = copy(self)
+        other = Curvature(self.bound)
         other.directions = Directions(
             np.hstack([whitening, weak[:, found] / np.sqrt(values[found])]), weak[:, ~found]
         )
         return other, bool((flat | found).all())
+
+    @property
+    def ill_conditioned(self) -> bool:
+        """Whether some columns nearly depend on one another, without quite doing so."""
+        return bool(np.abs(self.directions.whitening * self.scale[:, None]).max(initial=0) > 1e3)
 
     def squared_rounding(self, directions: Array, rounding: Array) -> Array:
         """The curvature along each direction that the columns' own rounding could give."""
@@ -82,8 +86,9 @@ class Curvature:
         # The l1 term has a gradient along a flat direction, so there x must stay free to move.
         return hessian + 1e-9 * self.bound + (1e-6 if nonsmooth and nonsmooth.l1 else 1) * flat @ flat.T
 
+    @cached_property
     def unwhitening(self) -> Directions:
-        """Return the inverse of `directions`, as rows: the coordinates of a vector along each."""
+        """The inverse of `directions`, as rows: the coordinates of a vector along each."""
         whitening, flat = self.directions
         # Scaled and normalised, the directions are nearly orthogonal, so inverting loses little.
         basis = np.hstack([whitening, flat]) * self.scale[:, None]

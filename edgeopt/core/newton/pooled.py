@@ -7,8 +7,10 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.newton import matrix_free
 from edgeopt.core.newton.curvature import WideCurvature
-from edgeopt.core.newton.damped import NOTHING, DampedNewton, Derivatives, Matrix, Outcome, Step, for_steps
+from edgeopt.core.newton.damped import DampedNewton, for_steps
 from edgeopt.core.newton.robust_scale import agree_on_delta
+from edgeopt.core.newton.root import Point, Root
+from edgeopt.core.newton.sums import Derivatives, Matrix, Outcome, Step
 from edgeopt.core.objective.build import build_cost
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.objective.linear import LinearCost
@@ -46,27 +48,25 @@ def _fit(problem: Problem, shard: Shard, max_steps: int, effort: Effort) -> Step
     if isinstance(cost, LinearCost) and not cost.loss.smooth:
         stages = [cost.with_loss(SoftHinge(width)) for width in 0.1 ** np.arange(8)]
     for stage in stages if max_steps else ():
-        newton = (_MatrixFree if cost.wide else DampedNewton)(
-            stage, scaling, 1, TOLERANCE, for_steps(max_steps)
-        )
-        x, step = yield from newton.minimise(x)
+        root = (_MatrixFreeRoot if cost.wide else Root)(stage, scaling, TOLERANCE)
+        x, step = yield from DampedNewton(stage, 1, root, for_steps(max_steps)).minimise(x)
         settled = step.outcome != Outcome.NO_CURVATURE and step.estimate <= 1e-7
     return PooledFit(cost, scaling, x, settled)
 
 
-class _MatrixFree(DampedNewton):
-    """For a wide model. The root has all the rows, so it needs no Hessian from a sum."""
+class _MatrixFreeRoot(Root):
+    """For a wide model. The root has all the rows, so it takes conjugate gradients in place of a summed Hessian."""
 
-    def newton_step(self, point: Array) -> Steps[Step]:
-        assert isinstance(self.cost, LinearCost)
-        self.curvature = WideCurvature(self.cost.hessian_diagonal(None)[0])
-        return self.sum_derivatives(point, Step(point, matrix=Matrix.NONE), NOTHING)
+    first_matrix = Matrix.NONE
 
-    def next_step(self, point: Array, asked: Step, total: Derivatives) -> Step:
+    def next_step(self, point: Point, asked: Step, total: Derivatives) -> Step:
         assert isinstance(self.cost, LinearCost)
-        trace = 1e-9 * self.curvature.diagonal[None]
-        step = point - matrix_free.newton_point(self.cost, point[None], total.gradient[None], trace, 1e-3)[0]
-        estimate = self.relative_length(step, point, total.objective)
+        x, diagonal = point.x, self.cost.hessian_diagonal(None)
+        self.curvature = WideCurvature(diagonal[0])
+        step = (
+            x - matrix_free.newton_point(self.cost, x[None], total.gradient[None], 1e-9 * diagonal, 1e-3)[0]
+        )
+        estimate = self.distance(total.objective).relative(step, x - step)
         outcome = (
             Outcome.CONVERGED if estimate <= TOLERANCE else self.progress(estimate, estimate < 1e-7, True)
         )

@@ -13,6 +13,7 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.core.named_sums import decide
 from edgeopt.core.newton.damped import DampedNewton, for_steps
+from edgeopt.core.newton.root import Root
 from edgeopt.core.objective.build import build_cost
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.objective.linear import LinearCost
@@ -60,7 +61,9 @@ def agree_on_delta(
     first = delta = (yield from _solve_for_delta(cost, x, scaling.row_count, 1.0)) or 1.0
     for _ in range(MAX_FITS if cost.width else 0):
         fitting = cost.with_loss(replace(cost.loss, delta=delta))
-        x, _ = yield from DampedNewton(fitting, scaling, fleet_size, 1e-3, for_steps(50)).minimise(x)
+        x, _ = yield from DampedNewton(
+            fitting, fleet_size, Root(fitting, scaling, 1e-3), for_steps(50)
+        ).minimise(x)
         spread = yield from _solve_for_delta(cost, x, scaling.row_count, delta)
         # Most rows are fitted exactly. Then any δ that rounding does not reach is as good.
         if spread <= 1e-14 * np.abs(x).sum():

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, Mask, dots
+from edgeopt.core.arrays import EPSILON, Array, Index, Mask, dots
 from edgeopt.core.objective.nonsmooth import Nonsmooth
 from edgeopt.core.objective.problem import Effort, Problem, Shard
 from edgeopt.core.objective.scaling import Scaling
@@ -51,6 +51,10 @@ class Cost(ABC):
         of_losses = self._loss_changes(x, move, lengths)
         gradient, curvature = self._penalty_gradient(np.array([x, move])) @ move
         return of_losses + lengths * (gradient + lengths * curvature / 2)
+
+    def precise_gradient(self, basis: Array, x: Array) -> tuple[Array, float]:
+        """Of a pooled cost: Tᵀ∇f in the most precise arithmetic at hand, and that arithmetic's epsilon."""
+        return self.gradient(x[None])[0] @ basis, EPSILON
 
     def bound_in(self, basis: Array | None) -> Array:
         """Of a pooled cost: Tᵀ · bound · T for the basis T, or the bound itself for None."""

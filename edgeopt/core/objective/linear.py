@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from edgeopt.core.objective.problem import Effort, Problem, Shard
 from edgeopt.core.objective.row_blocks import RowBlock, RowBlocks
 
 LOSS_FLOPS = 20  # for one row, with its exponential
+EXTENDED_FLOPS = 30  # a guess, for one operation on long doubles
 POWER_STEPS = 50
 
 
@@ -64,6 +65,16 @@ class LinearCost(Cost):
             ).max(axis=1)
 
         return self.sizes * self.total(of_rows, add=np.maximum)
+
+    def precise_gradient(self, basis: Array, x: Array) -> tuple[Array, float]:
+        """Long doubles have 3 more digits on x86, 18 more on 64-bit Arm Linux, and none elsewhere."""
+        self.effort.flops += EXTENDED_FLOPS * (self._pass_flops + basis.size)
+        at: Any = x.astype(np.longdouble)[None]
+        gradient = sum(
+            (self._gradient(block, at) for block in self._blocks.in_extended_precision()),
+            self._penalty_gradient(at),
+        )
+        return (gradient[0] @ basis).astype(float), float(np.finfo(np.longdouble).eps)
 
     def bound_in(self, basis: Array | None) -> Array:
         return self._bound()[0] if basis is None else self._matrix_in(basis, None)

@@ -28,9 +28,9 @@ class Loss:
     def weight_count(self, features: int) -> int:
         return self.outputs * features
 
-    def gradient_scale(self, objective: float, mean_target: float) -> float:
-        """Bound the root mean square of the rows' gradients, by ℓ′² ≤ 2 ℓ."""
-        size = math.sqrt(2 * abs(objective))
+    def gradient_scale(self, excess: float) -> float:
+        """Bound the rows' root-mean-square gradient by ℓ′² ≤ 2 ℓ″ ℓ, from the objective's excess over a perfect fit."""
+        size = math.sqrt(2 * abs(excess))
         return min(size, self.delta) if self.robust or self.classifies else size
 
     def best_constant(self, mean_target: float) -> float:
@@ -170,8 +170,9 @@ class Poisson(ScoreLoss):
         """It has none. This holds between the start, where e^t is 1, and a close fit, where it is y."""
         return 1 + y
 
-    def gradient_scale(self, objective: float, mean_target: float) -> float:
-        return mean_target + math.sqrt(mean_target)
+    def perfect_fit(self, y: Array) -> float:
+        """The summed loss where e^t = y. That of the other losses is 0."""
+        return float((y - y * np.log(np.maximum(y, 1e-300))).sum())
 
     def best_constant(self, mean_target: float) -> float:
         return math.log(mean_target)

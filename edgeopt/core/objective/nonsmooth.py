@@ -37,6 +37,10 @@ class Nonsmooth:
             weights = self.constraint.project(weights)
         return np.concatenate([weights, intercepts], axis=-1)
 
+    def residual(self, x: Array, gradient: Array) -> Array:
+        """What vanishes at the optimum: the gradient, or with h, the proximal gradient step."""
+        return x - self.prox(x - gradient, 1.0) if self else gradient
+
     def at_kink(self, x: Array) -> Mask:
         lower, upper = self._piece(x, np.ones_like(x))
         return (x == lower) | (x == upper)

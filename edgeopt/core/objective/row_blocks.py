@@ -109,6 +109,7 @@ class RowBlocks:
         self, problem: Problem, shards: Sequence[Shard], scaling: Scaling, row_weight: float
     ) -> None:
         self._problem, self._scaling, self._row_weight = problem, scaling, row_weight
+        self._shards = shards
         counts, features = np.array([len(shard.targets) for shard in shards]), shards[0].rows.shape[1]
         sparse = np.array([isinstance(shard.rows, SparseRows) for shard in shards])
         long = ~sparse & (counts * features * problem.loss.outputs > LONG)
@@ -133,6 +134,17 @@ class RowBlocks:
     def for_scores(self) -> Iterator[RowBlock]:
         """Blocks that serve only `scores` and `rmatvec`, for which long rows need no scaling."""
         return self._all(raw=self._offsets_small)
+
+    def in_extended_precision(self) -> Iterator[RowBlock]:
+        """Yield a pooled cost's rows in pieces, scaled anew from the rows as they were read."""
+        scaling = self._scaling
+        for shard in self._shards:
+            for piece in slices(len(shard.targets), 2 * COPIES * shard.rows.shape[1]):
+                rows = (shard.rows[piece].astype(np.longdouble) - scaling.centre) * scaling.factor
+                rows = np.hstack([rows, np.ones((len(rows), int(self._problem.intercept)))])
+                targets = shard.targets[None, piece]
+                weights = self._weights(targets) / len(self._shards)
+                yield RowBlock(slice(None), 0, rows[None], targets.astype(np.longdouble), weights)
 
     def _all(self, raw: bool) -> Iterator[RowBlock]:
         yield from self._short

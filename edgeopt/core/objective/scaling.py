@@ -25,6 +25,7 @@ class Scaling:
     factor: Array
     outputs: int
     class_weights: Array | None
+    perfect_fit: float = 0.0  # the mean loss if every row were fitted exactly
     delta: float | None = None  # of a robust loss, where the fleet chose it
 
     def rounding(self, width: int) -> Array:
@@ -53,6 +54,7 @@ class Scaling:
 class _Counts(NamedTuple):
     rows: float
     target_sum: float
+    perfect_fit: Array  # one number for `poisson`, and none for the losses of wire format 1
 
 
 class _Moments(NamedTuple):
@@ -68,12 +70,12 @@ class _Standardising(NamedTuple):
 
 
 def agree_on_scaling(problem: Problem, shards: Sequence[Shard]) -> Steps[Scaling]:
-    own = _Counts(sum(len(shard.targets) for shard in shards), sum(shard.targets.sum() for shard in shards))
-    row_count, target_sum = yield from total_of(own)
-    if isinstance(problem.loss, Poisson) and not target_sum > 0:
-        raise InputError(
-            'No count is above 0, so no model is the best for model.loss = "poisson". Check data.target.'
-        )
+    loss, targets = problem.loss, [shard.targets for shard in shards]
+    perfect = np.array([sum(map(loss.perfect_fit, targets))] if isinstance(loss, Poisson) else [])
+    own = _Counts(sum(map(len, targets)), sum(own.sum() for own in targets), perfect)
+    row_count, target_sum, perfect = yield from total_of(own)
+    if isinstance(loss, Poisson) and not target_sum > 0:
+        raise InputError('No count is above 0, so no model is the best for "poisson". Check data.target.')
     outputs = problem.loss.outputs
     features = problem.loss.weight_count(shards[0].rows.shape[1]) // outputs
     centre, factor = np.zeros(features), np.ones(features)
@@ -81,7 +83,15 @@ def agree_on_scaling(problem: Problem, shards: Sequence[Shard]) -> Steps[Scaling
         mean, factor = yield from _mean_and_factor(shards, row_count)
         centre = mean if problem.intercept else centre
     class_weights = yield from _class_weights(problem, shards)
-    return Scaling(int(row_count), target_sum / row_count, centre, factor, outputs, class_weights)
+    return Scaling(
+        int(row_count),
+        target_sum / row_count,
+        centre,
+        factor,
+        outputs,
+        class_weights,
+        perfect.sum() / row_count,
+    )
 
 
 def _class_weights(problem: Problem, shards: Sequence[Shard]) -> Steps[Array | None]:

@@ -11,6 +11,7 @@ from edgeopt.core.arrays import EPSILON, Array, length, pack_upper, unpack_upper
 from edgeopt.core.named_sums import decide
 from edgeopt.core.newton.distance import Distance
 from edgeopt.core.newton.iteration import NewtonIteration
+from edgeopt.core.newton.system import NewtonSystem
 from edgeopt.core.nodes import Nodes
 from edgeopt.core.requests import Steps, Sum
 
@@ -32,7 +33,9 @@ class _Step(NamedTuple):
 
 class NewtonDistance(NewtonIteration[_Step]):
     def __init__(self, nodes: Nodes, distance: Distance, model: Array) -> None:
-        super().__init__(nodes.cost, nodes.scaling, nodes.fleet_size)
+        self.cost, self.nonsmooth, self.scaling = nodes.cost.pooled(), nodes.cost.nonsmooth, nodes.scaling
+        self.block_size, self.fleet_size = nodes.cost.count, nodes.fleet_size
+        self._system = NewtonSystem(self.cost, nodes.scaling, nodes.curvature, distance)
         self.curvature, self.distance, self._model, self._steps = nodes.curvature, distance, model, 0
 
     def measure(self) -> Steps[tuple[float | None, Array]]:
@@ -71,14 +74,19 @@ class NewtonDistance(NewtonIteration[_Step]):
         if not np.isfinite(gradient).all() or self._has_hidden_descent(gradient):
             return _Step(np.zeros_like(point))
         hessian = whitening.T @ unpack_upper(total.hessian / self.fleet_size) @ whitening
-        step, curved = self.solve(point, gradient, hessian)
+        step, curved = self._system.solve(point, gradient, hessian)
         if not curved:  # as far out on a robust loss. A trace of the bound still shows a way down.
-            step, _ = self.solve(point, gradient, hessian + 1e-4 * np.eye(len(hessian)))
+            step, _ = self._system.solve(point, gradient, hessian + 1e-4 * np.eye(len(hessian)))
         if not np.isfinite(step).all():
             return _Step(np.zeros_like(point))
         error = self.distance.relative(self._model - point + step, point - step)
-        trusted = curved and self.is_short(step) and self.confirms(step, point, error)
-        return _Step(step, error + self.rounding_error(point - step), trusted)
+        rounding = self.distance.relative(
+            self._system.rounding_shift(point, gradient, hessian, step, EPSILON), point - step
+        )
+        trusted = (
+            curved and self._system.is_short(step) and self._system.confirms(step, point, error, rounding)
+        )
+        return _Step(step, error + rounding, trusted)
 
     def _has_hidden_descent(self, gradient: Array) -> bool:
         """Whether the optimum may lie along a direction that rounding makes look flat."""

@@ -126,7 +126,7 @@ class StoppingRule:
             disagreement = distance.relative(np.sqrt(variance), model)
             least_error = distance.relative(self.nodes.curvature.shortest_step(gradient), model)
             if self.nonsmooth:  # the gradient need not vanish, but what a proximal step leaves of it must
-                least_error, gradient = 0.0, model - self.nonsmooth.prox(model - gradient, 1.0)
+                least_error, gradient = 0.0, self.nonsmooth.residual(model, gradient)
             tolerance = self.nodes.plan.tolerance
             promising = tolerance > 0 and least_error + disagreement <= tolerance
             return _Survey(objective, length(gradient), disagreement, least_error + disagreement, promising)
@@ -148,5 +148,5 @@ class StoppingRule:
 
     def _distance_at(self, objective: float) -> Distance:
         cost = self.nodes.cost
-        scale = cost.loss.gradient_scale(objective, self.nodes.scaling.mean_target)
+        scale = cost.loss.gradient_scale(objective - self.nodes.scaling.perfect_fit)
         return Distance(self.reach, cost.weight_count, scale)
