@@ -1,6 +1,8 @@
 """A real node's memory, idle load and start, and that of `edgeopt --help`. Needs mosquitto on PATH.
 
 python benchmarks/node_footprint.py [STARTS]
+
+Its nodes run a job with each of `newton` and `admm`.
 """
 
 import compileall
@@ -22,10 +24,7 @@ from edgeopt.transport.address import Address
 ROWS, IDLE_S, SETTLE_S = 10_000, 30, 2
 IDLE_LIMIT_MB, PEAK_LIMIT_MB = 65, 85
 NAMES = ["n0", "n1", "n2"]
-# As on a device: with no rich for structlog to load, and with pydantic's lazy import carried out.
-FOUR = (
-    "import sys; sys.modules['rich'] = None; import numpy, aiomqtt, structlog; from pydantic import BaseModel"
-)
+FOUR = "import numpy, aiomqtt, structlog; from pydantic import BaseModel"  # pydantic imports lazily
 IMPORTS = [sys.executable, "-c", FOUR]
 JOB = {"data": {"target": "y"}, "model": {"loss": "logistic"}, "network": {"nodes": NAMES}}
 
@@ -74,7 +73,8 @@ def main(starts: int) -> None:
         print(f"| `edgeopt --help`, times that | {spread(helped / imports, '.2f')} |", flush=True)
         pids = [nodes.enter_context(node(path, broker)) for path in files]
         before = idle("before a job", pids)
-        submit(folder, broker, JOB)
+        for method in ("newton", "admm"):
+            submit(folder, broker, JOB | {"method": {"name": method}})
         peaks = [memory_mb(pid, "VmHWM") for pid in pids]
         print(f"| peak with {ROWS:,} rows of {FEATURES} features, MB resident | {spread(peaks, '.1f')} |")
         after = idle("after it", pids)

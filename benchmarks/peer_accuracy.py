@@ -48,11 +48,12 @@ def work_on(path: Path, l2: float) -> tuple[Work, np.ndarray]:
     return work, np.append(fit.coef_, fit.intercept_)
 
 
-def ours(path: Path, l2: float, pooled: np.ndarray) -> tuple[int, float]:
+def ours(path: Path, l2: float, pooled: np.ndarray, method: str = "admm") -> tuple[int, float]:
     """Return the rounds and the CPU seconds."""
     job = {
         "data": {"path": path.name},
         "model": {"loss": "logistic", "l2": l2},
+        "method": {"name": method},
         "stop": {"tolerance": TOLERANCE},
     }
     fleet, began = prepare(JobFile(build_job(job), path.parent)), time.process_time()

@@ -1,4 +1,4 @@
-"""Rounds until the default method converges, on public data. Prints a table of docs/choosing.md.
+"""Rounds until `admm` converges, on public data. Prints a table of docs/choosing.md.
 
 python benchmarks/rounds.py DATA_FOLDER
 """
@@ -32,7 +32,7 @@ CASES = {
 
 def rounds(folder: Path, name: str, settings: list[str]) -> str:
     loss, data = DATA[name]
-    job = build_job({"data": {"path": name, **data}, "model": {"loss": loss}}, settings)
+    job = build_job({"data": {"path": name, **data}, "model": {"loss": loss}, "method": {"name": "admm"}}, settings)
     outcome = array.run(prepare(JobFile(job, folder)), Controls())
     return str(outcome.verdict.rounds if outcome.status == "converged" else outcome.status)
 

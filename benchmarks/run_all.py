@@ -15,6 +15,7 @@ DEADLINE_S = 1800
 DATA = os.environ.get("EDGEOPT_DATA", "")
 RUNS = [
     ["peer_dgd", "array"],
+    ["newton_speed", DATA],
     ["peer_accuracy", DATA],
     ["mqtt_speed"],
     ["peer_dgd", "mqtt"],
