@@ -42,7 +42,7 @@ def prepare_from_flags(data: list[str], flags: Flags, settings: list[str]) -> Pr
     if job.model.loss == job_with("logistic").model.loss:  # --loss or --set has chosen
         return _prepare(job)
     check_method(job)
-    dataset = read_data(job.data, find_files(job.data, Path()), labels=None)
+    dataset = read_data(job, find_files(job.data, Path()), labels=None)
     if dataset.classes:
         job = job_with("logistic" if len(dataset.classes) <= 2 else "softmax")
     elif job.model.class_weight:

@@ -1,6 +1,6 @@
 """The readers' input (ReadOptions) and output (a Dataset, with a Table for each file)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -8,6 +8,21 @@ from typing import Any, Literal
 from edgeopt.core.arrays import Array
 
 Mark = Literal[".", ","]
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    """A job's [time] and [features] sections. Spans are in seconds, and None leaves the choice open."""
+
+    column: Sequence[str] | None = None
+    zone: str = "UTC"
+    every: float | None = None
+    hold: float | None = None
+    last: float | None = None
+    ahead: float | None = None
+    test: float | None = None
+    lags: Sequence[float] | None = None
+    calendar: Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +42,17 @@ class ReadOptions:
     sheet: str | None = None
     sheet_optional: bool = False  # a workbook without that sheet is read as if none were named
     row_names: bool | None = None  # a row with one field more than the header starts with its name
+    missing_by_column: Mapping[str, Sequence[float | str]] = field(
+        default_factory=dict
+    )  # in place of `missing`
+    valid: Mapping[str, Sequence[float]] = field(
+        default_factory=dict
+    )  # the lowest and the highest, by column
+    rename: Mapping[str, str] = field(default_factory=dict)  # the other options use the new names
+    bad_rows: float = 0.01  # the share of damaged rows that may be skipped
+    table: str | None = None  # of a database
+    long: tuple[str, str] | None = None  # the columns with each reading's name and value
+    time: TimeOptions | None = None  # None: the job does not use time
 
     @property
     def named(self) -> list[str]:
@@ -44,6 +70,7 @@ class Table:
     targets: Array  # with labels, indices into Dataset.classes
     groups: list[str] | None  # each row's split_by value
     skipped: int  # rows with a missing value in a used column, and a last line that was cut short
+    times: Array | None = None  # in a job that uses time: each row's own, in Unix seconds, rising
 
 
 @dataclass(frozen=True)

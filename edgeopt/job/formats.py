@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from edgeopt.errors import InputError
 from edgeopt.job.plugins import METHOD_PLUGINS, OBJECTIVE_PLUGINS, plugged_names
-from edgeopt.job.schema import FORMAT, Job
+from edgeopt.job.schema import FORMAT, Features, Job, Time
 
 Table = dict[str, Any]
 ROBUST_LOSSES = ("huber", "fair")
@@ -15,12 +15,18 @@ class NewValue(NamedTuple):
 
     section: str
     key: str
-    value: str
+    value: str | None = None  # None: any
     instead: str = ""  # what a job of format 1 can say
     plugins: str = ""  # the entry points under which a user may have taken the name first
 
     def __str__(self) -> str:
-        return f'{self.section}.{self.key} = "{self.value}"'
+        return f"{self.section}.{self.key}" + (f' = "{self.value}"' if self.value else "")
+
+    def is_in(self, table: Table) -> bool:
+        given = _value(table, self.section, self.key)
+        if self.key == "missing":  # format 1 has it as a list
+            return isinstance(given, dict)
+        return given is not None if self.value is None else given == self.value
 
     @property
     def is_plugged(self) -> bool:
@@ -32,6 +38,9 @@ NEW_VALUES = (
     NewValue("method", "name", "newton", 'method.name = "admm"', METHOD_PLUGINS),
     NewValue("model", "loss", "poisson", plugins=OBJECTIVE_PLUGINS),
     NewValue("model", "delta", "auto", "model.delta to a number"),
+    *(NewValue("data", key) for key in ("table", "long", "missing", "valid", "rename", "bad_rows")),
+    *(NewValue("time", key) for key in Time.model_fields),
+    *(NewValue("features", key) for key in Features.model_fields),
 )
 
 
@@ -85,7 +94,7 @@ def delta_of(job: Job) -> float | str | None:
 
 
 def _found(table: Table) -> list[NewValue]:
-    return [new for new in NEW_VALUES if _value(table, new.section, new.key) == new.value]
+    return [new for new in NEW_VALUES if new.is_in(table)]
 
 
 def _value(table: Table, section: str, key: str) -> Any:

@@ -2,14 +2,34 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+)
 
 from edgeopt.core.objective.losses import LOSSES
+from edgeopt.data.time.spans import span_seconds
 
 FORMAT = 2  # the newest. See formats.py
 # Keys that the first release lacks. Each defaults to None.
 LATER_KEYS = {
-    "data": ("categorical", "holdout", "encoding", "sheet", "row_names"),
+    "data": (
+        "categorical",
+        "holdout",
+        "encoding",
+        "sheet",
+        "row_names",
+        "table",
+        "long",
+        "valid",
+        "rename",
+        "bad_rows",
+    ),
     "model": ("class_weight",),
     "network": ("fan_in",),
 }
@@ -19,6 +39,11 @@ MAX_NODES = 1_000_000
 def _as_text(value: Any) -> Any:
     """Turn an integer into a string: TOML users write a numeric column or node name without quotes."""
     return str(value) if type(value) is int else value
+
+
+def _known_span(text: str) -> str:
+    span_seconds(text)
+    return text
 
 
 def _known_encoding(name: str) -> str:
@@ -31,6 +56,8 @@ def _known_encoding(name: str) -> str:
 
 Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_as_text)]
 Probability = Annotated[float, Field(ge=0, le=1)]
+SPAN = 'a number with s, min, h, d or w, such as "6h"'
+Span = Annotated[str, AfterValidator(_known_span)]
 Bound = Annotated[float, Field(allow_inf_nan=True)]
 Edge = Annotated[list[Name], Field(min_length=2, max_length=2)]
 
@@ -48,6 +75,11 @@ class Section(BaseModel):
     )
 
 
+class Long(Section):
+    name: Name
+    value: Name
+
+
 class Data(Section):
     path: str | Annotated[list[str], Field(min_length=1)] | None = Field(
         None, description="a file, a pattern or a list"
@@ -55,7 +87,10 @@ class Data(Section):
     target: Name | None = None
     features: Annotated[list[Name], Field(min_length=1)] | None = None
     exclude: list[Name] = []
-    missing: list[float | str] = Field([], description="a list of numbers and words, such as [-200]")
+    missing: list[float | str] | dict[str, list[float | str]] = Field(
+        [],
+        description="a list of numbers and words, such as [-200], or one for each column: { ATMP = [999] }",
+    )
     decimal: Literal[".", ","] | None = None
     split: Literal["contiguous", "random", "sorted"] | None = None
     split_by: Name | None = None
@@ -66,6 +101,32 @@ class Data(Section):
     )
     sheet: Name | None = None
     row_names: bool | None = None
+    table: Name | None = None
+    long: Long | None = Field(None, description='the two columns, as { name = "entity_id", value = "state" }')
+    valid: dict[str, Annotated[list[Bound], Field(min_length=2, max_length=2)]] | None = Field(
+        None, description="[lowest, highest] for some columns: { temp = [-40, 60] }"
+    )
+    rename: dict[str, Name] | None = Field(
+        None, description='new names for some columns: { "Temp (*)" = "temp" }'
+    )
+    bad_rows: float | None = Field(None, ge=0, le=1)
+
+
+class Time(Section):
+    column: Name | Annotated[list[Name], Field(min_length=1)] | None = Field(
+        None, description='a column, or several: ["date", "time"]'
+    )
+    zone: Name | None = None
+    every: Span | None = Field(None, description=SPAN)
+    hold: Span | None = Field(None, description=SPAN)
+    last: Span | None = Field(None, description=SPAN)
+    ahead: Span | None = Field(None, description=SPAN)
+    test: Span | None = Field(None, description=SPAN)
+
+
+class Features(Section):
+    lags: list[Span] | None = Field(None, description='a list of spans, such as ["1h", "2h"]')
+    calendar: list[Literal["hour", "weekday", "season"]] | None = None
 
 
 class Model(Section):
@@ -182,6 +243,8 @@ class Job(Section):
     name: Name = "job"
     seed: int = Field(0, ge=0, lt=2**63)
     data: Data = Field(default_factory=Data)
+    time: Time = Field(default_factory=Time)
+    features: Features = Field(default_factory=Features)
     model: Model
     network: Network = Field(default_factory=Network)
     method: MethodChoice = Field(default_factory=MethodChoice)
@@ -191,6 +254,15 @@ class Job(Section):
     stop: Stop = Field(default_factory=Stop)
     devices: SimDevices = Field(default_factory=SimDevices)
     scenario: list[Incident] = []
+
+    @model_serializer(mode="wrap")
+    def _without_empty_sections(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """Format 1 has no such sections."""
+        table = dump(self)
+        for name in ("time", "features"):
+            if name in table and all(value is None for value in table[name].values()):
+                del table[name]
+        return table
 
     @property
     def names(self) -> list[str]:

@@ -16,7 +16,9 @@ from edgeopt.core.rng import Purpose, shuffled
 from edgeopt.core.sparse import SparseRows, stack_rows
 from edgeopt.data import Dataset, ReadOptions, read_training
 from edgeopt.data.assemble import MOSTLY_SKIPPED
+from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.stream.compression import stem
+from edgeopt.data.time.spans import span_seconds
 from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies, fits_counts, has_own_objective
 from edgeopt.job.paths import matches
@@ -48,12 +50,14 @@ def find_files(data: Data, folder: Path) -> list[Path]:
     return paths
 
 
-def read_options(data: Data, labels: bool | None, target_optional: bool = False) -> ReadOptions:
+def read_options(job: Job, labels: bool | None, target_optional: bool = False) -> ReadOptions:
+    data = job.data
+    missing = dict(data.missing) if isinstance(data.missing, dict) else {"default": data.missing}
     return ReadOptions(
         data.target,
         data.features,
         data.exclude,
-        data.missing,
+        missing.pop("default", []),
         data.split_by,
         labels,
         data.decimal,
@@ -62,17 +66,38 @@ def read_options(data: Data, labels: bool | None, target_optional: bool = False)
         encoding=data.encoding,
         sheet=data.sheet,
         row_names=data.row_names,
+        missing_by_column=missing,
+        valid=data.valid or {},
+        rename=data.rename or {},
+        bad_rows=ReadOptions.bad_rows if data.bad_rows is None else data.bad_rows,
+        table=data.table,
+        long=(data.long.name, data.long.value) if data.long else None,
+        time=_time_options(job),
     )
 
 
-def read_data(data: Data, paths: list[Path], labels: bool | None) -> Dataset:
-    return read_training(paths, read_options(data, labels))
+def _time_options(job: Job) -> TimeOptions | None:
+    keys, features = job.time.model_dump(exclude_none=True), job.features
+    if not keys and not features.lags and not features.calendar:
+        return None
+    column, zone = keys.pop("column", None), keys.pop("zone", TimeOptions.zone)
+    return TimeOptions(
+        column=[column] if isinstance(column, str) else column,
+        zone=zone,
+        lags=None if features.lags is None else [span_seconds(lag) for lag in features.lags],
+        calendar=features.calendar,
+        **{key: span_seconds(span) for key, span in keys.items()},
+    )
+
+
+def read_data(job: Job, paths: list[Path], labels: bool | None) -> Dataset:
+    return read_training(paths, read_options(job, labels))
 
 
 def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:
     """Call `read` with the job's read options. A custom objective may do without a target."""
     is_custom = has_own_objective(job)
-    dataset = read(read_options(job.data, classifies(job.model.loss), is_custom))
+    dataset = read(read_options(job, classifies(job.model.loss), is_custom))
     # Nodes take a target of None to mean LIBSVM, whose columns they merge by number.
     return replace(dataset, target="") if is_custom and dataset.target is None else dataset
 

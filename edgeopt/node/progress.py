@@ -18,6 +18,7 @@ from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
 from edgeopt.job.objectives import fits_counts
 from edgeopt.job.schema import Job
+from edgeopt.job.shards import read_options
 from edgeopt.model import FittedModel, Label
 from edgeopt.node.local_data import places
 from edgeopt.node.rounds.outbox import Traffic
@@ -206,7 +207,7 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
             weights=fit.weights,
             intercept=fit.intercept,
             status=verdict.status,
-            missing=job.data.missing,
+            missing=list(read_options(job, None).missing),
             decimal=job.data.decimal,
             encoding=job.data.encoding,
             sheet=job.data.sheet,

@@ -78,7 +78,7 @@ from edgeopt.job.shards import read_data
 def refusal(path, target, nodes=2):
     try:
         job = build_job({"data": {"target": target}, "model": {"loss": "logistic"}, "network": {"nodes": nodes}})
-        read_data(job.data, [Path(path)], labels=True)
+        read_data(job, [Path(path)], labels=True)
     except InputError as error:
         return str(error)
 

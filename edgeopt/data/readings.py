@@ -1,0 +1,21 @@
+"""A log as time series: what a source with a row for each reading holds, and what the time grid is made from."""
+
+from dataclasses import dataclass, field
+
+from edgeopt.core.arrays import Array
+from edgeopt.data.source import Source
+
+
+@dataclass(frozen=True)
+class Series:
+    times: Array  # Unix seconds, rising
+    values: Array  # NaN where a reading says that there is no value. With `labels`, indices into them.
+    labels: list[str] | None = None  # of a series of words, such as on and off
+    logs_changes: bool = False  # a value holds until the next reading, as in Home Assistant's states
+
+
+@dataclass(frozen=True)
+class Readings:
+    source: Source
+    series: dict[str, Series]  # by column name, after `rename`, `missing` and `valid`
+    left_out: dict[str, str] = field(default_factory=dict)  # the series that were not read, and why

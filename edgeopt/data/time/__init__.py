@@ -1,0 +1,1 @@
+"""Time series: timestamps, the time grid, lags and the calendar."""
