@@ -17,7 +17,8 @@ from edgeopt.data.categories import plain_features
 from edgeopt.data.in_memory import as_array, memory_features
 from edgeopt.errors import InputError, listed
 
-FORMAT = 2  # the newest. Only a model that format 1 would misapply has it: one of counts
+FORMAT = 2  # the newest. Only a model that format 1 would misapply has it, such as one of counts
+COLUMN_RULES = ("missing_by_column", "valid", "rename")  # these need format 2, and are written only if set
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
 
@@ -44,6 +45,9 @@ class FittedModel:
     categories: dict[str, list[str]] = field(default_factory=dict)
     encoding: str | None = None
     sheet: str | None = None
+    missing_by_column: dict[str, list[float | str]] = field(default_factory=dict)
+    valid: dict[str, list[float]] = field(default_factory=dict)
+    rename: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for key, fits in _kinds(self).items():
@@ -65,8 +69,14 @@ class FittedModel:
         """In format 1, "poisson" can only be the name of a custom objective."""
         return self.loss == "poisson" and self.format >= 2
 
+    @property
+    def column_rules(self) -> dict[str, Any]:
+        """The fields of ReadOptions that concern single columns."""
+        return {key: getattr(self, key) for key in COLUMN_RULES}
+
     def as_json(self) -> str:
-        return json.dumps(asdict(self), indent=2, ensure_ascii=False) + "\n"
+        table = {key: value for key, value in asdict(self).items() if value or key not in COLUMN_RULES}
+        return json.dumps(table, indent=2, ensure_ascii=False) + "\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         Path(path).write_text(self.as_json(), encoding="utf-8")
@@ -112,7 +122,7 @@ class FittedModel:
 
     def _rows(self, data: Any, reading: dict[str, Any]) -> Array:
         if isinstance(data, str | os.PathLike):
-            reading = {"encoding": self.encoding, "usual_sheet": self.sheet} | reading
+            reading = {"encoding": self.encoding, "usual_sheet": self.sheet} | self.column_rules | reading
             return read_features(
                 Path(data),
                 self.features,
@@ -124,7 +134,9 @@ class FittedModel:
             )
         if not (isinstance(data, Mapping) or hasattr(data, "columns")):
             data = self._named(data)
-        return memory_features(data, self.features, self.missing, self.decimal, self.categories)
+        return memory_features(
+            data, self.features, self.missing, self.decimal, self.categories, **self.column_rules
+        )
 
     def _named(self, data: Any) -> Any:
         """Match an array's columns to the features.
@@ -181,6 +193,11 @@ def _kinds(model: FittedModel) -> dict[str, bool]:
         "encoding": isinstance(model.encoding, str | None),
         "sheet": isinstance(model.sheet, str | None),
         "missing": all_of(model.missing, Label),
+        "missing_by_column": isinstance(model.missing_by_column, dict)
+        and all(all_of(marks, Label) for marks in model.missing_by_column.values()),
+        "valid": isinstance(model.valid, dict)
+        and all(all_of(ends, int | float) and len(ends) == 2 for ends in model.valid.values()),
+        "rename": isinstance(model.rename, dict) and all_of(list(model.rename.values()), str),
         "decimal": all(mark in (".", ",", None) for mark in (model.decimal, model.decimal_seen)),
         "categories": isinstance(model.categories, dict)
         and all(all_of(levels, str) for levels in model.categories.values()),

@@ -170,7 +170,7 @@ def predict(
         typer.Option(
             "--set",
             metavar="data.KEY=VALUE",
-            help="How to read the file: decimal, encoding, missing, row_names or sheet. Repeatable.",
+            help="How to read the file, such as decimal, encoding, missing, rename or sheet. Repeatable.",
         ),
     ] = None,
     debug: Debug = False,

@@ -16,13 +16,21 @@ from edgeopt.errors import InputError
 from edgeopt.model import FittedModel, load_model
 from edgeopt.output.spreadsheet import as_csv
 
-_KEYS = ("data.decimal", "data.encoding", "data.missing", "data.row_names", "data.sheet")
+_KEYS = (
+    "data.decimal",
+    "data.encoding",
+    "data.missing",
+    "data.rename",
+    "data.row_names",
+    "data.sheet",
+    "data.valid",
+    "data.bad_rows",
+)
 
 
 def predict(model_path: Path, data_path: Path, settings: Sequence[str] = ()) -> None:
     model, reading = load_model(model_path), _reading(settings)
-    missing = [*model.missing, *reading.pop("missing", ())]
-    model = replace(model, missing=missing, decimal=reading.pop("decimal", model.decimal))
+    model = _with_rules(model, reading)
     columns = _columns(model, model.scores(data_path, warn=_warn, strays_missing=True, **reading))
     if model.status not in (None, Status.CONVERGED, Status.COMPLETED):
         _warn(f"{model_path} is from a run that ended as {model.status}, not converged.")
@@ -34,6 +42,24 @@ def predict(model_path: Path, data_path: Path, settings: Sequence[str] = ()) -> 
     say(as_csv(columns).removesuffix("\n"))
 
 
+def _with_rules(model: FittedModel, reading: dict[str, Any]) -> FittedModel:
+    """Move the settings that the model has too out of `reading`. Marks add to its own; other keys come first."""
+    marks = reading.pop("missing", [])
+    marks = dict(marks) if isinstance(marks, dict) else {"default": marks}
+    for_all, own = marks.pop("default", []), model.missing_by_column
+    rename = reading.pop("rename", None) or {}
+    return replace(
+        model,
+        missing=[*model.missing, *for_all],
+        missing_by_column={
+            name: [*own.get(name, model.missing), *for_all, *marks.get(name, ())] for name in own | marks
+        },
+        valid=model.valid | (reading.pop("valid", None) or {}),
+        rename=rename | {old: new for old, new in model.rename.items() if old not in rename},
+        decimal=reading.pop("decimal", model.decimal),
+    )
+
+
 def _warn(warning: str) -> None:
     say(f"warning: {warning}", sys.stderr)
 
@@ -43,7 +69,7 @@ def _reading(settings: Sequence[str]) -> dict[str, Any]:
         return {}
     from edgeopt.job.files import build_job  # pydantic would slow every other prediction
 
-    keys = [setting.partition("=")[0].strip() for setting in settings]
+    keys = [".".join(setting.partition("=")[0].strip().split(".")[:2]) for setting in settings]
     for key in keys:
         if key not in _KEYS:
             raise InputError(f"--set {key}: the model fixes that. predict takes {', '.join(_KEYS)}.")

@@ -54,9 +54,10 @@ def memory_features(
     missing: Sequence[float | str] = (),
     decimal: Mark | None = None,
     categories: Mapping[str, Sequence[str]] | None = None,
+    **rules: Any,
 ) -> Array:
     """As read_features: a row for each row of `data`, with the columns found by name."""
-    options = options_for_model(features, categories or {}, missing, decimal)
+    options = replace(options_for_model(features, categories or {}, missing, decimal), **rules)
     return features_of(_sheet("data", _columns("data", data), options), features, categories or {})
 
 

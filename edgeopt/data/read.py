@@ -69,6 +69,7 @@ def read_features(
     row_names: bool | None = None,
     strays_missing: bool = False,
     warn: Callable[[str], object] = lambda _: None,
+    **rules: Any,
 ) -> Any:
     """Return a row for each data row of the file, in the order of `features`; NaN is missing.
 
@@ -77,10 +78,16 @@ def read_features(
     `usual_sheet` is theirs too, and is read if a workbook has it and `sheet` names no other.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
     With `strays_missing`, so does a word in a numeric column, which is otherwise an error.
+    `rules` are ReadOptions' `missing_by_column`, `valid`, `rename` and `bad_rows`.
     """
     options = options_for_model(features, categories or {}, missing, decimal)
     options = replace(
-        options, encoding=encoding, sheet=sheet or usual_sheet, sheet_optional=not sheet, row_names=row_names
+        options,
+        encoding=encoding,
+        sheet=sheet or usual_sheet,
+        sheet_optional=not sheet,
+        row_names=row_names,
+        **rules,
     )
     with _within_memory([path]):
         file = read_file(path, options, OF_THE_MODEL)

@@ -17,6 +17,8 @@ from edgeopt.job.validation import validate_job
 # Comments and the other kinds of string come first, so that a quote inside them starts nothing.
 _STRINGS = re.compile(r"""#.*|'{3}(?s:.*?)'{3}|"{3}(?s:.*?)"{3}|'[^'\n]*'|("(?:[^"\\\n]|\\.)*+")|\xa0""")
 
+_BY_COLUMN = re.compile(r"""\s*data\.(missing|valid|rename)\.("[^"]+"\s*|'[^']+'\s*|[^=]+)=(.*)""", re.DOTALL)
+
 
 @dataclass(frozen=True)
 class JobFile:
@@ -58,12 +60,30 @@ def build_job(table: dict[str, Any], settings: Sequence[str] = ()) -> Job:
     """Validate a job's table, after applying each `section.key=value` to it."""
     may_raise_format = not needs_format_2(table)
     for setting in settings:
+        if by_column := _BY_COLUMN.fullmatch(setting):
+            table = _with_column_key(table, *by_column.groups())
+            continue
         key, equals, text = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {setting}: write it as section.key=value.")
         table = with_key(table, key.strip(), parse_value(text.strip()) if text.strip() else None)
         may_raise_format &= key.strip() != "format"
     return validate_job(raised_to_hold(table) if may_raise_format else table)
+
+
+def _with_column_key(table: dict[str, Any], key: str, name: str, text: str) -> dict[str, Any]:
+    """Set one column's entry in data.missing, data.valid or data.rename. Its name may hold dots."""
+    data = table.get("data")
+    entries = data.get(key, {}) if isinstance(data, dict) else {}
+    if not isinstance(entries, dict):  # a list of marks goes on holding for the other columns
+        entries = {"default": entries} if entries else {}
+    name, text = name.strip(), text.strip()
+    name = name[1:-1] if len(name) > 1 and name[0] == name[-1] in "\"'" else name
+    value = parse_value(text) if text else None
+    if key == "missing" and isinstance(value, int | float | str):
+        value = [value]
+    entries = {column: own for column, own in (entries | {name: value}).items() if own is not None}
+    return with_key(table, f"data.{key}", entries or None)
 
 
 def with_key(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A node's progress in a run, in a form that outlasts a view and goes into a checkpoint."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -200,17 +201,26 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
         "features": fit.parameters or fit.columns.features,
         "target": fit.columns.target or None,
     }
+    options, largest = read_options(job, None), sys.float_info.max  # JSON has no infinity
+    rules: dict[str, Any] = {
+        "missing_by_column": {name: list(marks) for name, marks in options.missing_by_column.items()},
+        "valid": {
+            name: [max(low, -largest), min(high, largest)] for name, (low, high) in options.valid.items()
+        },
+        "rename": dict(options.rename),
+    }
     try:
         return FittedModel(
-            format=2 if fits_counts(job) else 1,
+            format=2 if fits_counts(job) or any(rules.values()) else 1,
             loss=job.model.loss,
             weights=fit.weights,
             intercept=fit.intercept,
             status=verdict.status,
-            missing=list(read_options(job, None).missing),
+            missing=list(options.missing),
             decimal=job.data.decimal,
             encoding=job.data.encoding,
             sheet=job.data.sheet,
+            **rules,
             **columns,
         )
     except ValueError:  # the verdict may be another node's

@@ -10,6 +10,7 @@ from edgeopt.data.formats.workbook import Workbook
 from edgeopt.data.source import Source
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.header import fold
+from edgeopt.data.table.rules import ColumnRules
 from edgeopt.data.table.sheet import Sheet
 from edgeopt.errors import InputError, listed, suggest
 
@@ -32,14 +33,18 @@ def _choose(source: Source, book: Workbook, options: ReadOptions) -> str:
         if not options.sheet_optional:
             advice = suggest(options.sheet, book.sheets)
             raise InputError(f'{source.path} has no sheet "{options.sheet}" (data.sheet). {advice}')
-    wanted = set(map(fold, options.named))
+    wanted, renamed = set(map(fold, options.named)), ColumnRules(options).renamed
     heads = {
         name: list(islice(filter(None, book.rows(name, None)), _HEAD_ROWS))
         for name in book.sheets
         if name not in book.hidden
     }
     filled = [name for name, head in heads.items() if head]
-    named = [name for name in filled if any(wanted <= set(map(fold, row)) for row in heads[name][:-1])]
+    named = [
+        name
+        for name in filled
+        if any(wanted <= {fold(renamed(cell)) for cell in row} for row in heads[name][:-1])
+    ]
     candidates = named or filled
     if not candidates:
         raise InputError(f"{source.path} is empty. Export or copy it again.")

@@ -146,7 +146,7 @@ class Cells:
         if values is None:
             cell = next(c for c in piece.text.split("\n") if value_of(c, mark, self.missing) is None)
             raise InputError(self._fault(cell, mark, if_text))
-        return np.where(np.isin(values, self.missing.codes), np.nan, values) if self.missing.codes else values
+        return self.missing.blanked(values)
 
     def blank_strays(self, mark: Mark) -> None:
         """Make the words in a numeric column missing, with a warning. The other decimal mark stays a fault."""
@@ -192,7 +192,8 @@ class Cells:
 
     def _is_missing(self, cell: str) -> bool:
         value = parse(cell)
-        return cell in self.missing or (parse(cell, ",") if value is None else value) in self.missing.codes
+        value = parse(cell, ",") if value is None else value
+        return cell in self.missing or (value is not None and self.missing.covers(value))
 
 
 class _Tally:

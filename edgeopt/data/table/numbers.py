@@ -58,7 +58,8 @@ def is_number(cell: str) -> bool:
 class Missing:
     """The marks of a missing value. Words match in any case, and numbers by value."""
 
-    def __init__(self, extra: Sequence[float | str] = ()) -> None:
+    def __init__(self, extra: Sequence[float | str] = (), valid: Sequence[float] | None = None) -> None:
+        self.valid = valid  # the lowest and the highest value that is not missing
         words = [item for item in extra if isinstance(item, str)]
         self.words = {*_ALWAYS_MISSING, *(tidy(word).casefold() for word in words)}
         self.codes = [float(item) for item in extra if not isinstance(item, str)]
@@ -73,6 +74,18 @@ class Missing:
 
     def is_word(self, cell: str) -> bool:
         return cell not in self and not is_number(cell)
+
+    def covers(self, value: float) -> bool:
+        """Tell whether a number is a code, or out of range."""
+        return value in self.codes or (self.valid is not None and not self.valid[0] <= value <= self.valid[1])
+
+    def blanked(self, values: Array) -> Array:
+        """Return the values with NaN for each code and each value out of range."""
+        if self.codes:
+            values = np.where(np.isin(values, self.codes), np.nan, values)
+        if self.valid is not None:
+            values = np.where((values < self.valid[0]) | (values > self.valid[1]), np.nan, values)
+        return values
 
 
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -113,7 +126,7 @@ def value_of(cell: str, mark: Mark, missing: Missing) -> float | None:
     value = parse(cell, mark)
     if value is None or math.isfinite(value):
         return value
-    return math.nan if value in missing.codes else None
+    return math.nan if missing.covers(value) else None
 
 
 def values_of(text: str, mark: Mark, missing: Missing) -> Array | None:

@@ -13,7 +13,7 @@ from edgeopt.data.source import Source
 from edgeopt.data.table.cells import Cells, Piece, Use
 from edgeopt.data.table.decimal_mark import Marks
 from edgeopt.data.table.header import Header, clean, endings, fold
-from edgeopt.data.table.numbers import Missing
+from edgeopt.data.table.rules import ColumnRules
 from edgeopt.errors import InputError
 
 CHUNK_CELLS = 16_000
@@ -47,7 +47,8 @@ class Sheet:
         self.size = 0
         self.row_names = False  # the first column holds them
         self.aside: dict[str, str] = {}  # what the file holds that is not a feature by default, and why
-        self._options, self._missing = options, Missing(options.missing)
+        self._options, self._rules = options, ColumnRules(options)
+        self._sources: dict[str, str] = {}  # by a column's name, the file's name for it
         self._named = set(map(fold, options.named))
         self._worded = {fold(name) for name in (options.split_by, *options.categorical) if name}
         self._blanks: list[Piece] = []  # the rows so far, for a column that starts late
@@ -55,9 +56,22 @@ class Sheet:
             self.add_column(name)
 
     def add_column(self, name: str) -> None:
+        """Add a column under the name that the file gives it. `data.rename` is applied here."""
+        own, name = name, self._rules.renamed(name)
+        if (
+            self._options.rename
+            and (other := self._sources.setdefault(clean(name), own)) != own
+            and name.strip()
+        ):
+            raise InputError(
+                f'{self.path}: data.rename gives "{other}" and "{own}" the one name "{name}". '
+                "Give each a name of its own."
+            )
         self.header.add(name)
         title = f'column "{clean(name)}"'
-        self.columns.append(Cells(self.source, title, self._missing, self._options.decimal, self._use(name)))
+        self.columns.append(
+            Cells(self.source, title, self._rules.missing(name), self._options.decimal, self._use(name))
+        )
         self.columns[-1].pieces.extend(self._blanks)
 
     def _use(self, name: str) -> Use:

@@ -6,14 +6,16 @@ asks for are the strongest evidence, both for the separator and for which line i
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.fields import GAPS, SPACES, Record, filled, split
 from edgeopt.data.formats.csv.sample import first_lines
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.numbers import Missing, is_number
+from edgeopt.data.table.rules import ColumnRules
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES, GAPS)  # the first wins a tie
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
@@ -37,29 +39,33 @@ class Layout:
     rows_above: Sequence[int] = ()  # lines above the header that look like data
 
 
-def find_layout(
-    lines: Sequence[str], wanted: Collection[str], missing: Missing, known: str | None, row_names: bool | None
-) -> Layout:
+def find_layout(lines: Sequence[str], options: ReadOptions, missing: Missing, known: str | None) -> Layout:
     sample = list(first_lines(lines)) or [(1, "")]
     separators: Sequence[str] = [known] if known else _SEPARATORS
     if not known and len(sample) > 1 and (declared := _DECLARED.fullmatch(sample[0][1])):
         separators, sample = [declared[1]], sample[1:]
-    trials = (_Trial(sample, separator, wanted, missing) for separator in separators)
-    return max(trials, key=_Trial.score).layout(row_names)
+    renamed = ColumnRules(options).renamed
+    trials = (_Trial(sample, separator, options.named, missing, renamed) for separator in separators)
+    return max(trials, key=_Trial.score).layout(options.row_names)
 
 
 class _Trial:
     """The sample as one separator splits it."""
 
     def __init__(
-        self, sample: list[tuple[int, str]], separator: str, wanted: Collection[str], missing: Missing
+        self,
+        sample: list[tuple[int, str]],
+        separator: str,
+        wanted: Collection[str],
+        missing: Missing,
+        renamed: Callable[[str], str],
     ) -> None:
         self.separator = separator
         self.wanted = {fold(name) for name in wanted}
         self.is_word, self.is_number, self.fold = (
             cache(missing.is_word),
             cache(is_number),
-            lru_cache(1000)(fold),
+            lru_cache(1000)(lambda name: fold(renamed(name))),
         )
         self.texts = dict(sample)
         self.comments = {number for number, line in sample if line.startswith("#")}

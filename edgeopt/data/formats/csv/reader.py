@@ -3,7 +3,7 @@
 import re
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.fields import Record, filled, records, split, well_quoted
@@ -37,10 +37,8 @@ def read_delimited(lines: Lines, options: ReadOptions, separator: str | None = N
 class _Cutter:
     def __init__(self, lines: Lines, options: ReadOptions, separator: str | None) -> None:
         self.lines, self.source, self.options = lines, lines.source, options
-        self.missing = Missing(options.missing)
-        self.layout = layout = find_layout(
-            lines.head, options.named, self.missing, separator, options.row_names
-        )
+        self.missing = Missing([*options.missing, *chain(*options.missing_by_column.values())])
+        self.layout = layout = find_layout(lines.head, options, self.missing, separator)
         numbers = [str(column + 1) for column in range(layout.width)]
         self.names = numbers if layout.header is None else [""] * layout.row_names + layout.header
         self.first_text = ""
