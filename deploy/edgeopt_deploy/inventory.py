@@ -6,7 +6,7 @@ import posixpath
 import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -14,8 +14,9 @@ from edgeopt.errors import InputError, suggest
 from edgeopt.job.files import naming, read_toml
 from edgeopt.job.schema import Name, Section
 from edgeopt.job.validation import validate
+from edgeopt.node.settings import RENAME, format_for
 
-FORMAT = 1
+FORMAT = 2  # the newest
 BROKER, OPERATOR = "broker", "operator"
 SERVICE_USER = "edgeopt"
 # A name goes into a unit's name, a path, a topic and an ACL. These characters mean nothing in any of them.
@@ -26,6 +27,9 @@ _USER = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]{0,30}")
 _DESTINATION = re.compile(r"[\w\[][\w.@:/%+\[\]-]*")
 _DEPLOYS_OWN = re.compile(r"/+(opt|var/lib)/edgeopt-[^/]+\.[^/]+/")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+Paths = str | Annotated[list[str], Field(min_length=1)]
 
 
 class Broker(Section):
@@ -39,22 +43,33 @@ class Broker(Section):
 
 class Node(Section):
     ssh: str = Field(description='what you type after ssh, such as "pi@kitchen.local"')
-    data: str = Field(description="the path of its data file on the device")
+    data: Paths = Field(description="the path of its data on the device: a file, a pattern, a folder or a list")
+    rename: dict[str, Name] = Field({}, description=RENAME)
     push: str | None = None
     user: str | None = None
 
     @property
+    def paths(self) -> list[str]:
+        return [self.data] if isinstance(self.data, str) else self.data
+
+    @property
     def account(self) -> str:
         """A home folder is closed to others, so a node with its data there runs as the folder's owner."""
-        parts = PurePosixPath(self.data).parts
-        return self.user or (parts[2] if len(parts) > 3 and parts[1] == "home" else SERVICE_USER)
+        return self.user or next(iter(self.home_owners), SERVICE_USER)
+
+    @property
+    def home_owners(self) -> list[str]:
+        inside = (PurePosixPath(path + "_" * path.endswith("/")).parts for path in self.paths)
+        return list(dict.fromkeys(parts[2] for parts in inside if len(parts) > 3 and parts[1] == "home"))
 
 
 class FleetFile(Section):
-    format: int = Field(FORMAT, ge=1)
+    format: int | None = Field(None, ge=1)
     fleet: Name = Field(description='the fleet\'s name, such as fleet = "house"')
     broker: Broker = Field(description='a [broker] section with host = "..."')
     nodes: dict[str, Any] = Field(min_length=1, description="a [nodes.NAME] section for each device")
+    data: Paths | None = Field(None, description="a file, a pattern, a folder or a list, on each device")
+    rename: dict[str, Name] = Field({}, description=RENAME)
     ssh_config: str | None = None
     secrets: str | None = None
 
@@ -95,7 +110,12 @@ def load_inventory(path: Path) -> Inventory:
         file = validate(FleetFile, table)
         _check_name("fleet", file.fleet)
         _check_broker(file.broker)
-        nodes = {name: _node(name, keys, list(file.nodes)) for name, keys in file.nodes.items()}
+        nodes = {name: _node(name, keys, file) for name, keys in file.nodes.items()}
+        if file.format == 1 and (file.data or any(format_for(node.data, node.rename) > 1 for node in nodes.values())):
+            raise InputError(
+                "rename, a list in data, and data at the top need format 2, and the file says format = 1. "
+                "Set format = 2."
+            )
         config = _placed(path, "ssh_config", file.ssh_config) if file.ssh_config else None
         secrets = _placed(path, "secrets", file.secrets or f"{file.fleet}.secrets")
     return Inventory(path, file.fleet, file.broker, nodes, config, secrets)
@@ -152,28 +172,40 @@ def _check_broker(broker: Broker) -> None:
         raise InputError("broker.ca_file is for a TLS broker that you run yourself. Remove it.")
 
 
-def _node(name: str, keys: Any, names: list[str]) -> Node:
+def _node(name: str, keys: Any, file: FleetFile) -> Node:
     _check_name("nodes", name)
     key = f"nodes.{name}"
     if name.lower() in (BROKER, OPERATOR):
         raise InputError(f"{key}: this name is kept for the {name.lower()}. Choose another.")
-    if [other.lower() for other in names].count(name.lower()) > 1:
+    if [other.lower() for other in file.nodes].count(name.lower()) > 1:
         raise InputError(f"{key}: another node's name differs from this only in case. Rename one.")
     if not isinstance(keys, dict):
         raise InputError(f"{key} must be a section. Write [nodes.NAME], with ssh and data below.")
-    node = validate(Node, keys, f"{key}.")
+    node = validate(Node, ({"data": file.data} if file.data else {}) | keys, f"{key}.")
+    # A node's own entries come first, since the first pattern that fits a column wins.
+    shared = {old: new for old, new in file.rename.items() if old not in node.rename}
+    node = node.model_copy(update={"rename": node.rename | shared})
     _check_destination(f"{key}.ssh", node.ssh)
-    if not node.data.startswith("/") or node.data.endswith("/") or _CONTROL.search(node.data):
-        raise InputError(
-            f"{key}.data: {node.data!r} is not a file's full path on the device, such as /home/pi/room.csv. "
-            "To send a file from this machine, name it in `push`."
-        )
-    if _DEPLOYS_OWN.match(posixpath.normpath(node.data)):
-        raise InputError(
-            f"{key}.data: {node.data!r} is in a folder that `remove` deletes. Keep it elsewhere, such as in /srv."
-        )
+    for path in node.paths:
+        _check_data(f"{key}.data" if "data" in keys else "data", path)
+    if node.push and (isinstance(node.data, list) or node.data.endswith("/") or "*" in node.data):
+        raise InputError(f"{key}.push sends one file, so {key}.data must be one file's path.")
+    if not node.user and len(node.home_owners) > 1:
+        raise InputError(f"{key}.data lies in several users' homes. Name one who can read it all in {key}.user.")
     if node.account == "root" or not _USER.fullmatch(node.account):
         raise InputError(
             f"{key}.user: a node cannot run as {node.account!r}. Name another user of the device."
         )
     return node
+
+
+def _check_data(key: str, path: str) -> None:
+    if not path.startswith("/") or _CONTROL.search(path):
+        raise InputError(
+            f"{key}: {path!r} is not a full path on the device, such as /home/pi/room.csv. "
+            "To send a file from this machine, name it in `push`."
+        )
+    if _DEPLOYS_OWN.match(posixpath.normpath(path) + "/"):
+        raise InputError(
+            f"{key}: {path!r} is in a folder that `remove` deletes. Keep it elsewhere, such as in /srv."
+        )

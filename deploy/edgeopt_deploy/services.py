@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import posixpath
 import ssl
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -11,6 +12,7 @@ from string import Template
 import tomli_w
 
 from edgeopt.errors import InputError
+from edgeopt.node.settings import format_for
 from edgeopt.protocol.topics import FleetTopics
 from edgeopt_deploy.inventory import BROKER, OPERATOR, Inventory
 from edgeopt_deploy.vault import Vault
@@ -22,7 +24,7 @@ class Service:
     ssh: str
     user: str
     files: dict[str, str] = field(repr=False)
-    data: str | None = None
+    data: str | list[str] | None = None
     push: Path | None = None
     port: int | None = None
 
@@ -36,15 +38,16 @@ def node_service(inventory: Inventory, vault: Vault, name: str) -> Service:
     node, own = inventory.nodes[name], client_files(inventory, vault, name)
     system = system_name(inventory.fleet, name)
     settings = {
-        "format": 1,
+        "format": format_for(node.data, node.rename),
         "name": name,
         "fleet": inventory.fleet,
         "broker": inventory.url,
         "data": node.data,
         "state_dir": f"/var/lib/{system}",
     } | {key: file for key, file in [("password_file", "password"), ("ca_file", "ca.crt")] if file in own}
-    own["node.toml"] = tomli_w.dumps(settings)
-    private_tmp = "no" if node.data.startswith(("/tmp/", "/var/tmp/")) else "yes"
+    own["node.toml"] = tomli_w.dumps(settings | ({"rename": node.rename} if node.rename else {}))
+    in_tmp = any(f"{posixpath.normpath(path)}/".startswith(("/tmp/", "/var/tmp/")) for path in node.paths)
+    private_tmp = "no" if in_tmp else "yes"
     own |= _unit("node.service", inventory.fleet, name, user=node.account, private_tmp=private_tmp)
     push = inventory.local_file(f"nodes.{name}.push", node.push) if node.push else None
     return Service(name, node.ssh, node.account, own, node.data, push)

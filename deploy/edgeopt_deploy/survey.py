@@ -88,6 +88,7 @@ def _survey_node(found: Survey, service: Service) -> None:
 
 def _survey_data(found: Survey, service: Service) -> None:
     state, there = found.facts["data"], found.facts["data_digest"]
+    place = found.facts.get("data_place") or service.data
     if service.push:
         with service.push.open("rb") as file:
             here = hashlib.file_digest(file, "sha256").hexdigest()
@@ -99,12 +100,12 @@ def _survey_data(found: Survey, service: Service) -> None:
             found.data_digest = here
             found.changes.append(f"send {service.push.name} to {service.data}")
     elif state == "missing":
-        found.warnings.append(f"{service.data} is not there yet. The node needs it when a job arrives.")
+        found.warnings.append(f"{place} is not there yet. The node needs it when a job arrives.")
     if state == "not a file":
-        found.problems.append(f"{service.data} is not a file. Name the file in `data`.")
+        found.problems.append(f"{place} is not a file. Name the file in `data`.")
     if state == "unreadable":
         found.problems.append(
-            f'The user "{service.user}" may not read {service.data}. Allow that, or name the file\'s owner in `user`.'
+            f'The user "{service.user}" may not read {place}. Allow that, or name the file\'s owner in `user`.'
         )
 
 

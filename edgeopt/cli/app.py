@@ -63,7 +63,7 @@ def run(
 def fit(
     brokers: Any,
     data: Annotated[
-        list[str], typer.Argument(metavar="DATA...", help="One file to split, or a file for each node.")
+        list[str], typer.Argument(metavar="DATA...", help="One file or folder to split, or one for each node.")
     ],
     target: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="What to predict. LIBSVM needs none.")
@@ -89,6 +89,21 @@ def fit(
         float | None,
         typer.Option(metavar="SHARE", help="Keep this share of rows out, and give the error on them."),
     ] = None,
+    ahead: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Forecast the target this far ahead, such as 6h.")
+    ] = None,
+    every: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Make a row for each interval of this length.")
+    ] = None,
+    last: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Use only this last stretch of time, such as 30d.")
+    ] = None,
+    test: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Score on this last stretch, by a fit without it.")
+    ] = None,
+    l2: Annotated[
+        float | None, typer.Option(metavar="X", help="A penalty that shrinks the weights. By default 0.001.")
+    ] = None,
     l1: Annotated[
         float | None, typer.Option(metavar="X", help="A penalty that sets weak weights to 0.")
     ] = None,
@@ -105,7 +120,7 @@ def fit(
     from edgeopt.cli import fitting
     from edgeopt.cli.flags import Flags
 
-    flags = Flags(target, loss, nodes, exclude, categorical, missing, holdout, l1, class_weight)
+    flags = Flags(target, loss, nodes, exclude, categorical, missing, holdout, l1, class_weight, l2, ahead, every, last, test)
     fitting.fit(data, flags, settings or [], fitting.Where(engine, brokers, out))
 
 

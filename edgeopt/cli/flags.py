@@ -28,6 +28,11 @@ class Flags:
     holdout: float | None
     l1: float | None
     class_weight: list[str] | None
+    l2: float | None = None
+    ahead: str | None = None
+    every: str | None = None
+    last: str | None = None
+    test: str | None = None
 
 
 def prepare_from_flags(data: list[str], flags: Flags, settings: list[str]) -> PreparedJob:
@@ -60,8 +65,8 @@ def _prepare(job: Job, dataset: Dataset | None = None) -> PreparedJob:
 
 
 def _table(data: list[str], flags: Flags) -> dict[str, Any]:
-    one_file = len(data) == 1 and Path(data[0]).is_file()
-    table: dict[str, Any] = {"name": stem(Path(data[0])) if one_file else "fit"}
+    is_one = len(data) == 1 and Path(data[0]).exists()
+    table: dict[str, Any] = {"name": (is_one and stem(Path(data[0]))) or "fit"}
     for key, value in {
         "data.path": data if len(data) > 1 else data[0],
         "data.target": flags.target,
@@ -69,6 +74,11 @@ def _table(data: list[str], flags: Flags) -> dict[str, Any]:
         "data.categorical": _names(flags.categorical),
         "data.missing": [_mark(text) for text in flags.missing or ()],
         "data.holdout": flags.holdout,
+        "time.ahead": flags.ahead,
+        "time.every": flags.every,
+        "time.last": flags.last,
+        "time.test": flags.test,
+        "model.l2": flags.l2,
         "model.l1": flags.l1,
         "model.class_weight": _class_weight(flags.class_weight or []),
         "network.nodes": flags.nodes,

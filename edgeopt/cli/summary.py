@@ -95,6 +95,9 @@ def describe_run(finished: Finished, out: Path) -> str:
         lines += [wrapped(delta_in_words(result.delta)), ""]
     if result.holdout:
         lines += [wrapped(result.holdout.in_words()), ""]
+    if result.scores:
+        table = aligned(result.scores.test.table(), left=1).split("\n")
+        lines += [*(f"  {line}" for line in table), "", wrapped(result.scores.test.in_words(finished.job)), ""]
     if result.model_file:
         lines.append(f"model     {out / result.model_file}")
     if result.model_file != MODEL and (out / MODEL).exists():

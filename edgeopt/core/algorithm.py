@@ -2,6 +2,7 @@
 
 Beside its requests (see `requests.py`) it yields two reports, which need no answer: an `Iterate` before its first
 round and after each, and a `Check` whenever it has measured the fleet. Its last `Check` has a status.
+A run with a test (see `backtest.py`) also reports each `Stage` that it enters, and is `Scored` at its end.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from edgeopt.core.newton.robust_scale import agree_on_delta
 from edgeopt.core.objective.problem import Effort, Shard
 from edgeopt.core.objective.scaling import Scaling, agree_on_scaling
 from edgeopt.core.requests import Steps
+from edgeopt.core.scores import ErrorSums
 from edgeopt.core.status import Status
 
 if TYPE_CHECKING:
@@ -58,6 +60,30 @@ class _Estimates(NamedTuple):
     nodes: float  # that have an estimate
 
 
+class TrialFit(NamedTuple):
+    """The model that was fitted without the test rows, in the data's units."""
+
+    weights: Array
+    intercepts: Array
+    rounds: int
+    converged: bool  # or it ran all the rounds that a job with no tolerance asks for
+
+
+class Stage(NamedTuple):
+    """Which of its two fits a run with a test is at. It outlasts a change of members."""
+
+    rows: int  # the fleet's, by which such a change is told from a restart
+    first_round: int = 0
+    restarts: int = 0
+    is_final: bool = False
+    trial: TrialFit | None = None
+
+
+class Scored(NamedTuple):
+    fleet: ErrorSums
+    nodes: list[ErrorSums]  # of the block
+
+
 @dataclass(frozen=True)
 class Resume:
     """Where one node resumes a run after the members changed. All nodes give the same round."""
@@ -65,6 +91,7 @@ class Resume:
     round: int
     estimate: tuple[Array, Array] | None  # weights and intercepts in the data's units, if it has any
     link_state: dict[int, Array]  # by neighbour
+    stage: Stage | None = None
 
     def estimates(self, scaling: Scaling, width: int) -> Steps[tuple[Array | None, Array]]:
         """Return this node's estimate in the solver's units, if it has one, and the mean of all that have."""

@@ -27,6 +27,7 @@ class Plan:
     faults: Faults
     rounds: int
     tolerance: float
+    tested: bool = False  # the method runs twice: see `backtest.py`
 
     def status_after(self, k: int, near: bool) -> Status | None:
         """How the run ends after k rounds, if it does. `near`: the fleet is within the tolerance of the pooled fit."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.core.algorithm import Check, Iterate, NodeBlock, Resume
+from edgeopt.core.algorithm import Check, Iterate, NodeBlock, Resume, Scored, Stage
 from edgeopt.core.arrays import Array
+from edgeopt.core.backtest import Backtest
 from edgeopt.core.counts import Counts
 from edgeopt.core.network.links import Links
 from edgeopt.core.objective.problem import Effort, Shard
@@ -38,12 +39,14 @@ class Solver:
         self.warnings: list[str] = []
         resume = resume if resume and resume.round else None
         nodes = NodeBlock(plan, block, shards, self.links, self.counts, self.effort, self.warnings, resume)
-        self.round = nodes.first_round
+        self.round = resume.round if resume and plan.tested else nodes.first_round
         self.x: Array = np.zeros((len(block), plan.problem.width(shards[0].rows.shape[1])))
         self.iterate: Iterate | None = None  # until the set-up has ended
         self.history: list[Check] = []
+        self.stage: Stage | None = None
+        self.scored: Scored | None = None
         self._observe = observe
-        self._steps = plan.method.run_on_block(nodes)
+        self._steps = (Backtest(plan.method) if plan.tested else plan.method).run_on_block(nodes)
         self._request: Request | None = None
 
     @property
@@ -63,7 +66,7 @@ class Solver:
             self.counts.count_total(self._request, len(answer))
         try:
             yielded = self._steps.send(answer)
-            while isinstance(yielded, (Iterate, Check)):
+            while isinstance(yielded, (Iterate, Check, Stage, Scored)):
                 self._record(yielded)
                 yielded = next(self._steps)
         except StopIteration:
@@ -72,7 +75,13 @@ class Solver:
         self.counts.count_request(yielded)
         return self._request
 
-    def _record(self, report: Iterate | Check) -> None:
+    def _record(self, report: Iterate | Check | Stage | Scored) -> None:
+        if isinstance(report, Scored):
+            self.scored = report
+            return
+        if isinstance(report, Stage):  # the earlier fit's iterate and checks say nothing of this one
+            self.stage, self.iterate, self.history = report, None, []
+            return
         if isinstance(report, Iterate):
             self.iterate, self.round, self.x = report, report.round, report.x
             if self._observe:

@@ -19,7 +19,7 @@ from edgeopt.fleet.operations import FleetSnapshot
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import PreparedJob
 from edgeopt.node.holdout import tallies, with_own_fit
-from edgeopt.node.progress import RunState, link_counts, node_results
+from edgeopt.node.progress import RunState, errors_by_node, link_counts, node_results
 from edgeopt.node.rounds.outbox import Traffic
 from edgeopt.protocol.messages import Fit, NodeResult, Presence, Tally, reading_of, schema_of
 
@@ -56,7 +56,7 @@ def run(fleet: PreparedJob, controls: Controls) -> Outcome:
         for name, own, links in zip(names, node_results(solver), link_counts(solver), strict=True)
     }
     readings = {name: reading(fleet.skipped_on.get(name)) for name in names}
-    return Outcome(verdict, nodes, solver.warnings, readings=readings, holdout=_holdout(fleet, verdict.fit))
+    return Outcome(verdict, nodes, solver.warnings, readings=readings, holdout=_holdout(fleet, verdict.fit), tests=dict(zip(names, errors_by_node(solver), strict=False)))
 
 
 def _holdout(fleet: PreparedJob, fit: Fit | None) -> dict[str, list[Tally]]:

@@ -8,7 +8,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index
 from edgeopt.core.status import Status
 from edgeopt.errors import InputError, listed
-from edgeopt.protocol.messages import NodeResult, Reading, Report, Tally, Verdict
+from edgeopt.protocol.messages import NodeResult, Reading, Report, Tally, TestErrors, Verdict
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Outcome:
     simulation: Simulation | None = None
     readings: dict[str, Reading] = field(default_factory=dict)  # by node
     holdout: dict[str, list[Tally]] = field(default_factory=dict)  # by node
+    tests: dict[str, TestErrors] = field(default_factory=dict)  # by node
 
     @property
     def status(self) -> Status:
@@ -90,6 +91,7 @@ def outcome_of(
         warnings,
         readings=readings,
         holdout={name: report.holdout for name, report in heard.items()},
+        tests={name: report.test for name, report in heard.items() if report.test and verdict.test},
     )
 
 

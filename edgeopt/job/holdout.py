@@ -19,4 +19,4 @@ def keep_out(job: Job, shard: Shard) -> tuple[Shard, Shard | None]:
     spare = order[1:][classes[order[1:]] == classes[order[:-1]]]
     wanted, out = min(max(1, round(job.data.holdout * count)), len(spare)), np.zeros(count, bool)
     out[spare[((np.arange(wanted) + 0.5) * len(spare) / max(wanted, 1)).astype(np.intp)]] = True
-    return Shard(shard.rows[~out], shard.targets[~out]), Shard(shard.rows[out], shard.targets[out])
+    return shard.take(~out), shard.take(out)

@@ -12,6 +12,7 @@ from edgeopt.core.objective.problem import WIDE, Problem
 from edgeopt.core.plan import Plan
 from edgeopt.data import MAX_FEATURES
 from edgeopt.data.assemble import Label
+from edgeopt.data.time.spans import span_seconds
 from edgeopt.errors import InputError
 from edgeopt.job.auto import by_model
 from edgeopt.job.methods import build_method, uses_graph
@@ -59,7 +60,16 @@ def build_plan(
         faults=faults,
         rounds=job.stop.rounds,
         tolerance=job.stop.tolerance,
+        tested=_is_tested(job, problem),
     )
+
+
+def _is_tested(job: Job, problem: Problem) -> bool:
+    if not (job.time.test and span_seconds(job.time.test)):
+        return False
+    if isinstance(problem.loss, CustomLoss):
+        raise InputError(f'time.test scores predictions, and the objective "{job.model.loss}" makes none. Remove it.')
+    return True
 
 
 def _check_width(job: Job, problem: Problem, method: Algorithm, features: int) -> None:

@@ -47,7 +47,7 @@ class PreparedJob:
         """The rows to fit, as the solver takes them."""
         loss = self.plan.problem.loss
         return (
-            [Shard(own.rows, loss.target_of(own.targets)) for own in self.own]
+            [own.recoded(loss.target_of) for own in self.own]
             if loss.classifies
             else self.own
         )

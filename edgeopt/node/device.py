@@ -152,6 +152,7 @@ class Device:
             warnings=self._all_warnings(),
             reading=progress.reading,
             holdout=progress.holdout,
+            test=progress.own_test,
         )
 
     def _poll_heartbeat(self, now: float) -> Poll:

@@ -1,6 +1,6 @@
 """A node's own rows for one job."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -31,13 +31,13 @@ class LocalData:
     def in_terms_of(self, fleet: Schema, loss: Loss, shard: Shard | None = None) -> Shard:
         """Return a shard with its columns in the fleet's order, and its labels coded as the solver takes them."""
         mine, shard = self.offer.columns, shard or self.own
-        rows, targets = shard.rows, shard.targets
         columns = _columns(mine, fleet)
         if columns != list(range(len(fleet.features))):
-            rows = _moved(rows, columns, len(fleet.features))
+            shard = replace(shard, rows=_moved(shard.rows, columns, len(fleet.features)))
         if mine.classes and fleet.classes:
-            targets = loss.target_of(class_places(mine.classes, fleet.classes))[targets.astype(int)]
-        return Shard(rows, targets)
+            codes = loss.target_of(class_places(mine.classes, fleet.classes))
+            shard = shard.recoded(lambda own: codes[own.astype(int)])
+        return shard
 
 
 def _moved(rows: Array | SparseRows, columns: list[int], width: int) -> Array | SparseRows:

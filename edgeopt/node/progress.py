@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from edgeopt.core.algorithm import Resume
+from edgeopt.core.algorithm import Resume, Stage, TrialFit
 from edgeopt.core.arrays import Array
 from edgeopt.core.methods import METHODS
 from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.problem import Problem
+from edgeopt.core.scores import ErrorSums
 from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
 from edgeopt.job.objectives import fits_counts
@@ -34,6 +35,9 @@ from edgeopt.protocol.messages import (
     Round,
     Schema,
     Tally,
+    Test,
+    TestErrors,
+    Extended,
     Verdict,
     View,
 )
@@ -52,8 +56,35 @@ class Estimate(Record):
     intercept: Finite | list[Finite]
     keepsakes: dict[str, list[Finite]]  # the method's link state, by neighbour. Checkpoints fix this name
 
+    def in_terms_of(self, features: list[str], classes: list[Label] | None) -> tuple[Array, Array] | None:
+        """Return the weights of these features, and the intercepts, unless the classes are others."""
+        if self.classes not in (None, classes):
+            return None
+        weights = np.pad(np.atleast_2d(self.weights), [(0, 0), (0, 1)])
+        return weights[:, places(features, self.features)], np.atleast_1d(self.intercept)
 
-class RunState(Record):
+
+class Trial(Record):
+    """A `TrialFit`."""
+
+    model: Estimate
+    rounds: Round
+    converged: bool
+
+
+class StageRecord(Record):
+    """A `Stage`."""
+
+    rows: Count
+    first_round: Round
+    restarts: Count
+    is_final: bool
+    trial: Trial | None
+
+
+class RunState(Extended):
+    later = ("stage", "test", "own_test")
+
     round: Round = 0
     sums: Count = 0
     method: str | None = None  # if it is a built-in one
@@ -64,11 +95,16 @@ class RunState(Record):
     fit: Fit | None = None
     reading: Reading | None = None
     holdout: list[Tally] = Field(default_factory=list)
+    stage: StageRecord | None = None
+    test: Test | None = None
+    own_test: TestErrors | None = None
 
     def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "RunState":
         """Return this state, plus what a solver has done since it resumed from it."""
         checks = [CheckRecord.model_validate(check, from_attributes=True) for check in list(solver.history)]
-        history = [check for check in self.history if not checks or check.round < checks[0].round] + checks
+        stage = _stage(solver, columns) or self.stage
+        earlier = RunState() if stage and self.stage and stage.first_round != self.stage.first_round else self
+        history = [check for check in earlier.history if not checks or check.round < checks[0].round] + checks
         while len(history) > MAX_CHECKS:
             history = history[:-1:2] + history[-1:]
         return RunState(
@@ -76,11 +112,14 @@ class RunState(Record):
             sums=self.sums + solver.counts.sums,
             method=BUILT_IN_NAMES.get(type(solver.plan.method)),
             trouble=solver.history[-1].trouble if solver.history else "",
-            estimate=_estimate(solver, columns) or self.estimate,
+            estimate=_estimate(solver, columns) or earlier.estimate,
             node=self.node_after(solver, traffic),
             history=history,
-            fit=_fit(solver, columns) or self.fit,
+            fit=_fit(solver, columns) or earlier.fit,
             reading=self.reading,
+            stage=stage,
+            test=_test(solver),
+            own_test=next(iter(errors_by_node(solver)), None),
         )
 
     def node_after(self, solver: Solver, traffic: Traffic) -> NodeResult:
@@ -95,25 +134,58 @@ class RunState(Record):
     def resume(self, view: View, problem: Problem) -> Resume:
         """Return where a solver starts in a new view: from the estimate, if that fits the view's columns."""
         estimate, features = self.estimate, _parameters(problem) or view.columns.features
-        if estimate is None or estimate.classes not in (None, view.columns.classes):
-            return Resume(view.round, None, {})
-        weights = np.pad(np.atleast_2d(estimate.weights), [(0, 0), (0, 1)])[
-            :, places(features, estimate.features)
-        ]
+        stage = self._stage_in(view.columns)
+        if estimate is None or not (model := estimate.in_terms_of(features, view.columns.classes)):
+            return Resume(view.round, None, {}, stage)
         names = list(view.members) if features == estimate.features else []
         link_state = {
             node: np.array(estimate.keepsakes[name])
             for node, name in enumerate(names)
             if name in estimate.keepsakes
         }
-        return Resume(view.round, (weights, np.atleast_1d(estimate.intercept)), link_state)
+        return Resume(view.round, model, link_state, stage)
+
+    def _stage_in(self, columns: Schema) -> Stage | None:
+        if not (stage := self.stage):
+            return None
+        trial = stage.trial
+        model = trial.model.in_terms_of(columns.features, columns.classes) if trial else None
+        fit = TrialFit(*model, trial.rounds, trial.converged) if trial and model else None
+        return Stage(stage.rows, stage.first_round, stage.restarts, stage.is_final, fit)
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
-        facts = {"trouble": self.trouble, "method": self.method} | facts
-        return Verdict(
-            status=status, rounds=self.round, sums=self.sums, fit=fit, history=self.history, **facts
-        )
+        facts = {"trouble": self.trouble, "method": self.method, "test": self.test} | facts
+        # Of a run with a test, the rounds and the history are those of the fit that gave the model.
+        first = self.stage.first_round if self.stage else 0
+        history = [check.model_copy(update={"round": check.round - first}) for check in self.history]
+        rounds = max(self.round - first, 0)
+        return Verdict(status=status, rounds=rounds, sums=self.sums, fit=fit, history=history, **facts)
+
+
+def errors_by_node(solver: Solver) -> list[TestErrors]:
+    return [_test_errors(own) for own in solver.scored.nodes] if solver.scored else []
+
+
+def _test_errors(sums: ErrorSums) -> TestErrors:
+    return TestErrors.model_validate({key: np.asarray(value).tolist() for key, value in sums._asdict().items()})
+
+
+def _test(solver: Solver) -> Test | None:
+    if not (solver.scored and solver.stage and (trial := solver.stage.trial)):
+        return None
+    return Test(rounds=trial.rounds, converged=trial.converged, errors=_test_errors(solver.scored.fleet))
+
+
+def _stage(solver: Solver, columns: Schema) -> StageRecord | None:
+    if not (stage := solver.stage):
+        return None
+    trial = None
+    if fit := stage.trial:
+        lists = _as_lists(fit.weights, fit.intercepts)
+        model = Estimate(features=columns.features, classes=columns.classes, keepsakes={}, **lists)
+        trial = Trial(model=model, rounds=fit.rounds, converged=fit.converged)
+    return StageRecord.model_validate(stage._asdict() | {"trial": trial})
 
 
 def node_results(solver: Solver) -> Iterator[dict[str, Any]]:

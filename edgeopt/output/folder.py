@@ -29,6 +29,7 @@ UNFINISHED_JOB = "job.unfinished.toml"
 class Finished:
     result: Result
     model: FittedModel | None
+    job: Job
 
 
 def check_folder(out: Path, inputs: list[Path]) -> None:
@@ -74,7 +75,7 @@ def write_run(out: Path, job: Job, outcome: Outcome, engine: str, warnings: list
     write_files(out, files)
     for stale in (UNFINISHED_MODEL, UNFINISHED_JOB) if result.status.succeeded else ():
         (out / stale).unlink(missing_ok=True)
-    return Finished(result, model)
+    return Finished(result, model, job)
 
 
 def job_as_toml(job: Job) -> str:

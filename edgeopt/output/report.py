@@ -12,6 +12,7 @@ from edgeopt.output.sections.holdout import holdout_section
 from edgeopt.output.sections.links import links_section
 from edgeopt.output.sections.model import model_section
 from edgeopt.output.sections.nodes import nodes_section
+from edgeopt.output.sections.scores import scores_section
 
 __all__ = ["energy_summary", "report"]
 
@@ -23,6 +24,7 @@ def report(job: Job, outcome: Outcome, result: Result, model: FittedModel | None
     parts = [
         _opening(job, result),
         _warnings(result.warnings),
+        scores_section(job, result),
         model_section(job, model, fit) if model and fit else "",
         holdout_section(result.holdout) if result.holdout else "",
         _progress(job, outcome),

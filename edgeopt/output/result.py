@@ -10,14 +10,21 @@ from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import as_it_ran
 from edgeopt.job.schema import Job
 from edgeopt.output.holdout import Holdout, build_holdout
+from edgeopt.output.scores import Scores, build_scores, fleet_scores
 from edgeopt.output.verdict import explain
-from edgeopt.protocol.messages import NodeResult
+from edgeopt.protocol.messages import Extended, NodeResult
 
 FORMAT = 1
 MAX_REASONS = 3
 
 
-class SimulatedNode(NodeResult):
+class Node(NodeResult, Extended):
+    later = ("scores",)
+
+    scores: Scores | None = None
+
+
+class SimulatedNode(Node):
     energy_j: float
     energy_by_cause_j: dict[str, float]
 
@@ -45,9 +52,10 @@ class Result(BaseModel):
     disagreement: float | None = None
     error: float | None = None
     holdout: Holdout | None = None
+    scores: Scores | None = None
     missing_nodes: list[str]
     warnings: list[str]
-    nodes: dict[str, SimulatedNode | NodeResult]
+    nodes: dict[str, SimulatedNode | Node]
 
 
 def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -> Result:
@@ -68,10 +76,11 @@ def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -
         },
         columns_left_out=_left_out(outcome),
         holdout=build_holdout(job, outcome.holdout),
+        scores=fleet_scores(job, verdict),
         missing_nodes=list(verdict.missing),
         warnings=warnings + outcome.warnings,
         simulated_s=outcome.simulation.seconds if outcome.simulation else None,
-        nodes=_nodes(outcome),
+        nodes=_nodes(job, outcome),
         **(verdict.history[-1].model_dump(exclude={"round"}) if verdict.history else {}),
     )
 
@@ -92,12 +101,16 @@ def _left_out(outcome: Outcome) -> dict[str, str]:
     }
 
 
-def _nodes(outcome: Outcome) -> dict[str, SimulatedNode | NodeResult]:
+def _nodes(job: Job, outcome: Outcome) -> dict[str, SimulatedNode | Node]:
+    nodes = {
+        name: Node.model_construct(**vars(own), scores=build_scores(job, outcome.tests.get(name)))
+        for name, own in outcome.nodes.items()
+    }
     if not outcome.simulation:
-        return dict(outcome.nodes)
+        return dict(nodes)
     return {  # a node that is missing from the model has still used energy
         name: SimulatedNode(
-            **dict(outcome.nodes.get(name, {})), energy_j=sum(causes.values()), energy_by_cause_j=causes
+            **dict(nodes.get(name, {})), energy_j=sum(causes.values()), energy_by_cause_j=causes
         )
         for name, causes in outcome.simulation.energy_j.items()
     }

@@ -6,7 +6,7 @@ Field names are keys on the wire, so they never change. `life` is always an inca
 import math
 import zlib
 from itertools import islice
-from typing import Annotated, Any, Literal, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -16,6 +16,7 @@ from pydantic import (
     SerializerFunctionWrapHandler,
     ValidationError,
     field_serializer,
+    model_serializer,
 )
 
 from edgeopt.core.status import Status
@@ -39,6 +40,16 @@ Number = Annotated[float | None, AfterValidator(lambda x: x if x is not None and
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="constants")
+
+
+class Extended(Record):
+    """A record that format 2 gave more fields. They are left out while None, so a job of format 1 sends what it did."""
+
+    later: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused_fields(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return {key: value for key, value in dump(self).items() if value is not None or key not in self.later}
 
 
 class Versioned(Record):
@@ -133,8 +144,29 @@ class Fit(Record):
     parameters: list[str] | None = None  # what the weights are, of a custom objective
 
 
-class Verdict(Record):
+class TestErrors(Record):
+    """The sums of `ErrorSums`, over a node's test rows or the fleet's."""
+
+    rows: Count
+    offsets: Number
+    squares: Number
+    errors: tuple[Number, Number]
+    losses: tuple[Number, Number]
+    from_last_value: bool  # the baseline is
+
+
+class Test(Record):
+    """How the fit without the test rows ended, and how it scores on them."""
+
+    rounds: Round
+    converged: bool
+    errors: TestErrors
+
+
+class Verdict(Extended):
     """How a run ended: its final status and model."""
+
+    later = ("test",)
 
     status: Status | None  # None: the nodes' data cannot be fitted, and `trouble` says why
     trouble: str = ""
@@ -147,6 +179,7 @@ class Verdict(Record):
     rows_skipped: Count = 0
     sums: Count | None = None  # fleet-wide, in the whole run. The first release does not count them.
     method: str | None = None  # the built-in one that ran, for a job that leaves the choice to the nodes
+    test: Test | None = None
 
 
 class NodeResult(Record):
@@ -255,8 +288,10 @@ class Presence(Versioned):
         return Rank(self.order_number, self.run or "")
 
 
-class Report(Versioned):
+class Report(Versioned, Extended):
     """A node's result, for the operator: the verdict, and its own counts."""
+
+    later = ("test",)
 
     run: Id
     verdict: Verdict
@@ -264,6 +299,7 @@ class Report(Versioned):
     warnings: list[str]
     reading: Reading | None = None
     holdout: list[Tally] = []
+    test: TestErrors | None = None
 
 
 class Beat(Versioned):

@@ -1,5 +1,6 @@
 """What a device is and has. Nothing here changes it."""
 
+import glob
 import os
 import platform
 import shutil
@@ -16,10 +17,14 @@ from .home import Home
 from .system import account, digest, run
 
 NOBODY = 65534
+STATES = ("not a file", "unreadable", "missing", "readable")  # the worst first
 
 
-def look(home: Home, user: str, data: str | None, port: int | None, with_digest: bool) -> dict[str, Any]:
-    setup, path = home.setup(), Path(data) if data else None
+def look(home: Home, user: str, data: str | list[str] | None, port: int | None, with_digest: bool) -> dict[str, Any]:
+    setup, path = home.setup(), Path(data) if isinstance(data, str) else None
+    state, place = _data_state([data] if isinstance(data, str) else data, user) if data else (None, None)
+    if with_digest and path and path.is_dir():  # a file is to be pushed there
+        state, place = "not a file", str(path)
     names = [file.name for file in home.current.glob("*") if file.name != "setup.json" and file.is_file()]
     return machine() | {
         "systemd": Path("/run/systemd/system").is_dir(),
@@ -29,8 +34,9 @@ def look(home: Home, user: str, data: str | None, port: int | None, with_digest:
         "has_numpy": find_spec("numpy") is not None,
         "has_user": account(user) is not None,
         "port_taken": bool(port and _is_taken(port)),
-        "data": _data_state(path, user) if path else None,
-        "data_digest": digest(path) if path and with_digest else None,
+        "data": state,
+        "data_place": place,
+        "data_digest": digest(path) if path and with_digest and not path.is_dir() else None,
         "pushed": home.notes().get("pushed", []),
         "present": home.folder.exists() or home.unit_file.exists(),
         "secrets_id": setup.get("secrets_id"),
@@ -65,8 +71,26 @@ def logs(home: Home, lines: int) -> str:
     return run("journalctl", "--unit", home.unit, f"--lines={lines}", "--output=short-iso", "--quiet").stdout
 
 
-def _data_state(path: Path, user: str) -> str:
-    if path.exists() and not path.is_file():
+def _data_state(entries: list[str], user: str) -> tuple[str, str]:
+    """Return the worst state of the files, folders and patterns in `data`, and the path that has it."""
+    states = [(_state(path, user), str(path)) for entry in entries for path in _samples(entry)]
+    return min(states, key=lambda found: STATES.index(found[0]))
+
+
+def _samples(entry: str) -> list[Path]:
+    """Return an entry's path, or a pattern's folder, and the first and last file there. A log has thousands."""
+    path = Path(entry)
+    is_pattern = not path.exists() and glob.escape(entry) != entry
+    if not (is_pattern or path.is_dir()):
+        return [path]
+    pattern = entry if is_pattern else f"{glob.escape(entry)}/*"
+    found = sorted(own for own in map(Path, glob.glob(pattern, recursive=True)) if own.is_file() or own.is_dir())  # noqa: PTH207
+    folder = next(own for own in path.parents if glob.escape(str(own)) == str(own)) if is_pattern else path
+    return [folder, *found[:1], *found[-1:]] if found or not is_pattern else [path, folder]
+
+
+def _state(path: Path, user: str) -> str:
+    if path.exists() and not (path.is_file() or path.is_dir()):
         return "not a file"
     own = account(user)  # the service's own may not be made yet, and will have no more rights than nobody
     uid, gid = (own.pw_uid, own.pw_gid) if own else (NOBODY, NOBODY)
@@ -74,6 +98,7 @@ def _data_state(path: Path, user: str) -> str:
     # A file that is still to come must not lie behind a closed folder.
     nearest = next(place for place in (path, *path.parents) if place.exists())
     test = ["test", "-r" if nearest == path else "-x", str(nearest)]
+    test += ["-a", "-x", str(path)] * path.is_dir()
     if subprocess.run(test, user=uid, group=gid, extra_groups=groups, timeout=30).returncode:
         return "unreadable"
     return "readable" if nearest == path else "missing"

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from edgeopt.core.arrays import Array
+from edgeopt.core.arrays import Array, Index, Mask
 from edgeopt.core.objective.constraints import Constraint
 from edgeopt.core.objective.losses import Loss
 
@@ -19,6 +20,22 @@ class Shard:
 
     rows: Any  # an array, or SparseRows
     targets: Array
+    tested: Mask | None = None  # the rows whose target lies in the stretch of `time.test`
+    last_values: Array | None = None  # of a forecast: the target at each row's own time, coded as `targets` is
+
+    def take(self, which: Index | Mask | slice) -> Shard:
+        tested, last_values = self.tested, self.last_values
+        return Shard(
+            self.rows[which],
+            self.targets[which],
+            None if tested is None else tested[which],
+            None if last_values is None else last_values[which],
+        )
+
+    def recoded(self, code: Callable[[Array], Array]) -> Shard:
+        """Return the same rows with other numbers for their labels."""
+        last_values = None if self.last_values is None else code(self.last_values)
+        return Shard(self.rows, code(self.targets), self.tested, last_values)
 
 
 @dataclass(frozen=True)
