@@ -3,9 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from edgeopt.core.arrays import Array
+
+if TYPE_CHECKING:
+    from edgeopt.data.time.choose import Measures
+    from edgeopt.data.time.recipe import Recipe
 
 Mark = Literal[".", ","]
 
@@ -23,6 +27,7 @@ class TimeOptions:
     test: float | None = None
     lags: Sequence[float] | None = None
     calendar: Sequence[str] | None = None
+    order: str | None = None  # of a date's parts: "dmy", "mdy" or "ymd"
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,9 @@ class Table:
     groups: list[str] | None  # each row's split_by value
     skipped: int  # rows with a missing value in a used column, and a last line that was cut short
     times: Array | None = None  # in a job that uses time: each row's own, in Unix seconds, rising
+    # With time.ahead: the target at each row's own time, as `targets` holds it. -1 for a label that is no class.
+    baseline: Array | None = None
+    measures: "Measures | None" = None  # in a job that uses time: of the log that the rows were made from
 
 
 @dataclass(frozen=True)
@@ -84,3 +92,6 @@ class Dataset:
     decimal_seen: Mark | None = None  # the decimal mark that the files showed, if they showed one
     # Column -> its levels. `features` ends with a "column=level" for each, in this order.
     categories: dict[str, list[str]] = field(default_factory=dict)
+    # In a job that uses time: its options with nothing left open, and the part of them that a model keeps.
+    time: TimeOptions | None = None
+    recipe: "Recipe | None" = None

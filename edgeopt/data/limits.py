@@ -13,3 +13,6 @@ MAX_UNPACKED_BYTES = 4 * 10**9
 # The largest compression ratio. Measurements reach 3 to 30. An archive that is small unpacked may have any.
 MAX_PACKING = 200
 SMALL_UNPACKED_BYTES = 100 * 10**6
+MAX_GRID_ROWS = 5_000_000  # intervals from a log's first reading to its last
+MAX_GRID_VALUES = 100_000_000  # those rows times their columns and lags
+MAX_LAGS = 200

@@ -117,6 +117,7 @@ class Time(Section):
         None, description='a column, or several: ["date", "time"]'
     )
     zone: Name | None = None
+    order: Literal["dmy", "mdy", "ymd"] | None = None
     every: Span | None = Field(None, description=SPAN)
     hold: Span | None = Field(None, description=SPAN)
     last: Span | None = Field(None, description=SPAN)

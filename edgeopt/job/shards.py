@@ -84,6 +84,7 @@ def _time_options(job: Job) -> TimeOptions | None:
     return TimeOptions(
         column=[column] if isinstance(column, str) else column,
         zone=zone,
+        order=keys.pop("order", None),
         lags=None if features.lags is None else [span_seconds(lag) for lag in features.lags],
         calendar=features.calendar,
         **{key: span_seconds(span) for key, span in keys.items()},
