@@ -17,12 +17,16 @@ class Follower:
         self.stop = Event()
         self.error: BaseException | None = None
         self._callback, self._round, self._lock = callback, -1, Lock()
+        self._first_round = 0  # of the fit under way. With a test, the rounds go on through both fits
 
     def observe(self, solver: Solver) -> None:
         if self._callback and solver.history and solver.history[-1].round > self._round:
+            self._first_round = max(self._first_round, solver.stage.first_round if solver.stage else 0)
             self.tell(CheckRecord.model_validate(solver.history[-1], from_attributes=True))
 
-    def tell(self, check: CheckRecord) -> None:
+    def tell(self, check: CheckRecord, is_last: bool = False) -> None:
+        """The last check comes from the verdict, which counts the rounds of the final fit alone."""
+        check = check.model_copy(update={"round": check.round + self._first_round * is_last})
         with self._lock:  # every node reports the same check, some from threads of their own
             if not self._callback or check.round <= self._round or self.stop.is_set():
                 return

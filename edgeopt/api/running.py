@@ -82,7 +82,7 @@ def execute(
         work = partial(run_engine, prepared, controls)
         outcome = work() if engine == "array" else _on_own_thread(work, follower)
     for last in outcome.verdict.history[-1:]:
-        follower.tell(last)
+        follower.tell(last, is_last=True)
     if follower.error:
         raise follower.error
     return _result(job, prepared, outcome, engine, cautions)

@@ -28,6 +28,7 @@ class TimeOptions:
     lags: Sequence[float] | None = None
     calendar: Sequence[str] | None = None
     order: str | None = None  # of a date's parts: "dmy", "mdy" or "ymd"
+    end: float | None = None  # what `last` and `test` count back from, once a fleet has agreed on it
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class ReadOptions:
     table: str | None = None  # of a database
     long: tuple[str, str] | None = None  # the columns with each reading's name and value
     time: TimeOptions | None = None  # None: the job does not use time
+    whole: bool = False  # unused columns are kept too: files are joined by all that their rows hold
 
     @property
     def named(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The size limits on input files. docs/data.md lists them."""
 
+MAX_FILES = 100_000  # of one table
 MAX_LINE = 4_000_000  # characters
 MAX_COLUMNS = 50_000  # of a table, used or not
 MAX_KEYS = 5000  # of JSON Lines, where each costs a cell in every row

@@ -5,9 +5,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from edgeopt.errors import InputError
+
 # Characters that may be another code page misread as Windows-1252. A lone unit sign, such as °, is trusted.
 _DOUBTFUL = re.compile(r"[^\x00-\x7f°µ²³€\xa0]|[°µ²³]{2}|[a-z][²³][a-z]")
 SET_ENCODING = 'set data.encoding to its code page, such as "cp1251"'
+
+
+class NoRowsError(InputError):
+    """A file is empty, or has only a header. Among other files, that does no harm."""
 
 
 @dataclass

@@ -34,13 +34,13 @@ log = structlog.get_logger()
 
 async def serve(settings: Settings) -> None:
     _claim(settings.state_dir)
-    if not os.path.isfile(settings.data):  # noqa: ASYNC240, PTH113 - this one never raises
+    if isinstance(settings.data, Path) and not os.path.exists(settings.data):  # noqa: ASYNC240, PTH110 - never raises
         log.warning("the data file is not there yet", path=str(settings.data))
     who = Identity(
         settings.name,
         os.urandom(4).hex(),
         FleetTopics(settings.fleet),
-        partial(read_local_data, settings.data),
+        partial(read_local_data, settings.data, rename=settings.rename),
     )
     store = DiskStore(Folder(settings.state_dir))
     device, stop = Device(who, store.load(), durable=True), asyncio.Event()

@@ -1,26 +1,35 @@
 """NODE.toml: who a node is, and where its broker and its data are."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field
 
+from edgeopt.data.files.listing import Files, Place, is_pattern
+from edgeopt.errors import InputError
 from edgeopt.job.files import naming, read_toml
 from edgeopt.job.paths import placed
 from edgeopt.job.schema import Name, Section
 from edgeopt.job.validation import validate
 from edgeopt.transport.address import Address, Credentials, parse_addresses
 
+Entry = Annotated[str, Field(min_length=1)]
+RENAME = 'the fleet\'s names for some of this device\'s columns: "hall.temperature" = "temp"'
+
 
 class NodeFile(Section):
-    format: Literal[1] = Field(1, description="1, or upgrade edgeopt")
+    format: Literal[1, 2] | None = Field(None, description="1 or 2, or upgrade edgeopt")
     name: Name = Field(description="this node's name, of 1 to 200 characters")
     fleet: Name = Field(description="its fleet's name, of 1 to 200 characters")
     broker: str | Annotated[list[str], Field(min_length=1)] = Field(
         description="a URL, or a list of them", repr=False
     )
-    data: str = Field(min_length=1, description="the path of this node's data file")
+    data: Entry | Annotated[list[Entry], Field(min_length=1)] = Field(
+        description="the path of this node's data: a file, a pattern, a folder or a list"
+    )
+    rename: dict[str, Name] = Field({}, description=RENAME)
     state_dir: str = "state"
     username: str | None = None
     password_file: str | None = None
@@ -34,15 +43,25 @@ class Settings:
     name: str
     fleet: str
     brokers: list[Address]
-    data: Path
+    data: Place
     state_dir: Path
+    rename: dict[str, str] = field(default_factory=dict)
+
+
+def format_for(data: str | list[str], rename: Mapping[str, str]) -> int:
+    """Return the lowest format of a node's file that holds these values."""
+    return 2 if rename or isinstance(data, list) else 1
 
 
 def load_settings(path: Path) -> Settings:
     folder, table = path.parent.absolute(), read_toml(path)
     with naming(path):
         file = validate(NodeFile, table)
+        if file.format == 1 and format_for(file.data, file.rename) > 1:
+            raise InputError("[rename] and a list in data need format 2, and the file says format = 1. Set format = 2.")
         files = {key: placed(folder, text) for key, text in file if key.endswith("_file") and text}
         urls = [file.broker] if isinstance(file.broker, str) else file.broker
         brokers = parse_addresses(urls, Credentials(file.username, **files), default_user=file.name)
-    return Settings(file.name, file.fleet, brokers, placed(folder, file.data), placed(folder, file.state_dir))
+    paths = [placed(folder, entry) for entry in ([file.data] if isinstance(file.data, str) else file.data)]
+    data = Files(paths) if len(paths) > 1 or is_pattern(paths[0]) else paths[0]
+    return Settings(file.name, file.fleet, brokers, data, placed(folder, file.state_dir), file.rename)

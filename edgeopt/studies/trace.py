@@ -3,7 +3,7 @@
 import threading
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Trace:
 
 def trace(file: JobFile, engine: str = "array", objective: bool = False) -> Trace:
     prepared = prepare(file)
+    prepared = replace(prepared, plan=replace(prepared.plan, tested=False))  # a curve is of one fit
     pooled = pooled_fit(prepared)
     recorder = Recorder(pooled, objective)
     outcome = find_engine(engine)(prepared, Controls(observe=recorder.observe, pooled_x=pooled.x))

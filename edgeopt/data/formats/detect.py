@@ -7,7 +7,7 @@ from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.reader import read_delimited
 from edgeopt.data.formats.jsonlines import is_json_lines, read_json_lines
 from edgeopt.data.formats.libsvm import Sparse, is_libsvm
-from edgeopt.data.source import Source
+from edgeopt.data.source import NoRowsError, Source
 from edgeopt.data.stream.compression import open_bytes, start_of
 from edgeopt.data.stream.encoding import text_blocks
 from edgeopt.data.stream.lines import Lines
@@ -34,7 +34,7 @@ def read_file(path: Path, options: ReadOptions, key: str = "data.features") -> S
             file = _read_lines(Lines(source, text_blocks(source, stream, options.encoding)), options, key)
     if not file.size:
         but = " but the last line, which is cut short" if source.cut_short else ""
-        raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
+        raise NoRowsError(f"{path} has no rows of data{but}. Export or copy it again.")
     return file
 
 

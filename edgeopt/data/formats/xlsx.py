@@ -7,7 +7,7 @@ from zipfile import ZipFile
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.reader import read_delimited
 from edgeopt.data.formats.workbook import Workbook
-from edgeopt.data.source import Source
+from edgeopt.data.source import NoRowsError, Source
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.rules import ColumnRules
@@ -47,7 +47,7 @@ def _choose(source: Source, book: Workbook, options: ReadOptions) -> str:
     ]
     candidates = named or filled
     if not candidates:
-        raise InputError(f"{source.path} is empty. Export or copy it again.")
+        raise NoRowsError(f"{source.path} is empty. Export or copy it again.")
     if len(candidates) > 1:
         names = listed((f'"{name}"' for name in candidates), most=20)
         raise InputError(f"{source.path} has the sheets {names}. Name one in data.sheet.")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
 
 from edgeopt.data.limits import MAX_LINE
-from edgeopt.data.source import Source
+from edgeopt.data.source import NoRowsError, Source
 from edgeopt.errors import InputError
 
 _HEAD_LINES = 1000  # not counting blank lines and comments, which may run to pages
@@ -32,7 +32,7 @@ class Lines:
             if count >= _HEAD_LINES or (size > _HEAD_SIZE and (count >= 20 or size > 5 * _HEAD_SIZE)):
                 break
         if not any(line.strip(" \t,;").strip() for line in self.head):
-            raise InputError(f"{source.path} is empty. Export or copy it again.")
+            raise NoRowsError(f"{source.path} is empty. Export or copy it again.")
 
     def __iter__(self) -> Iterator[str]:
         return chain(self.head, self._rest)

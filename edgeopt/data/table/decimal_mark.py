@@ -15,7 +15,7 @@ from edgeopt.errors import InputError
 class Marks:
     def __init__(self, columns: Sequence[Cells], separator: str, declared: Mark | None) -> None:
         self._columns = columns
-        self._separator = separator
+        self.separator = separator
         self._declared = declared
         self.usual: Mark | None = None  # for a file that shows no mark: that of the training files
 
@@ -34,13 +34,13 @@ class Marks:
         """Settle a cell such as "1,234" by the rest of the file."""
         marks = self.in_file | ({shown} if shown else set())
         # Between commas, a comma in some other column may as well be part of a list.
-        doubtful = marks == {","} and written == "." and self._separator == "," and not shown
+        doubtful = marks == {","} and written == "." and self.separator == "," and not shown
         if len(marks) == 1 and not doubtful:
             return marks.pop()
         if not marks and self.usual:
             return self.usual
         # Semicolons are the habit of the countries that write a thousand as 1.000.
-        if not marks and written == "." and self._separator != ";" and not _has_hundreds(column):
+        if not marks and written == "." and self.separator != ";" and not _has_hundreds(column):
             return "."
         values = readings(cell)
         raise InputError(

@@ -80,7 +80,7 @@ class Sheet:
         if spellings & self._worded:
             return "words"
         by_default = self._options.features is None and name not in self._options.exclude
-        return "numbers" if by_default or spellings & self._named else "none"
+        return "numbers" if by_default or self._options.whole or spellings & self._named else "none"
 
     def add_rows(self, lines: Sequence[int], columns: Iterable[Sequence[str] | Array]) -> None:
         """Each column comes as text, or as numbers that are finite or NaN."""

@@ -1,0 +1,1 @@
+"""Several files as one table: a folder, a pattern or a list."""
