@@ -21,6 +21,7 @@ from edgeopt.core.status import Status
 from edgeopt.job.objectives import fits_counts
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import read_options
+from edgeopt.job.terms import Terms, with_terms
 from edgeopt.model import FittedModel, Label
 from edgeopt.node.local_data import places
 from edgeopt.node.rounds.outbox import Traffic
@@ -83,7 +84,7 @@ class StageRecord(Record):
 
 
 class RunState(Extended):
-    later = ("stage", "test", "own_test")
+    later = ("stage", "test", "own_test", "terms")
 
     round: Round = 0
     sums: Count = 0
@@ -98,6 +99,7 @@ class RunState(Extended):
     stage: StageRecord | None = None
     test: Test | None = None
     own_test: TestErrors | None = None
+    terms: Terms | None = None
 
     def after(self, solver: Solver, columns: Schema, traffic: Traffic) -> "RunState":
         """Return this state, plus what a solver has done since it resumed from it."""
@@ -117,6 +119,7 @@ class RunState(Extended):
             history=history,
             fit=_fit(solver, columns) or earlier.fit,
             reading=self.reading,
+            terms=self.terms,
             stage=stage,
             test=_test(solver),
             own_test=next(iter(errors_by_node(solver)), None),
@@ -155,7 +158,7 @@ class RunState(Extended):
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
-        facts = {"trouble": self.trouble, "method": self.method, "test": self.test} | facts
+        facts = {"trouble": self.trouble, "method": self.method, "test": self.test, "terms": self.terms} | facts
         # Of a run with a test, the rounds and the history are those of the fit that gave the model.
         first = self.stage.first_round if self.stage else 0
         history = [check.model_copy(update={"round": check.round - first}) for check in self.history]
@@ -269,6 +272,7 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     """Return a verdict's model as model.json holds it, if it has a valid one."""
     if not (fit := verdict.fit):
         return None
+    job = with_terms(job, verdict.terms)
     columns: dict[str, Any] = dict(fit.columns) | {
         "features": fit.parameters or fit.columns.features,
         "target": fit.columns.target or None,

@@ -14,6 +14,7 @@ from edgeopt.core.status import Status
 from edgeopt.errors import EdgeoptError
 from edgeopt.job.members import plan_for
 from edgeopt.job.schema import Job
+from edgeopt.job.terms import Terms, with_terms
 from edgeopt.node.effects import Poll, Work
 from edgeopt.node.holdout import tallies, with_own_fit
 from edgeopt.node.local_data import LocalData
@@ -162,6 +163,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         if view := self._view:
             facts = {
                 "missing": view.missing,
+                "terms": view.terms,
                 "rows_used": view.rows_used,
                 "rows_skipped": view.rows_skipped,
             } | facts
@@ -179,11 +181,16 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         return self.membership.end(verdict)
 
     def _poll_work(self, now: float) -> Poll:
+        terms, offer = self.membership.terms, self._local_data.offer if self._local_data else None
+        is_stale = bool(offer and offer.survey and terms not in (None, offer.terms))
         if self.state is NodeRunState.RUNNING:
-            return self._poll_protocol(now)
-        if self.state is NodeRunState.NEW:
+            if not is_stale:
+                return self._poll_protocol(now)
+            self._drop_protocol()
+            self._fire(NodeRunEvent.VIEW_LEFT)
+        if self.state is NodeRunState.NEW or (is_stale and self.state is NodeRunState.WAITING):
             self._fire(NodeRunEvent.READ_BEGUN)
-            return Poll(work=self._reading_work())
+            return Poll(work=self._reading_work(terms or self._progress.terms))
         return Poll()
 
     def _poll_protocol(self, now: float) -> Poll:
@@ -198,11 +205,13 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
             work.finish = partial(self._finish_step, view.id, work.finish)
         return poll
 
-    def _reading_work(self) -> Work:
-        effort = Effort()
+    def _reading_work(self, terms: Terms | None) -> Work:
+        effort, earlier = Effort(), self._local_data
 
         def read() -> LocalData:
-            local_data = self._who.read(self.order.job)
+            local_data = earlier or self._who.read(self.order.job)
+            if terms and local_data.under:
+                local_data = local_data.under(local_data, terms)
             effort.flops += CELL_FLOPS * (local_data.own.rows.size + local_data.offer.rows)
             return with_own_fit(local_data, self.order.job, effort)
 
@@ -214,8 +223,9 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         if isinstance(local_data, Exception):
             return self._fail(local_data)
         self._fire(NodeRunEvent.DATA_READ)
-        self._local_data = local_data
-        self._progress = self._progress.model_copy(update={"reading": local_data.reading})
+        outdated, self._local_data = self._local_data.warnings if self._local_data else [], local_data
+        self._progress = self._progress.model_copy(update={"reading": local_data.reading, "terms": local_data.offer.terms})
+        self.warnings = [warning for warning in self.warnings if warning not in outdated]
         self._warn(*local_data.warnings)
         return self.membership.send_beat()
 
@@ -250,7 +260,9 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
                 self._drop_protocol()
                 self._fire(NodeRunEvent.VIEW_LEFT)
             self._view = view
-            if self.state is NodeRunState.WAITING and view.members.get(self._who.name) == self._who.life:
+            offer = self._local_data.offer if self._local_data else None
+            agrees = offer and (not offer.survey or offer.terms == view.terms)
+            if self.state is NodeRunState.WAITING and agrees and view.members.get(self._who.name) == self._who.life:
                 self._enter_view(view)
         except Exception as error:
             return self._fail(error)
@@ -258,7 +270,7 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
 
     def _enter_view(self, view: View) -> None:
         assert self._local_data is not None
-        job, names = self.order.job, tuple(view.members)
+        job, names = with_terms(self.order.job, view.terms), tuple(view.members)
         plan = plan_for(job, names, tuple(view.cut), len(view.columns.features), view.columns.classes)
         node, shard = (
             names.index(self._who.name),

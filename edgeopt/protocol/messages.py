@@ -23,6 +23,7 @@ from edgeopt.core.status import Status
 from edgeopt.data import Dataset
 from edgeopt.data.categories import plain_features
 from edgeopt.job.schema import LATER_KEYS, Job
+from edgeopt.job.terms import Survey, Terms
 from edgeopt.model import Label
 from edgeopt.transport.port import MAX_BYTES, Message
 
@@ -101,16 +102,22 @@ def schema_of(data: Dataset) -> Schema:
     )
 
 
-class Offer(Record):
+class Offer(Extended):
     """What one node has for a job: its columns, and how many rows."""
+
+    later = ("survey", "terms")
 
     columns: Schema
     rows: Count
     skipped: Count
+    survey: Survey | None = None  # if its rows depend on the fleet's terms
+    terms: Terms | None = None  # under which it made them. None: those that it would choose alone
 
 
-class View(Record):
+class View(Extended):
     """A membership view: who is in. Any change makes a new one, in which the fleet renews its sums."""
+
+    later = ("terms",)
 
     id: Count  # epoch × the job's nodes + the leader's number, so no two leaders make the same
     round: Round
@@ -121,6 +128,7 @@ class View(Record):
     rows_used: Count
     rows_skipped: Count
     fan_in: Annotated[int, Field(ge=1)] | None = None  # of its tree. None: the first member hears all
+    terms: Terms | None = None
 
 
 class CheckRecord(Record):
@@ -166,7 +174,7 @@ class Test(Record):
 class Verdict(Extended):
     """How a run ended: its final status and model."""
 
-    later = ("test",)
+    later = ("test", "terms")
 
     status: Status | None  # None: the nodes' data cannot be fitted, and `trouble` says why
     trouble: str = ""
@@ -180,6 +188,7 @@ class Verdict(Extended):
     sums: Count | None = None  # fleet-wide, in the whole run. The first release does not count them.
     method: str | None = None  # the built-in one that ran, for a job that leaves the choice to the nodes
     test: Test | None = None
+    terms: Terms | None = None
 
 
 class NodeResult(Record):
@@ -321,8 +330,10 @@ class Beat(Versioned):
         return in_view and not (self.fault or self.silent or self.offer)
 
 
-class Lead(Versioned):
+class Lead(Versioned, Extended):
     """The leader's heartbeat, to all."""
+
+    later = ("terms",)
 
     life: Id
     tick: Count
@@ -331,6 +342,7 @@ class Lead(Versioned):
     # Who should beat now: a board on a timer may never be up for its own beat to be heard.
     unheard: list[str] = []
     view: View | None = None  # only while some node is behind
+    terms: Terms | None = None  # only while some node's offer is not under them
 
 
 class End(Versioned):

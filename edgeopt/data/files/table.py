@@ -49,6 +49,7 @@ class _Reader:
         self._options, self._key = options, key
         self._found: dict[Path, Part | Readings | InputError] = {}
         self._newest: dict[Path, Newest | None] = {}
+        self._order: str | None = None  # of day and month
         self._like: Sheet | None = None  # the longest so far
 
     @property
@@ -74,7 +75,7 @@ class _Reader:
 
     def look(self, path: Path) -> Newest | None:
         if file := self.read(path):
-            self._newest[path] = newest_of(file, self._options)
+            self._newest[path], self._order = newest_of(file, self._options, self._order)
         return self._newest.get(path)
 
     def joined(self, name: Path, paths: list[Path]) -> Sheet | Readings:

@@ -12,6 +12,7 @@ from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.job.members import Partitioned, plan_for
 from edgeopt.job.schema import Job
+from edgeopt.job.terms import Terms, settle, with_terms
 from edgeopt.node.membership.columns import odd_ones, shared_columns
 from edgeopt.node.membership.states import LEADER_TRANSITIONS, LeaderEvent, LeaderState
 from edgeopt.node.state_machine import StateMachine
@@ -52,6 +53,8 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         self._cut = set(view.cut if view else ())
         self._doubts: Counter[tuple[str, str]] = Counter()  # by link: ticks for which it has been suspect
         self._newest = view.id if view else -1
+        self._terms = view.terms if view else None
+        self._remade = False  # since the last view, a node has had to make its rows again
         self._tick, self._echoed = 0, 0
         self._grace = 0  # ticks that it must still listen for before it forgets anyone
         for name in view.missing if view else ():
@@ -106,7 +109,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         self._grace = max(self._grace - 1, 0)
         for peer in self._peers.values():
             peer.silence += not (self._grace and peer.silence == self._forget_ticks - 1)
-            peer.reading += peer.offer is None
+            peer.reading += not self._is_ready(peer)
         # Suspect a link if both of its ends answer the leader, while one never hears the other.
         present = {name: peer.beat for name, peer in self._peers.items() if peer.beat and peer.silence <= 3}
         in_view = {name: beat for name, beat in present.items() if view and beat.view == view.id}
@@ -117,7 +120,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         """Return the leader's heartbeat."""
         heard = [peer for peer in self._peers.values() if peer.beat and peer.silence < self._forget_ticks]
         behind = view is not None and any(peer.beat and peer.beat.view != view.id for peer in heard)
-        wants = any(peer.beat and not peer.beat.fault and not peer.offer for peer in heard)
+        wants = any(peer.beat and not peer.beat.fault and not self._is_ready(peer) for peer in heard)
         unheard = [name for name, peer in self._peers.items() if peer.silence > 2]
         return Lead(
             life=self._life,
@@ -126,6 +129,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
             unheard=unheard,
             members=len(view.members) if view else 0,
             view=view if behind else None,
+            terms=self._terms if wants else None,
         )
 
     @property
@@ -136,7 +140,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         return [
             name
             for name, peer in self._peers.items()
-            if not self._absence(peer) and (peer.silence > 3 or not peer.offer)
+            if not self._absence(peer) and (peer.silence > 3 or not self._is_ready(peer))
         ]
 
     def decide(self, view: View | None) -> View | None:
@@ -148,6 +152,15 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         offers = {
             name: peer.offer for name, peer in self._peers.items() if peer.offer and name not in missing
         }
+        try:
+            self._terms = self._terms or _terms_for(self._job, list(offers.values()))
+        except InputError as error:
+            self._fail(None, str(error), missing)
+            return None
+        if not all(self._is_ready(self._peers[name]) for name in offers):
+            self._remade = True
+            self._fire(LeaderEvent.OFFERS_LACKING)
+            return None
         missing |= odd_ones(offers)
         offers = {name: offer for name, offer in offers.items() if name not in missing}
         beats = {name: beat for name in offers if (beat := self._peers[name].beat)}
@@ -159,7 +172,8 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
                 )
                 return None
             self._cut.add((min(a, b), max(a, b)))
-        if view and (view.members, view.cut) == (members, sorted(self._cut)) and view.id >= self._newest:
+        is_current = view and view.id >= self._newest and view.terms == self._terms and not self._remade
+        if view and is_current and (view.members, view.cut) == (members, sorted(self._cut)):
             self._fire(LeaderEvent.VIEW_KEPT)
             return None
         return self._form(
@@ -181,7 +195,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
                 raise InputError("No node has data that it can use.")
             columns = shared_columns(offers, self._job.model.loss)
             plan_for(
-                self._job, tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
+                with_terms(self._job, self._terms), tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
             )
         except Partitioned as error:
             self._fail(Status.PARTITIONED, str(error), missing)
@@ -191,6 +205,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
             return None
         self._fire(LeaderEvent.VIEW_FORMED)
         self._doubts.clear()
+        self._remade = False
         size = len(self._peers)
         self._newest = (max(self._newest, old.id if old else -1) // size + 1) * size + self._number
         return View(
@@ -203,7 +218,17 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
             rows_used=sum(offer.rows for offer in offers.values()),
             rows_skipped=sum(offer.skipped for offer in offers.values()),
             fan_in=self._fan_in(members),
+            terms=self._terms,
         )
+
+    @property
+    def terms(self) -> Terms | None:
+        return self._terms
+
+    def _is_ready(self, peer: Peer) -> bool:
+        """Whether it has made an offer, and under the fleet's terms if those are settled and bear on it."""
+        offer = peer.offer
+        return offer is not None and (not offer.survey or self._terms in (None, offer.terms))
 
     def _fail(self, status: Status | None, trouble: str, missing: dict[str, str]) -> None:
         self._fire(LeaderEvent.VIEW_IMPOSSIBLE)
@@ -224,5 +249,13 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
             return f"silent for {forget_s:g} s"
         if peer.beat and peer.beat.fault:
             return peer.beat.fault
-        slow = not peer.offer and peer.reading >= READING_GRACE * self._forget_ticks
+        slow = not self._is_ready(peer) and peer.reading >= READING_GRACE * self._forget_ticks
         return f"still reading its data after {READING_GRACE * forget_s:g} s" if slow else ""
+
+
+def _terms_for(job: Job, offers: list[Offer]) -> Terms | None:
+    """Terms that are in force stay so, whoever leads and whatever the logs have gained since."""
+    if held := [offer.terms for offer in offers if offer.terms]:
+        return max(held, key=held.count)
+    surveys = [offer.survey for offer in offers if offer.survey]
+    return settle(job, surveys) if surveys else None

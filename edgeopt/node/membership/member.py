@@ -16,12 +16,15 @@ Its states and transitions are in states.py. The rules:
    stays on could forget it: before that, it listens until it hears the leader, or for a whole tick.
 7. In a view with a tree, a member with nothing to tell beats to its parent, which vouches for it. That can
    only keep a node in: one that nobody vouches for is called by the leader, and answers it directly.
+8. Where the nodes' rows depend on each other's logs, the leader first settles the terms (see job/terms.py), and
+   makes a view only of offers under them.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from edgeopt.job.terms import Terms
 from edgeopt.node.effects import Poll
 from edgeopt.node.membership.leader import Leader, NoView
 from edgeopt.node.membership.relay import Relay
@@ -69,6 +72,7 @@ class Membership(StateMachine[MemberState, MemberEvent]):
             topics.of(None, f"{order.run}/{what}") for what in ("lead", "end", f"+/{self._number}")
         )
         self.view: View | None = None
+        self.terms: Terms | None = None  # the last that its leader asked for
         self.verdict: Verdict | None = None
         self.rejected = 0
         self._leader: Leader | None = None  # from when it leads until it follows, or passes the verdict on
@@ -208,6 +212,7 @@ class Membership(StateMachine[MemberState, MemberEvent]):
         self._fire(MemberEvent.LEADER_HEARD)
         self._leader, self._following, self._leaderless = None, Followed(sender, lead.life), 0
         self._in_touch = True
+        self.terms = lead.terms or self.terms
         if lead.view and (not self.view or lead.view.id > self.view.id):
             self._take(lead.view)
         if is_new or lead.wants_offers or self._name in lead.unheard:
@@ -217,7 +222,8 @@ class Membership(StateMachine[MemberState, MemberEvent]):
     def _lead(self, leader: Leader, ticked: bool) -> list[Message]:
         if new_view := leader.decide(self.view):
             self._take(new_view)
-        if leader.state is LeaderState.FAILED or not (ticked or new_view):
+        new_terms, self.terms = leader.terms not in (None, self.terms), leader.terms or self.terms
+        if leader.state is LeaderState.FAILED or not (ticked or new_view or new_terms):
             return []
         return [self._send(leader.lead(self.view), "lead")]
 
