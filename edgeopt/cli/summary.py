@@ -11,15 +11,18 @@ from edgeopt.errors import listed
 from edgeopt.job.methods import uses_graph
 from edgeopt.job.network import build_graph
 from edgeopt.job.prepare import PreparedJob
-from edgeopt.job.schema import Job
+from edgeopt.job.schema import Features, Job
+from edgeopt.job.terms import Terms, chosen_keys
 from edgeopt.job.sim_devices import device_of, is_simulated
 from edgeopt.model import MODEL, FittedModel
 from edgeopt.output.folder import Finished
+from edgeopt.output.spans import moment, oddest_first, span_in_words
 from edgeopt.output.spreadsheet import aligned
 from edgeopt.output.verdict import delta_in_words
 
 MAX_WEIGHTS = 20
 MAX_CLASSES = 6
+MAX_SPANS = 20
 
 
 def describe_prepared(prepared: PreparedJob) -> str:
@@ -29,20 +32,54 @@ def describe_prepared(prepared: PreparedJob) -> str:
     kept_out = sum(len(shard.targets) for shard in prepared.kept_out if shard)
     tested = f"{kept_out:,} kept out, " * bool(kept_out)
     lines = {
-        "data": listed(path.name for path in prepared.files),
+        "data": listed(path.name or str(path) for path in prepared.files),
         "rows": f"{prepared.rows_used:,} used, {tested}{prepared.rows_skipped:,} skipped; {each} on a node",
+        "tested": _tested(prepared),
         "target": f"{data.target or 'the first field'}{labels}",
         "features": listed(data.features, most=MAX_WEIGHTS),
         "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MAX_WEIGHTS),
     }
-    return "\n".join([*_labelled(lines), describe_job(prepared.job, prepared.warnings, prepared.why_method)])
+    job = describe_job(prepared.job, prepared.warnings, prepared.why_method, prepared.terms)
+    return "\n".join([*_labelled(lines), *_spans(prepared), job])
 
 
-def describe_job(job: Job, warnings: list[str], why_method: str) -> str:
+def _tested(prepared: PreparedJob) -> str:
+    time, end = prepared.dataset.time, prepared.terms.end
+    if not (prepared.plan.tested and time and time.test and end is not None):
+        return ""
+    count = sum(int(shard.tested.sum()) for shard in prepared.own if shard.tested is not None)
+    return f"{count:,} of those, whose target is after {moment(end - time.test, time.zone)}"
+
+
+def _spans(prepared: PreparedJob) -> list[str]:
+    spans, zone = prepared.spans, prepared.job.time.zone or "UTC"
+    names = oddest_first(spans, prepared.terms.end or 0)[:MAX_SPANS] if len(spans) > MAX_SPANS else list(spans)
+    lines = [f"{name}: {span_in_words(spans[name], zone)}" for name in names]
+    lines += [f"and {len(spans) - len(names):,} more, which are nearer the rest"] * (len(spans) > len(names))
+    return [wrapped(f"{'' if place else 'spans':9} {line}", indent=12) for place, line in enumerate(lines)]
+
+
+def _time(job: Job, terms: Terms | None) -> dict[str, str]:
+    keys = job.time.model_dump(exclude_none=True) | job.features.model_dump(exclude_none=True)
+    chosen = chosen_keys(terms) if terms else {}
+    is_open = job.time.ahead and not terms and not (job.time.every and job.time.test and job.features != Features())
+    return {
+        "time": _keys_in_words({key: value for key, value in keys.items() if key not in chosen}),
+        "chosen": "by the nodes, from their logs" if is_open else _keys_in_words(chosen),
+    }
+
+
+def _keys_in_words(keys: dict[str, str | list[str]]) -> str:
+    return "; ".join(
+        f"{key} = {value if isinstance(value, str) else ', '.join(value) or 'none'}" for key, value in keys.items()
+    )
+
+
+def describe_job(job: Job, warnings: list[str], why_method: str, terms: Terms | None = None) -> str:
     until = f"within {job.stop.tolerance:g} of the pooled fit, or " if job.stop.tolerance else ""
     faults = job.faults.model_dump(exclude_defaults=True)
     limit = f"{'round' if uses_graph(job) else 'step'} {job.stop.rounds:,}"
-    lines = {
+    lines = _time(job, terms) | {
         "model": f"{job.model.loss}, l2 = {job.model.l2:g}" + f", l1 = {job.model.l1:g}" * bool(job.model.l1),
         "nodes": f"{len(job.names):,} ({listed(job.names)})",
         "network": _network(job),
@@ -91,6 +128,8 @@ def _labelled(lines: dict[str, str]) -> list[str]:
 def describe_run(finished: Finished, out: Path) -> str:
     result, model = finished.result, finished.model
     lines = [wrapped(result.message), "", *([*_weights(model), ""] if model else [])]
+    if finished.terms and (chosen := chosen_keys(finished.terms)):
+        lines += [wrapped(f"From their logs, the nodes chose {_keys_in_words(chosen)}."), ""]
     if result.delta:
         lines += [wrapped(delta_in_words(result.delta)), ""]
     if result.holdout:

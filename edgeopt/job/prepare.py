@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,8 +22,13 @@ from edgeopt.job.methods import build_method, uses_graph
 from edgeopt.job.planning import IDLING_KEYS, build_plan
 from edgeopt.job.positions import with_links, with_placed_nodes
 from edgeopt.job.schema import Job
-from edgeopt.job.shards import Sharing, find_files, node_names, read_for, share
+from edgeopt.job.shards import Sharing, find_files, node_names, read_for, read_from, share, time_options
 from edgeopt.job.sim_devices import check_devices, with_profile_paths
+from edgeopt.job.stretches import fleet_end
+from edgeopt.job.terms import Terms, source_columns, terms_of, with_terms
+
+if TYPE_CHECKING:
+    from edgeopt.data.time.choose import Measures
 
 FEW_ROWS = 3
 
@@ -41,6 +47,8 @@ class PreparedJob:
     warnings: list[str]
     skipped_on: dict[str, int] = field(default_factory=dict)  # rows by node, where each has a file of its own
     why_method: str = ""  # what method.name = "auto" chose, and why
+    terms: Terms = field(default_factory=Terms)  # what was chosen of a forecast's open keys, and the fleet's end
+    spans: dict[str, "Measures"] = field(default_factory=dict)  # of each node's log, or of a file that they share
 
     @cached_property
     def shards(self) -> list[Shard]:
@@ -62,7 +70,8 @@ def prepare(file: JobFile, dataset: Dataset | None = None) -> PreparedJob:
     job = file.job
     check_method(job)
     paths = find_files(job.data, file.folder)
-    dataset = dataset or read_for(job, partial(read_training, paths))
+    dataset = dataset or read_for(job, partial(read_from, paths))
+    paths = [table.path for table in dataset.tables]  # without those that have no rows
     one_file = isinstance(job.data.path, str) and not any(mark in job.data.path for mark in "*?[")
     return prepare_rows(file, dataset, one_file, node_names(job, paths), paths)
 
@@ -72,6 +81,8 @@ def prepare_rows(
 ) -> PreparedJob:
     """Prepare a job from a dataset. Unless `one_table` is to be split, each table is a node, named in `names`."""
     job = with_profile_paths(with_placed_nodes(replace(file, job=by_keys(file.job))), file.folder)
+    terms = terms_of(job, dataset.time).model_copy(update={"end": fleet_end(dataset)})
+    job = with_terms(job, terms)
     sharing = share(job, dataset, one_table, names)
     job = with_links(job, file.folder, list(sharing.shards))
     check_devices(job, list(sharing.shards))
@@ -79,6 +90,7 @@ def prepare_rows(
     job = by_model(job, plan.problem, len(dataset.features))
     split = [keep_out(job, shard) for shard in sharing.shards.values()]
     own = [shard for shard, _ in split]
+    _check_test(file.job, own)
     return PreparedJob(
         job=_filled(_with_data(job, sharing, paths, dataset), plan),
         plan=plan,
@@ -89,6 +101,8 @@ def prepare_rows(
         rows_skipped=sum(table.skipped for table in dataset.tables),
         warnings=dataset.warnings + _exposed(plan.names, own) + _cautions(plan),
         skipped_on=sharing.skipped,
+        terms=terms,
+        spans={name: own.measures for name, own in zip(names, dataset.tables, strict=True) if own.measures},
         why_method=why_chosen(file.job, plan.problem.is_wide(len(dataset.features))),
     )
 
@@ -98,6 +112,10 @@ def prepare_for_fleet(job: Job, folder: Path = Path()) -> tuple[Job, list[str]]:
     check_for_fleet(job)
     check_method(job)
     job = with_links(by_keys(job), folder, job.names)
+    if time := time_options(job):
+        from edgeopt.data.time.apply import check_spans
+
+        check_spans(time)
     plan = build_plan(job, tuple(job.names), None)
     return for_nodes(_filled(job, plan), plan), _cautions(plan)
 
@@ -112,19 +130,28 @@ def for_nodes(job: Job, plan: Plan) -> Job:
     return in_lowest_format(Job.model_validate(table))
 
 
-def as_it_ran(job: Job, method: str | None) -> Job:
-    """Name the method that the nodes chose for a job that left it to them."""
+def as_it_ran(job: Job, method: str | None, terms: Terms | None = None) -> Job:
+    """Name the method and the terms that the nodes chose for a job that left those to them."""
+    job = with_terms(job, terms)
     if not (is_auto(job) and method in ("newton", "admm")):
         return job
     job = named(job, method)
     return _with_method(job, build_method(job))
 
 
+def _check_test(job: Job, shards: list[Shard]) -> None:
+    if job.time.test and all(shard.tested is not None and shard.tested.all() for shard in shards):
+        raise InputError(
+            f'time.test = "{job.time.test}" takes all the rows, and leaves none to fit. Give a shorter span'
+            + (", or a longer time.last." if job.time.last else ".")
+        )
+
+
 def _with_data(job: Job, sharing: Sharing, paths: list[Path], dataset: Dataset) -> Job:
     table, files = job.model_dump(), [str(path.resolve()) for path in paths]
     table["data"] |= {"path": files[0] if files and sharing.split else files or None, "split": sharing.split}
     if not job.data.exclude and len(dataset.features) <= MAX_FEATURES:
-        table["data"]["features"] = plain_features(dataset.features, dataset.categories) or None
+        table["data"]["features"] = source_columns(dataset) or None
     if not isinstance(job.network.nodes, list):
         table["network"]["nodes"] = len(sharing.shards) if sharing.split else list(sharing.shards)
     return Job.model_validate(table)

@@ -1,6 +1,7 @@
 """Find a job's data files, and partition their rows into shards, one for each node."""
 
 import json
+import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,12 +18,14 @@ from edgeopt.core.sparse import SparseRows, stack_rows
 from edgeopt.data import Dataset, ReadOptions, read_training
 from edgeopt.data.assemble import MOSTLY_SKIPPED
 from edgeopt.data.dataset import TimeOptions
+from edgeopt.data.files.listing import SLACK
 from edgeopt.data.stream.compression import stem
 from edgeopt.data.time.spans import span_seconds
 from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies, fits_counts, has_own_objective
 from edgeopt.job.paths import matches
 from edgeopt.job.schema import MAX_NODES, Data, Job
+from edgeopt.job.stretches import ending_at, fleet_end, shard_of, stacked
 
 T = TypeVar("T")
 DEFAULT_NODES = 8
@@ -72,11 +75,11 @@ def read_options(job: Job, labels: bool | None, target_optional: bool = False) -
         bad_rows=ReadOptions.bad_rows if data.bad_rows is None else data.bad_rows,
         table=data.table,
         long=(data.long.name, data.long.value) if data.long else None,
-        time=_time_options(job),
+        time=time_options(job),
     )
 
 
-def _time_options(job: Job) -> TimeOptions | None:
+def time_options(job: Job) -> TimeOptions | None:
     keys, features = job.time.model_dump(exclude_none=True), job.features
     if not keys and not features.lags and not features.calendar:
         return None
@@ -92,7 +95,19 @@ def _time_options(job: Job) -> TimeOptions | None:
 
 
 def read_data(job: Job, paths: list[Path], labels: bool | None) -> Dataset:
-    return read_training(paths, read_options(job, labels))
+    return read_from(paths, read_options(job, labels))
+
+
+def read_from(paths: list[Path], options: ReadOptions) -> Dataset:
+    """Read a table from each file or folder."""
+    dataset = read_training(paths, options)
+    if not (dataset.time and dataset.time.last and (end := fleet_end(dataset)) is not None):
+        return dataset
+    # Each folder was read back from its own newest reading. For one that is ahead of the fleet, that is too little.
+    ahead = (table for table in dataset.tables if table.measures and table.measures.newest > end + SLACK)
+    if any(table.path.is_dir() for table in ahead):
+        return read_training(paths, replace(options, time=replace(dataset.time, end=end)))
+    return dataset
 
 
 def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:
@@ -111,6 +126,7 @@ def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> S
     _check_labels(job, dataset)
     _check_counts(job, dataset)
     _check_sizes(dataset)
+    dataset = ending_at(dataset, fleet_end(dataset))
     data, tables = job.data, dataset.tables
     if data.split and data.split_by:
         raise InputError("data.split and data.split_by both say how to share the rows. Keep one.")
@@ -122,19 +138,28 @@ def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> S
         raise InputError(
             f"data.split cuts one file, but each of these {len(tables)} files is a node. Remove it."
         )
-    by_file = [(name, Shard(table.rows, table.targets)) for name, table in zip(names, tables, strict=True)]
+    by_file = [(name, shard_of(table, dataset.time)) for name, table in zip(names, tables, strict=True)]
     skipped = _named(job, [(name, table.skipped) for name, table in zip(names, tables, strict=True)], "files")
     return Sharing(_named(job, by_file, "files"), None, skipped)
 
 
 def node_names(job: Job, paths: list[Path]) -> list[str]:
     """Name each node after its file: a.csv.gz is "a", unless two names would clash or the job calls it "a.csv"."""
+    if all(path.is_dir() for path in paths):
+        return _folder_names(paths)
     short, long = [stem(path) for path in paths], [path.stem for path in paths]
     if short == long or len(set(short)) < len(short):
         return long
     mentions = job.model_dump_json(include={"network", "faults", "devices", "scenario"})
     called = any(json.dumps(name, ensure_ascii=False) in mentions for name in set(long) - set(short))
     return long if called else short
+
+
+def _folder_names(paths: list[Path]) -> list[str]:
+    """Name each node after its folder, or for sites/*/logs/ after the nearest part of the path that differs."""
+    parts = [Path(os.path.abspath(path)).parts[::-1] for path in paths]  # noqa: PTH100 - a link keeps its own name
+    levels = [list(level) for level in zip(*parts, strict=False)]
+    return next((level for level in levels if len(set(level)) == len(paths)), levels[0])
 
 
 def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
@@ -151,18 +176,17 @@ def _split(job: Job, dataset: Dataset) -> dict[str, Shard]:
         order = shuffled(job.seed, Purpose.SPLIT, count)
     elif job.data.split == "sorted":
         order = np.argsort(table.targets, kind="stable")
-    rows, targets, (each, longer) = table.rows[order], table.targets[order], divmod(count, len(names))
+    whole, (each, longer) = shard_of(table, dataset.time).take(order), divmod(count, len(names))
     spans = pairwise(node * each + min(node, longer) for node in range(len(names) + 1))
-    return {name: Shard(rows[a:b], targets[a:b]) for name, (a, b) in zip(names, spans, strict=True)}
+    return {name: whole.take(slice(a, b)) for name, (a, b) in zip(names, spans, strict=True)}
 
 
 def _by_group(dataset: Dataset) -> list[tuple[str, Shard]]:
-    rows = stack_rows([table.rows for table in dataset.tables])
-    targets = np.concatenate([table.targets for table in dataset.tables])
+    whole = stacked([shard_of(table, dataset.time) for table in dataset.tables])
     members: dict[str, list[int]] = {}
     for row, group in enumerate(group for table in dataset.tables for group in table.groups or ()):
         members.setdefault(group, []).append(row)
-    return [(group, Shard(rows[own], targets[own])) for group, own in members.items()]
+    return [(group, whole.take(np.array(own))) for group, own in members.items()]
 
 
 def _named(job: Job, found: list[tuple[str, T]], what: str) -> dict[str, T]:

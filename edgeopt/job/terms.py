@@ -100,13 +100,9 @@ def with_terms(job: Job, terms: Terms | None) -> Job:
     return job.model_copy(update={"data": data, "time": time, "features": terms.features or job.features})
 
 
-def terms_in_words(terms: Terms) -> str:
+def chosen_keys(terms: Terms) -> dict[str, str | list[str]]:
     keys = {"every": terms.every} | (terms.features.model_dump() if terms.features else {}) | {"test": terms.test}
-    return "; ".join(
-        f"{key} = {value if isinstance(value, str) else ', '.join(value) or 'none'}"
-        for key, value in keys.items()
-        if value is not None
-    )
+    return {key: value for key, value in keys.items() if value is not None}
 
 
 def _numbers(measures: dict[str, float]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from edgeopt.errors import EdgeoptError, InputError
 from edgeopt.fleet.outcome import Outcome
 from edgeopt.job.prepare import as_it_ran
 from edgeopt.job.schema import Job
+from edgeopt.job.terms import Terms
 from edgeopt.model import MODEL, UNFINISHED_MODEL, FittedModel
 from edgeopt.node.progress import model_of
 from edgeopt.output.report import report
@@ -29,7 +30,8 @@ UNFINISHED_JOB = "job.unfinished.toml"
 class Finished:
     result: Result
     model: FittedModel | None
-    job: Job
+    job: Job  # as it ran
+    terms: Terms | None  # that the nodes settled
 
 
 def check_folder(out: Path, inputs: list[Path]) -> None:
@@ -54,7 +56,7 @@ def check_folder(out: Path, inputs: list[Path]) -> None:
 
 
 def write_run(out: Path, job: Job, outcome: Outcome, engine: str, warnings: list[str]) -> Finished:
-    job = as_it_ran(job, outcome.verdict.method)
+    job = as_it_ran(job, outcome.verdict.method, outcome.verdict.terms)
     result, model = build_result(job, outcome, engine, warnings), model_of(job, outcome.verdict)
     # A failed run leaves an earlier model, and the job that made it, as they are.
     aside = not result.status.succeeded and (out / MODEL).exists()
@@ -75,7 +77,7 @@ def write_run(out: Path, job: Job, outcome: Outcome, engine: str, warnings: list
     write_files(out, files)
     for stale in (UNFINISHED_MODEL, UNFINISHED_JOB) if result.status.succeeded else ():
         (out / stale).unlink(missing_ok=True)
-    return Finished(result, model, job)
+    return Finished(result, model, job, outcome.verdict.terms)
 
 
 def job_as_toml(job: Job) -> str:

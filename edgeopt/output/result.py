@@ -59,7 +59,7 @@ class Result(BaseModel):
 
 
 def build_result(job: Job, outcome: Outcome, engine: str, warnings: list[str]) -> Result:
-    job, verdict = as_it_ran(job, outcome.verdict.method), outcome.verdict
+    job, verdict = as_it_ran(job, outcome.verdict.method, outcome.verdict.terms), outcome.verdict
     return Result(
         status=outcome.status,
         message=explain(job, verdict),

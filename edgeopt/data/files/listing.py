@@ -12,6 +12,8 @@ from edgeopt.data.limits import MAX_FILES
 from edgeopt.data.source import NoRowsError
 from edgeopt.errors import InputError
 
+# With time.last, so many seconds more are read: the fleet's newest reading is seldom quite a node's own.
+SLACK = 86_400
 # Hidden files, an editor's and a database's companions, unfinished copies, and what is never a table.
 _STRAY = (
     r"(?i)^[.#]|^~\$|~$|^(readme|licen[cs]e|changelog|lock|lockfile)(\.[a-z]+)?$|^(thumbs\.db|desktop\.ini)$|"

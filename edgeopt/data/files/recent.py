@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from edgeopt.data.stream.compression import stem
 
-SLACK = 86_400  # seconds that are read beyond need, since the fleet's newest reading is seldom quite a node's own
 
 
 class Newest(NamedTuple):

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from edgeopt.data.dataset import ReadOptions, TimeOptions
-from edgeopt.data.files.listing import Files
+from edgeopt.data.files.listing import SLACK, Files
 from edgeopt.data.files.parts import Joined, Part
 from edgeopt.data.files.readings import join_readings
-from edgeopt.data.files.recent import SLACK, Newest, read_recent
+from edgeopt.data.files.recent import Newest, read_recent
 from edgeopt.data.files.sheets import Joiner
 from edgeopt.data.files.times import newest_of
 from edgeopt.data.formats.detect import read_file
