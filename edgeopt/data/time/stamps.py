@@ -23,12 +23,12 @@ ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # where the yea
 FIRST_YEAR, LAST_YEAR = 1700, 2250
 _CHUNK, _LONGEST = 20_000, 80
 _TO_SHAPE = str.maketrans("123456789\u00a0\u202f", "000000000  ")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # Hours ahead of UTC. Other names, such as CST and IST, have several meanings, and are left to time.zone.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONES |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 
-_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_NAME = rf"(?P<name>{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? +)?"
 _FRACTION = r"(?:[.,](?P<f>0{1,12}))?"
 _TIME = rf"(?P<H>00?)[:.-](?P<M>00?)(?:[:.-](?P<S>00?){_FRACTION})?(?: ?(?P<half>[ap])(?:\.?m\.?)?)?"
@@ -188,7 +188,7 @@ def _read_shape(match: re.Match[str], text: NDArray[np.uint8]) -> Array:
         date = [number("a"), number("b"), number("c")]
         open_ = 1 + (found["mark"] == ".")
     else:
-        month = number("m", _MONTHS.index(found["name"]) + 1 if "name" in found else 0)
+        month = number("m", MONTHS.index(found["name"]) + 1 if "name" in found else 0)
         date, open_ = [number("y"), month, number("d", 1)], 0
     if len(found.get("y", found.get("c", ""))) == 4:  # so that the year 0001 is not taken for 2001
         seconds[date[2 if open_ else 0] < FIRST_YEAR] = np.nan
