@@ -2,25 +2,42 @@
 
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgeopt.core.arrays import Array
 from edgeopt.core.objective.losses import LOSSES, Softmax
-from edgeopt.data import read_features, read_text
+from edgeopt.data import read_text
 from edgeopt.data.categories import plain_features
-from edgeopt.data.in_memory import as_array, memory_features
-from edgeopt.errors import InputError, listed
+from edgeopt.data.dataset import ModelRows
+from edgeopt.data.in_memory import as_array, memory_rows
+from edgeopt.data.read import read_model_rows
+from edgeopt.errors import EdgeoptWarning, InputError, listed
+
+if TYPE_CHECKING:
+    from edgeopt.data.time.recipe import Recipe
 
 FORMAT = 2  # the newest. Only a model that format 1 would misapply has it, such as one of counts
 COLUMN_RULES = ("missing_by_column", "valid", "rename")  # these need format 2, and are written only if set
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
+
+
+class Predictions(np.ndarray[Any, Any]):
+    """The array that a model with a time predicts. An array made from it, such as a slice, has no `time`."""
+
+    time: NDArray[np.datetime64] | None = None  # that each is for, in UTC
+    group: list[str | None] | None = None  # each one's value of data.split_by, if the log had that column
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """Arithmetic gives plain arrays and numbers."""
+        return np.asarray(array)[()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +65,11 @@ class FittedModel:
     missing_by_column: dict[str, list[float | str]] = field(default_factory=dict)
     valid: dict[str, list[float]] = field(default_factory=dict)
     rename: dict[str, str] = field(default_factory=dict)
+    recipe: dict[str, Any] | None = None  # from a raw log to the features, as `Recipe.as_table` gives it
 
     def __post_init__(self) -> None:
+        if (recipe := self.time_recipe) and recipe.makes_features and self.format == 1:
+            raise ValueError("its recipe needs format 2")
         for key, fits in _kinds(self).items():
             if not fits:
                 raise ValueError(f'"{key}" holds something else than it should')
@@ -70,12 +90,22 @@ class FittedModel:
         return self.loss == "poisson" and self.format >= 2
 
     @property
+    def time_recipe(self) -> "Recipe | None":
+        if self.recipe is None:
+            return None
+        from edgeopt.data.time.recipe import Recipe
+
+        return Recipe.from_table(self.recipe)
+
+    @property
     def column_rules(self) -> dict[str, Any]:
         """The fields of ReadOptions that concern single columns."""
         return {key: getattr(self, key) for key in COLUMN_RULES}
 
     def as_json(self) -> str:
-        table = {key: value for key, value in asdict(self).items() if value or key not in COLUMN_RULES}
+        table = {
+            key: value for key, value in asdict(self).items() if value or key not in (*COLUMN_RULES, "recipe")
+        }
         return json.dumps(table, indent=2, ensure_ascii=False) + "\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -84,26 +114,36 @@ class FittedModel:
     def scores(self, data: Any, **reading: Any) -> Array:
         """Return wᵀa + b for each row (and class, for softmax), or NaN where a value is missing.
 
-        `reading` goes to `read_features`, for a file.
+        `reading` goes to `read_model_rows`, for a file.
         """
+        return self.scored(data, **reading)[0]
+
+    def scored(self, data: Any, **reading: Any) -> tuple[Array, ModelRows]:
+        """Return the scores, and the rows that they are of."""
         if not self.predicts:
             raise InputError(
                 f'A model of the objective "{self.loss}" holds parameters, and predicts nothing.'
             )
         with np.errstate(all="ignore"):
-            scores = self._rows(data, reading) @ np.array(self.weights, float).T + self.intercept
-        return np.where(np.isfinite(scores), scores, np.nan)
+            found = self._rows(data, reading)
+            scores = found.rows @ np.array(self.weights, float).T + self.intercept
+        return np.where(np.isfinite(scores), scores, np.nan), found
 
     def predict(self, data: Any) -> NDArray[Any]:
-        """Return a quantity or a label for each row: NaN or None where a value is missing."""
-        return self.decide(self.scores(data))
+        """Return a quantity or a label for each row: NaN or None where a value is missing.
+
+        A model with a recipe takes the raw log, and returns `Predictions`, whose `time` says when each is for.
+        """
+        scores, found = self.scored(data)
+        return _with_times(self.decide(scores), found)
 
     def predict_proba(self, data: Any) -> Array:
         """Return each row's class probabilities, in the order of `classes`."""
-        probabilities = self.probabilities(self.scores(data))
+        scores, found = self.scored(data)
+        probabilities = self.probabilities(scores)
         if probabilities is None:
             raise InputError(f'The loss "{self.loss}" gives no probabilities. "logistic" and "softmax" do.')
-        return probabilities
+        return _with_times(probabilities, found)
 
     def decide(self, scores: Array) -> NDArray[Any]:
         """Turn scores into predictions: the best label, the expected count e^t, or else the score itself."""
@@ -120,10 +160,14 @@ class FittedModel:
     def probabilities(self, scores: Array) -> Array | None:
         return probabilities_of(scores) if self.loss in ("logistic", "softmax") else None
 
-    def _rows(self, data: Any, reading: dict[str, Any]) -> Array:
+    def _rows(self, data: Any, reading: dict[str, Any]) -> ModelRows:
+        recipe = self.time_recipe
+        timed: dict[str, Any] = {"recipe": recipe, "warn": _warn} if recipe else {}
         if isinstance(data, str | os.PathLike):
-            reading = {"encoding": self.encoding, "usual_sheet": self.sheet} | self.column_rules | reading
-            return read_features(
+            reading = (
+                {"encoding": self.encoding, "usual_sheet": self.sheet} | self.column_rules | timed | reading
+            )
+            return read_model_rows(
                 Path(data),
                 self.features,
                 self.missing,
@@ -133,9 +177,14 @@ class FittedModel:
                 **reading,
             )
         if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+            if recipe and recipe.makes_features and not as_array("data", data).dtype.names:
+                raise InputError(
+                    "data is a bare array, and the model needs a log with its times. "
+                    "Give a file, a data frame, or a mapping of names to columns."
+                )
             data = self._named(data)
-        return memory_features(
-            data, self.features, self.missing, self.decimal, self.categories, **self.column_rules
+        return memory_rows(
+            data, self.features, self.missing, self.decimal, self.categories, **self.column_rules, **timed
         )
 
     def _named(self, data: Any) -> Any:
@@ -162,6 +211,18 @@ class FittedModel:
         if self.target == "0" or not set(names) <= set(numbers):  # pandas counts from 0
             return False
         return {*names, self.target} >= set(numbers) or set(names) != set(numbers[: len(names)])
+
+
+def _warn(warning: str) -> None:
+    warnings.warn(warning, EdgeoptWarning, stacklevel=6)
+
+
+def _with_times(values: NDArray[Any], found: ModelRows) -> NDArray[Any]:
+    if found.times is None:
+        return values
+    predictions = values.view(Predictions)
+    predictions.time, predictions.group = np.round(found.times * 1e6).astype("M8[us]"), found.groups
+    return predictions
 
 
 def probabilities_of(scores: Array) -> Array:

@@ -5,16 +5,21 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from edgeopt.cli.terminal import say
 from edgeopt.core.arrays import Array
 from edgeopt.core.status import Status
-from edgeopt.errors import InputError
+from edgeopt.data.dataset import ModelRows
+from edgeopt.data.time.spans import span_text
+from edgeopt.errors import InputError, listed
 from edgeopt.model import FittedModel, load_model
 from edgeopt.output.spreadsheet import as_csv
+
+if TYPE_CHECKING:
+    from edgeopt.data.time.recipe import Recipe
 
 _KEYS = (
     "data.decimal",
@@ -25,16 +30,21 @@ _KEYS = (
     "data.sheet",
     "data.valid",
     "data.bad_rows",
+    "time.column",
+    "time.order",
 )
 
 
 def predict(model_path: Path, data_path: Path, settings: Sequence[str] = ()) -> None:
     model, reading = load_model(model_path), _reading(settings)
     model = _with_rules(model, reading)
-    columns = _columns(model, model.scores(data_path, warn=_warn, strays_missing=True, **reading))
+    scores, found = model.scored(data_path, warn=_warn, strays_missing=True, **_with_time(model, reading))
+    columns = _time_columns(model, found) | _columns(model, scores)
     if model.status not in (None, Status.CONVERGED, Status.COMPLETED):
         _warn(f"{model_path} is from a run that ended as {model.status}, not converged.")
-    if empty := columns["prediction"].count(None):
+    if (recipe := model.time_recipe) and recipe.every:
+        _warn_of_gaps(model, recipe, found, columns)
+    elif empty := columns["prediction"].count(None):
         unseen = ", or have a level that it never saw" if model.categories else ""
         _warn(f"{empty:,} rows lack a value that the model needs{unseen}, and get no prediction.")
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
@@ -60,6 +70,45 @@ def _with_rules(model: FittedModel, reading: dict[str, Any]) -> FittedModel:
     )
 
 
+def _with_time(model: FittedModel, reading: dict[str, Any]) -> dict[str, Any]:
+    column, order = reading.pop("column", None), reading.pop("order", None)
+    if not (column or order):
+        return reading
+    if not (recipe := model.time_recipe):
+        raise InputError("--set time: the model does not use time. Leave it out.")
+    columns = [column] if isinstance(column, str) else column
+    return reading | {"time": replace(recipe.options, column=columns, order=order)}
+
+
+def _time_columns(model: FittedModel, found: ModelRows) -> dict[str, list[Any]]:
+    if found.times is None or not (recipe := model.time_recipe):
+        return {}
+    from edgeopt.data.time.zones import time_texts
+
+    columns: dict[str, list[Any]] = {"time": time_texts(found.times, recipe.zone)}
+    return columns if found.groups is None else columns | {recipe.split_by or "group": found.groups}
+
+
+def _warn_of_gaps(
+    model: FittedModel, recipe: "Recipe", found: ModelRows, columns: dict[str, list[Any]]
+) -> None:
+    """The first intervals have no past for their lags, which is no news. A missing forecast is."""
+    predictions = columns["prediction"]
+    start = min(round(max(recipe.lags, default=0) / (recipe.every or 1)), len(predictions) - 1)
+    if empty := predictions[start:].count(None):
+        _warn(
+            f"{empty:,} of {len(predictions):,} intervals lack a value that the model needs, and get no prediction."
+        )
+    if predictions[-1] is None:
+        lacking = [
+            f'"{name}"' for name, value in zip(model.features, found.rows[-1], strict=True) if np.isnan(value)
+        ]
+        past = f" The model needs the last {span_text(max(recipe.lags))} of the log." if recipe.lags else ""
+        _warn(
+            f"there is none for {columns['time'][-1]}: the newest interval lacks {listed(lacking, 4)}.{past}"
+        )
+
+
 def _warn(warning: str) -> None:
     say(f"warning: {warning}", sys.stderr)
 
@@ -73,8 +122,8 @@ def _reading(settings: Sequence[str]) -> dict[str, Any]:
     for key in keys:
         if key not in _KEYS:
             raise InputError(f"--set {key}: the model fixes that. predict takes {', '.join(_KEYS)}.")
-    data = build_job({"model": {"loss": "squared"}}, settings).data
-    return {name: getattr(data, name) for name in (key.removeprefix("data.") for key in keys)}
+    job = build_job({"model": {"loss": "squared"}}, settings)
+    return {name: getattr(getattr(job, section), name) for section, name in (key.split(".") for key in keys)}
 
 
 def _columns(model: FittedModel, scores: Array) -> dict[str, list[Any]]:

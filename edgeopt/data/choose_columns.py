@@ -38,7 +38,8 @@ def choose_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     for name in options.categorical:
         if name not in options.exclude and sheets[0].header.find(name, "data.categorical") not in excluded:
             choice.categorical.append(name)
-    check_count(str(sheets[0].path), len(choice.features) + len(choice.categorical), choice)
+    if options.time is None:  # or else the target's past and the calendar may be features too
+        check_count(str(sheets[0].path), len(choice.features) + len(choice.categorical), choice)
     for sheet in sheets:
         check_distinct(sheet, choice.features, options.target, "data.features")
         check_distinct(sheet, choice.categorical, options.target, "data.categorical")

@@ -95,3 +95,12 @@ class Dataset:
     # In a job that uses time: its options with nothing left open, and the part of them that a model keeps.
     time: TimeOptions | None = None
     recipe: "Recipe | None" = None
+
+
+@dataclass(frozen=True)
+class ModelRows:
+    """The rows that a model predicts from."""
+
+    rows: Any  # as Table.rows, with NaN for a missing value
+    times: Array | None = None  # that each predicts for, in Unix seconds; NaN for a row with no time
+    groups: list[str | None] | None = None  # on a grid, each row's value of the recipe's `split_by`

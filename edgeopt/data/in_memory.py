@@ -1,21 +1,23 @@
 """Read arrays, mappings and data frames, under the same rules as files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeopt.core.arrays import Array
-from edgeopt.data.dataset import Dataset, Mark, ReadOptions
-from edgeopt.data.read import dataset_of, features_of, options_for_model
+from edgeopt.data.dataset import Dataset, Mark, ModelRows, ReadOptions
+from edgeopt.data.read import dataset_of, model_rows, options_for_model
 from edgeopt.data.source import Source
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.sheet import Sheet, check_width, chunk_rows
 from edgeopt.data.table.typed import add_arrays
 from edgeopt.errors import InputError
+
+if TYPE_CHECKING:
+    from edgeopt.data.time.recipe import Recipe
 
 _SHAPES = "Give a 2-D array with a row for each sample, a data frame, or a mapping of names to columns."
 
@@ -36,7 +38,7 @@ def read_parts(parts: Mapping[str, tuple[Any, Any]], options: ReadOptions) -> Da
     """As read_memory, with a table for each (data, y), all with the same features and classes."""
     if not parts:
         raise InputError("There is no data. Give at least one part.")
-    tables = {name: _columns(name, data) for name, (data, _) in parts.items()}
+    tables = {name: _columns(name, data, options) for name, (data, _) in parts.items()}
     if options.target is None and any(y is not None for _, y in parts.values()):
         taken, target = {fold(key) for table in tables.values() for key, _ in table}, "y"
         while target in taken:
@@ -48,17 +50,23 @@ def read_parts(parts: Mapping[str, tuple[Any, Any]], options: ReadOptions) -> Da
     return dataset_of([_sheet(name, table, options) for name, table in tables.items()], options)
 
 
-def memory_features(
+def memory_rows(
     data: Any,
     features: Sequence[str],
     missing: Sequence[float | str] = (),
     decimal: Mark | None = None,
     categories: Mapping[str, Sequence[str]] | None = None,
+    recipe: "Recipe | None" = None,
+    warn: Callable[[str], object] = lambda _: None,
     **rules: Any,
-) -> Array:
-    """As read_features: a row for each row of `data`, with the columns found by name."""
-    options = replace(options_for_model(features, categories or {}, missing, decimal), **rules)
-    return features_of(_sheet("data", _columns("data", data), options), features, categories or {})
+) -> ModelRows:
+    """As read_model_rows: a row for each row of `data`, with the columns found by name."""
+    options = replace(options_for_model(features, categories or {}, missing, decimal, recipe), **rules)
+    sheet = _sheet("data", _columns("data", data, options), options)
+    found = model_rows(sheet, features, categories or {}, options, recipe)
+    for warning in sheet.source.warnings:
+        warn(warning)
+    return found
 
 
 def _sheet(name: str, table: _Named, options: ReadOptions) -> Sheet:
@@ -82,7 +90,7 @@ def _sheet(name: str, table: _Named, options: ReadOptions) -> Sheet:
     return sheet
 
 
-def _columns(name: str, data: Any) -> _Named:
+def _columns(name: str, data: Any, options: ReadOptions) -> _Named:
     if hasattr(data, "toarray"):
         raise InputError(f"{name} is a sparse matrix. Give its toarray(), or save it in LIBSVM format.")
     keys = getattr(data, "column_names", None) or getattr(data, "columns", None)
@@ -100,6 +108,10 @@ def _columns(name: str, data: Any) -> _Named:
         table = [(str(number), column) for number, column in enumerate(rows.T, 1)]
     if not table:
         raise InputError(f"{name} has no columns. {_SHAPES}")
+    index = getattr(data, "index", None)
+    if options.time and getattr(getattr(index, "dtype", None), "kind", "") == "M":  # a data frame's times
+        key = str(getattr(index, "name", None) or "time")
+        table = table if key in dict(table) else [(key, _column(name, key, index)), *table]
     return table
 
 
@@ -110,6 +122,8 @@ def _target(name: str, y: Any, target: str, table: _Named) -> tuple[str, NDArray
 
 
 def _column(name: str, key: str, values: Any) -> NDArray[Any]:
+    if getattr(getattr(values, "dtype", None), "tz", None):  # numpy would make an object of each time
+        return np.datetime_as_string(np.asarray(values, "M8[us]"), timezone="UTC")
     column = as_array(name, values)
     if column.ndim == 0 or column.shape[1:] not in ((), (1,)):
         raise InputError(

@@ -46,7 +46,7 @@ def read_targets(cells: Cells, mark: Mark, labels: bool | None) -> Targets:
         found = list(filter(None, dict.fromkeys(words)))
         places = {word: float(place) for place, word in enumerate(found)}
         values = np.fromiter((places[word] if word else math.nan for word in words), float, len(words))
-        return Targets(values, [_label(word, mark) for word in found], InputError(*fault.args))
+        return Targets(values, [label_of(word, mark) for word in found], InputError(*fault.args))
 
 
 def sort_labels(labels: Iterable[Label]) -> list[Label]:
@@ -58,8 +58,9 @@ def sort_labels(labels: Iterable[Label]) -> list[Label]:
 
 
 def class_places(labels: Sequence[Label], classes: Sequence[Label]) -> Array:
+    """Return each label's index among the classes, or -1."""
     place = {_key(label): number for number, label in enumerate(classes)}
-    return np.array([place[_key(label)] for label in labels], float)
+    return np.array([place.get(_key(label), -1) for label in labels], float)
 
 
 def _key(label: Label) -> str:
@@ -68,7 +69,7 @@ def _key(label: Label) -> str:
     return word.title() if word.lower() in ("true", "false") else word
 
 
-def _label(word: str, mark: Mark) -> Label:
+def label_of(word: str, mark: Mark) -> Label:
     value = parse(word, mark)
     return word if value is None or not math.isfinite(value) else _simplest(value)
 

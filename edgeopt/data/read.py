@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,13 +15,16 @@ from edgeopt.data import diagnostics
 from edgeopt.data.assemble import Raw, assemble, set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_distinct, choose_columns, choose_indices
-from edgeopt.data.dataset import Dataset, Mark, ReadOptions
+from edgeopt.data.dataset import Dataset, Mark, ModelRows, ReadOptions
 from edgeopt.data.formats.detect import read_file
 from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
-from edgeopt.data.rows import Rows
+from edgeopt.data.readings import Readings
 from edgeopt.data.table.sheet import Sheet
 from edgeopt.errors import InputError, listed
+
+if TYPE_CHECKING:
+    from edgeopt.data.time.recipe import Recipe
 
 OF_THE_MODEL = "a feature of the model"
 
@@ -40,22 +43,37 @@ def read_training(paths: Sequence[Path], options: ReadOptions) -> Dataset:
             )
         if sheets:
             return dataset_of(sheets, options)
+        if options.time:
+            raise InputError(f"{sparse[0].path} is in LIBSVM format, which has no times. Give a table.")
         choice = choose_indices(sparse, options)
         return assemble([_raw_sparse(file, choice, options) for file in sparse], choice, None, options)
 
 
-def dataset_of(sheets: Sequence[Sheet], options: ReadOptions) -> Dataset:
-    _check_target(sheets, options)
+def dataset_of(files: Sequence[Sheet | Readings], options: ReadOptions) -> Dataset:
+    """Only a job with a time grid has Readings among its files."""
+    sheets = [file for file in files if isinstance(file, Sheet)]
+    if sheets:
+        _check_target(sheets, options)
     if options.target is None:
         options = replace(options, labels=False)
-    choice = choose_columns(sheets, options)
-    raws = [_raw_sheet(sheet, choice, options) for sheet in sheets]
+    if options.time is None:
+        choice = choose_columns(sheets, options)
+        raws = [_raw_sheet(sheet, choice, options) for sheet in sheets]
+        dataset = assemble(raws, choice, options.target, options)
+    else:
+        from edgeopt.data.logs.training import dataset_of_logs  # an idle node has no memory to spare
+
+        dataset = dataset_of_logs(files, options, options.time, _raw_sheet)
     marks = {mark for sheet in sheets for mark in sheet.marks.in_file}
-    dataset = assemble(raws, choice, options.target, options)
     return replace(dataset, decimal_seen=marks.pop() if len(marks) == 1 else None)
 
 
-def read_features(
+def read_features(path: Path, features: Sequence[str], *how: Any, **more: Any) -> Any:
+    """As read_model_rows, without the times."""
+    return read_model_rows(path, features, *how, **more).rows
+
+
+def read_model_rows(
     path: Path,
     features: Sequence[str],
     missing: Sequence[float | str] = (),
@@ -69,18 +87,20 @@ def read_features(
     row_names: bool | None = None,
     strays_missing: bool = False,
     warn: Callable[[str], object] = lambda _: None,
+    recipe: "Recipe | None" = None,
     **rules: Any,
-) -> Any:
+) -> ModelRows:
     """Return a row for each data row of the file, in the order of `features`; NaN is missing.
 
-    The result is an array, or SparseRows from LIBSVM with more than MAX_FEATURES features.
+    With a `recipe`, the file is a raw log, and a grid gives a row for each interval.
+    The rows are an array, or SparseRows from LIBSVM with more than MAX_FEATURES features.
     `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
     `usual_sheet` is theirs too, and is read if a workbook has it and `sheet` names no other.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
     With `strays_missing`, so does a word in a numeric column, which is otherwise an error.
     `rules` are ReadOptions' `missing_by_column`, `valid`, `rename` and `bad_rows`.
     """
-    options = options_for_model(features, categories or {}, missing, decimal)
+    options = options_for_model(features, categories or {}, missing, decimal, recipe)
     options = replace(
         options,
         encoding=encoding,
@@ -96,23 +116,26 @@ def read_features(
             for name in (options.features or ()) if strays_missing else ():
                 cells = file.column(name, OF_THE_MODEL)
                 cells.blank_strays(file.marks.of(cells))
-            rows: Rows = features_of(file, features, categories or {})
-        elif categories:
+        if not isinstance(file, Sparse):
+            found = model_rows(file, features, categories or {}, options, recipe)
+        elif categories or (recipe and recipe.makes_features):
             raise InputError(f"{path} is in LIBSVM format, and the model needs named columns. Give a table.")
         else:
-            rows = file.take(features, np.ones(file.size, bool))
-        if file.source.blank_row:
+            found = ModelRows(file.take(features, np.ones(file.size, bool)))
+        on_grid = bool(recipe and recipe.every)
+        if file.source.blank_row and not on_grid:
             file.source.warn(
                 file.source.blank_row, "a blank row counts as no row, and gets none in the output."
             )
         for warning in file.source.warnings + file.source.doubts(level_names(categories or {})):
             warn(warning)
-        if not file.source.cut_short:
-            return rows
+        if on_grid or not file.source.cut_short:
+            return found
         lost = np.full((file.source.cut_short, len(features)), np.nan)
-        if isinstance(rows, SparseRows):
-            return SparseRows.stacked([rows, SparseRows.of(lost)])
-        return np.vstack([rows, lost])
+        if isinstance(found.rows, SparseRows):
+            return ModelRows(SparseRows.stacked([found.rows, SparseRows.of(lost)]))
+        times = None if found.times is None else np.append(found.times, lost[:, 0])
+        return ModelRows(np.vstack([found.rows, lost]), times)
 
 
 def options_for_model(
@@ -120,10 +143,30 @@ def options_for_model(
     categories: Mapping[str, Sequence[str]],
     missing: Sequence[float | str] = (),
     decimal: Mark | None = None,
+    recipe: "Recipe | None" = None,
 ) -> ReadOptions:
     levels = set(level_names(categories))
     plain = [name for name in features if name not in levels]
-    return ReadOptions(features=plain, categorical=list(categories), missing=missing, decimal=decimal)
+    options = ReadOptions(features=plain, categorical=list(categories), missing=missing, decimal=decimal)
+    return replace(options, features=recipe.sources(plain), time=recipe.options) if recipe else options
+
+
+def model_rows(
+    file: Sheet | Readings,
+    features: Sequence[str],
+    categories: Mapping[str, Sequence[str]],
+    options: ReadOptions,
+    recipe: "Recipe | None",
+) -> ModelRows:
+    if recipe is None:
+        assert isinstance(file, Sheet)  # only a job with a time grid gets Readings
+        return ModelRows(features_of(file, features, categories))
+    from edgeopt.data.logs.predicting import rows_of_log, times_if_any
+
+    if isinstance(file, Sheet) and not recipe.makes_features:
+        times = times_if_any(file, recipe, options.time or recipe.options)
+        return ModelRows(features_of(file, features, categories), times)
+    return rows_of_log(file, recipe, features, categories, options, partial(features_of, categories={}))
 
 
 def features_of(sheet: Sheet, features: Sequence[str], categories: Mapping[str, Sequence[str]]) -> Array:

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from edgeopt.data import ReadOptions, read_training
-from edgeopt.data.in_memory import memory_features, read_memory, read_parts
+from edgeopt.data.in_memory import memory_rows, read_memory, read_parts
 from edgeopt.errors import InputError
 
 TABLE = {
@@ -29,7 +29,7 @@ def test_named_columns_follow_the_rules_of_files(data):
     assert (found.features, found.classes) == (["a", "b", "room=den", "room=hall"], ["no", "yes"])
     assert table.rows.tolist() == [[1.234, 1.5, 0, 1], [3, 3, 1, 0]]
     assert (table.targets.tolist(), table.skipped, list(found.left_out)) == ([0, 1], 2, ["note"])
-    rows = memory_features(data, found.features, categories=found.categories)
+    rows = memory_rows(data, found.features, categories=found.categories).rows
     assert_array_equal(np.isnan(rows).any(axis=1), [False, True, False, True])
 
 

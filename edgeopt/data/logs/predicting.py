@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.data.assemble import set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names, plain_features
-from edgeopt.data.dataset import ReadOptions, TimeOptions
+from edgeopt.data.dataset import ModelRows, ReadOptions, TimeOptions
 from edgeopt.data.logs.series import check_stamps, coded, groups_of, logs_of, picked
 from edgeopt.data.readings import Readings
 from edgeopt.data.table.sheet import Sheet
@@ -19,13 +18,6 @@ from edgeopt.data.time.recipe import Recipe
 from edgeopt.errors import InputError
 
 _KEY = "a feature of the model"
-
-
-@dataclass(frozen=True)
-class TimedRows:
-    rows: Array  # NaN where a value is missing
-    times: Array  # that each predicts for, in Unix seconds; NaN for a row with no time
-    groups: list[str | None] | None = None  # each row's value of the recipe's `split_by`
 
 
 def times_if_any(sheet: Sheet, recipe: Recipe, time: TimeOptions) -> Array | None:
@@ -42,13 +34,13 @@ def rows_of_log(
     categories: Mapping[str, Sequence[str]],
     options: ReadOptions,
     read_numbers: Callable[[Sheet, Sequence[str]], Array],
-) -> TimedRows:
+) -> ModelRows:
     """Return a row for each interval from the log's first to its newest; with no grid, for each of its rows."""
     plain = plain_features(features, categories)
-    columns, time = recipe.sources(plain), options.time or TimeOptions(zone=recipe.zone)
+    columns, time = recipe.sources(plain), options.time or recipe.options
     if isinstance(file, Readings):
         log = picked(file, columns, list(categories), _KEY, time.zone)
-        return TimedRows(*_rows(log, recipe, columns, plain, categories))
+        return ModelRows(*_rows(log, recipe, columns, plain, categories))
     found = _row_times(file, recipe, time)
     check_stamps(file, found, options)
     times, groups = found.stamps.times, None
@@ -63,12 +55,16 @@ def rows_of_log(
     parts = [_rows(log, recipe, columns, plain, categories) for log, _ in logs.values()]
     if recipe.every:
         rows, due = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        names = [group for group, (_, own) in zip(logs, parts, strict=True) for _ in range(len(own))] if groups else None
-        return TimedRows(rows, due, names)
+        names = (
+            [group for group, (_, own) in zip(logs, parts, strict=True) for _ in range(len(own))]
+            if groups
+            else None
+        )
+        return ModelRows(rows, due, names)
     rows = np.full((file.size, len(features)), np.nan)
     for (_, places), (own, _) in zip(logs.values(), parts, strict=True):
         rows[places] = own
-    return TimedRows(rows, times)
+    return ModelRows(rows, times)
 
 
 def _row_times(sheet: Sheet, recipe: Recipe, time: TimeOptions) -> RowTimes:
@@ -77,11 +73,19 @@ def _row_times(sheet: Sheet, recipe: Recipe, time: TimeOptions) -> RowTimes:
 
 
 def _rows(
-    log: Readings, recipe: Recipe, columns: Sequence[str], plain: Sequence[str], categories: Mapping[str, Sequence[str]]
+    log: Readings,
+    recipe: Recipe,
+    columns: Sequence[str],
+    plain: Sequence[str],
+    categories: Mapping[str, Sequence[str]],
 ) -> tuple[Array, Array]:
     frame = apply_recipe(recipe, log, columns)
     rows = np.zeros((len(frame.times), len(plain) + len(level_names(categories))))
     for at, name in enumerate(plain):
         rows[:, at] = frame.columns[name]
-    set_levels(rows, len(plain), [(coded(log.series[name], frame.columns[name]), own) for name, own in categories.items()])
+    set_levels(
+        rows,
+        len(plain),
+        [(coded(log.series[name], frame.columns[name]), own) for name, own in categories.items()],
+    )
     return rows, frame.due

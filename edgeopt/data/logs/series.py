@@ -34,7 +34,13 @@ def check_stamps(sheet: Sheet, found: RowTimes, options: ReadOptions) -> None:
         return
     if found.columns:  # a blank stamp is a missing value like any other
         cells = sheet.columns[found.columns[0]]
-        blank = np.fromiter((not cell or (own and cell in cells.missing) for cell, own in zip(cells, unread.tolist(), strict=True)), bool)
+        blank = np.fromiter(
+            (
+                not cell or (own and cell in cells.missing)
+                for cell, own in zip(cells, unread.tolist(), strict=True)
+            ),
+            bool,
+        )
     else:
         blank = unread
     faulty = unread & ~blank
@@ -47,7 +53,10 @@ def check_stamps(sheet: Sheet, found: RowTimes, options: ReadOptions) -> None:
         )
     why = "is not a time"
     if stamps.never and not damaged:
-        why = "lies in the hour that summer time leaves out (if the logger never changes its clock, give time.zone as an offset, such as \"+01:00\")"
+        why = (
+            "lies in the hour that summer time leaves out. If the logger never changes its clock, "
+            'give time.zone as an offset, such as "+01:00"'
+        )
     warnings.append(f"{where} {why}. Skipped {count:,} row{'s' * (count != 1)} with no usable time.")
 
 
@@ -73,11 +82,16 @@ def logs_of(
         source.warnings.extend(f"{place}: {warning}" for warning in said)
         whole = len(kept) == len(times) and (np.diff(kept) == 1).all()  # then nothing need be copied
         stamps = times[kept]
-        series = {name: Series(stamps, own if whole else own[kept], labels.get(name)) for name, own in values.items()}
+        series = {
+            name: Series(stamps, own if whole else own[kept], labels.get(name))
+            for name, own in values.items()
+        }
         if len(kept):
             logs[group] = Readings(source, series), kept
     if not logs:
-        raise InputError(f"{source.path} has no row with a time{' and a data.split_by' * bool(groups)}. Check it.")
+        raise InputError(
+            f"{source.path} has no row with a time{' and a data.split_by' * bool(groups)}. Check it."
+        )
     return logs
 
 
@@ -124,7 +138,9 @@ def as_labels(series: Series) -> Series:
     """Return a series as labels, spelled as the levels of a category are."""
     known = ~np.isnan(series.values)
     found = distinct(series.values[known])
-    words = [written(value) if series.labels is None else series.labels[int(value)] for value in found.tolist()]
+    words = [
+        written(value) if series.labels is None else series.labels[int(value)] for value in found.tolist()
+    ]
     coded, values = code_levels(words, "."), np.full(len(known), np.nan)
     values[known] = coded.codes[np.searchsorted(found, series.values[known])]
     return replace(series, values=values, labels=coded.levels)
@@ -138,4 +154,4 @@ def coded(series: Series, values: Array) -> Coded:
 def shares_stamps(series: Series) -> bool:
     """Tell whether most readings share their stamp, though the stamps are too far apart to be merely coarse."""
     times = series.times[~np.isnan(series.values)]
-    return usual_step(times) > 60 and 3 * np.count_nonzero(np.diff(times) == 0) > len(times)
+    return usual_step(times) > 60 and 3 * int(np.count_nonzero(np.diff(times) == 0)) > len(times)

@@ -66,7 +66,7 @@ def dataset_of_logs(
     ]
     _settle_labels(logs, options)
     if options.features is None:
-        _leave_out(logs, choice, {name: "a row counter or a clock" for name in _counters(logs, choice)})
+        _leave_out(logs, choice, dict.fromkeys(_counters(logs, choice), "a row counter or a clock"))
     measures = [[measure(own, options.target, time) for own in log.groups.values()] for log in logs]
     time = choose(time, [own for of_log in measures for own in of_log])
     recipe = Recipe.of(time, options.split_by)
@@ -76,7 +76,9 @@ def dataset_of_logs(
     if options.features is None:
         _leave_out(logs, choice, _nearly_empty(logs, choice, recipe, options.target, time))
     dataset = _assemble(logs, choice, recipe, options, time)
-    tables = [replace(table, measures=_merged(own)) for table, own in zip(dataset.tables, measures, strict=True)]
+    tables = [
+        replace(table, measures=_merged(own)) for table, own in zip(dataset.tables, measures, strict=True)
+    ]
     return replace(dataset, tables=tables, time=time, recipe=recipe)
 
 
@@ -113,9 +115,13 @@ def _choose_series(logs: Sequence[Readings], options: ReadOptions) -> Choice:
     headers, choice = [header_of(log) for log in logs], Choice(left_out=dict(logs[0].left_out))
     header = headers[0]
     if options.split_by:
-        raise InputError(f"{header.path} has a row for each reading, which data.split_by cannot split. Remove it.")
+        raise InputError(
+            f"{header.path} has a row for each reading, which data.split_by cannot split. Remove it."
+        )
     excluded = {at for name in options.exclude for at in header.matches(name)}
-    choice.categorical = [n for n in options.categorical if header.find(n, "data.categorical") not in excluded]
+    choice.categorical = [
+        n for n in options.categorical if header.find(n, "data.categorical") not in excluded
+    ]
     taken = {at for name in (options.target or "", *options.categorical) for at in header.matches(name)}
     for name in logs[0].series if options.features is None else options.features:
         at = header.find(name, "data.features")
@@ -152,7 +158,9 @@ def _of_sheet(
 
 def _of_readings(log: Readings, choice: Choice, options: ReadOptions, time: TimeOptions) -> _Log:
     if options.target is None:
-        raise InputError(f"{log.source.path}: data.target must name one of its series: {listed(log.series, 20)}.")
+        raise InputError(
+            f"{log.source.path}: data.target must name one of its series: {listed(log.series, 20)}."
+        )
     words = list(log.series.values())[header_of(log).find(options.target, "data.target")].labels
     fault = None
     if words:
@@ -202,7 +210,8 @@ def _counters(logs: Sequence[_Log], choice: Choice) -> list[str]:
     return [
         name
         for name, series in own.items()
-        if diagnostics.is_counter(name, series.values) or diagnostics.is_counter(name, series.values[::-1]) and _is_index(series.values[::-1])
+        if diagnostics.is_counter(name, series.values)
+        or (diagnostics.is_counter(name, series.values[::-1]) and _is_index(series.values[::-1]))
     ]
 
 
@@ -224,7 +233,11 @@ def _nearly_empty(
             wanted &= frame.times >= frame.times[-1] - (time.last or np.inf)
             rows += int(wanted.sum())
             has = {name: n + int((wanted & ~np.isnan(frame.columns[name])).sum()) for name, n in has.items()}
-        sparse = {name: f"has a value in only {n:,} of {rows:,} rows of {log.source.path}" for name, n in has.items() if 2 * n < rows}
+        sparse = {
+            name: f"has a value in only {n:,} of {rows:,} rows of {log.source.path}"
+            for name, n in has.items()
+            if 2 * n < rows
+        }
         if sparse := {name: why for name, why in sparse.items() if name not in reasons}:
             choice.warnings.append(
                 f"{log.source.path}: left out {listed(map(_quoted, sparse))}, for lack of a value in most rows. "
@@ -238,13 +251,17 @@ def _quoted(name: str) -> str:
     return f'"{name}"'
 
 
-def _assemble(logs: Sequence[_Log], choice: Choice, recipe: Recipe, options: ReadOptions, time: TimeOptions) -> Dataset:
+def _assemble(
+    logs: Sequence[_Log], choice: Choice, recipe: Recipe, options: ReadOptions, time: TimeOptions
+) -> Dataset:
     target, columns, categorical = options.target, list(choice.features), list(choice.categorical)
     if recipe.ahead and target:
         (columns if _all(logs)[0].series[target].labels is None else categorical).append(target)
     features, place = recipe.features(columns), str(logs[0].source.path)
     if twice := set(features[len(columns) :]) & {*columns, *categorical, target}:
-        raise InputError(f'{place}: a column and a feature of time would both be named "{min(twice)}". Use data.rename.')
+        raise InputError(
+            f'{place}: a column and a feature of time would both be named "{min(twice)}". Use data.rename.'
+        )
     made = replace(choice, features=features, categorical=categorical)
     check_count(place, len(features) + len(categorical), made)
     parts = [_complete(log, made, columns, recipe, target, time) for log in logs]
@@ -286,14 +303,18 @@ def _complete(
     if target is not None:
         words = series[target].labels
         values = kept([frame.targets for frame in frames if frame.targets is not None])[order]
-        targets = Targets(values, None if words is None else [label_of(word, ".") for word in words], log.fault)
+        targets = Targets(
+            values, None if words is None else [label_of(word, ".") for word in words], log.fault
+        )
     raw = Raw(log.source, take, targets, np.zeros(len(times), bool))
     raw.categories = {name: coded(series[name], column(name)) for name in made.categorical}
     if None not in log.groups:
         names = np.repeat(np.array(list(log.groups), object), [int(keep.sum()) for keep in keeps])
         raw.groups = names[order].tolist()
     baseline = column(target) if recipe.ahead and target else None
-    return raw, Table(log.source.path, None, targets.values, None, wanted - len(times), times[order], baseline)
+    return raw, Table(
+        log.source.path, None, targets.values, None, wanted - len(times), times[order], baseline
+    )
 
 
 def _complete_rows(
@@ -318,10 +339,14 @@ def _complete_rows(
         )
     if not wanted:
         span = f'time.ahead = "{span_text(recipe.ahead or 0)}"'
-        raise InputError(f"{path} has no usable rows: its readings span less than {span}. Log for longer, or give less.")
+        raise InputError(
+            f"{path} has no usable rows: its readings span less than {span}. Log for longer, or give less."
+        )
     if 2 * count < wanted:
         worst = max(gaps, key=gaps.__getitem__)
-        worst, lacking = (worst, gaps[worst]) if gaps[worst] or recipe.every else (target or "", wanted - count)
+        worst, lacking = (
+            (worst, gaps[worst]) if gaps[worst] or recipe.every else (target or "", wanted - count)
+        )
         reason = (
             f'"{worst}" is missing in {lacking:,} of {wanted:,} rows. Fill short gaps with time.hold or a longer '
             "time.every, or use fewer columns or features.lags."

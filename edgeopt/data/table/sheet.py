@@ -79,6 +79,9 @@ class Sheet:
         spellings = {fold(ending) for ending in (name, *endings(name))}
         if spellings & self._worded:
             return "words"
+        time = self._options.time
+        if time and (not time.column or spellings & set(map(fold, time.column))):
+            return "numbers"  # with no time.column, any column may turn out to be the time
         by_default = self._options.features is None and name not in self._options.exclude
         return "numbers" if by_default or spellings & self._named else "none"
 

@@ -13,7 +13,9 @@ _CLOCK_STARTS = np.array([0, 315_532_800, 946_684_800])  # 1970, 1980 and 2000: 
 _FEW = 3
 
 
-def in_order(times: Array, columns: Iterable[Array], warn: Callable[[str], object], zone: str = "UTC") -> Index:
+def in_order(
+    times: Array, columns: Iterable[Array], warn: Callable[[str], object], zone: str = "UTC"
+) -> Index:
     """Return the rows to use, by rising time. `columns` are their values, which tell a repeated row."""
 
     def skip(rows: Index, wrong: Mask, why: str) -> Index:
@@ -27,7 +29,9 @@ def in_order(times: Array, columns: Iterable[Array], warn: Callable[[str], objec
     if (np.diff(times[rows]) > 0).all():
         return rows
     rows = rows[~_is_repeat(times[rows], [values[rows] for values in columns])]
-    rows = skip(rows, _is_stuck(times[rows]), "with the stamp of an earlier row, as when a clock stands still")
+    rows = skip(
+        rows, _is_stuck(times[rows]), "with the stamp of an earlier row, as when a clock stands still"
+    )
     rows = skip(rows, _is_stale(times[rows]), "written after a restart, before the clock was set again")
     if (again := _hour_again(times[rows])) is not None and zone == "UTC":
         warn(
@@ -109,5 +113,7 @@ def _hour_again(times: Array) -> float | None:
     step = usual_step(times)
     if step > 3600 or np.count_nonzero(steps <= 0) > max(_FEW, len(times) / 100):
         return None
-    found = (steps <= 0) & (np.abs(steps - step + 3600) <= step / 2) & ((after - 3 * DAY) % (7 * DAY) < 4 * 3600)
+    found = (
+        (steps <= 0) & (np.abs(steps - step + 3600) <= step / 2) & ((after - 3 * DAY) % (7 * DAY) < 4 * 3600)
+    )
     return float(round(after[found][0])) if found.any() else None

@@ -30,7 +30,9 @@ _USUAL_NAME = re.compile(
     r"(utc|local|unix|mess)?((date)?time(stamp)?|date|date/time|stamp|ts|tst|epoch|datum|zeit(stempel)?)"
     r"(utc|local|[mun]?s|\(.*|\[.*|,.*)?|createdat|last(changed|updated)"
 )
-_TIME_OF_DAY = re.compile(r"[0-2]?\d(:[0-5]?\d(:\d\d?([.,]\d+)?)?|\.\d\d\.\d\d) ?([a-z. ]{0,6}|[-+][\d:]+)", re.I)
+_TIME_OF_DAY = re.compile(
+    r"[0-2]?\d(:[0-5]?\d(:\d\d?([.,]\d+)?)?|\.\d\d\.\d\d) ?([a-z. ]{0,6}|[-+][\d:]+)", re.I
+)
 _HALF_OF_DAY = re.compile("[ap]m", re.IGNORECASE)
 _SAMPLE = 50
 
@@ -110,7 +112,9 @@ def _mostly(fits: Sequence[object]) -> bool:
 
 
 def _is_date(cells: Cells) -> bool:
-    return _mostly([is_stamp(cell) or re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell) for cell in _sample(cells)])
+    return _mostly(
+        [is_stamp(cell) or re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell) for cell in _sample(cells)]
+    )
 
 
 def _is_bare_date(cells: Cells) -> bool:
@@ -121,7 +125,11 @@ def _is_bare_date(cells: Cells) -> bool:
 def _is_unix(cells: Cells, name: str) -> bool:
     """Tell whether a column's numbers are times since 2001. With no name that says so, they must run one way."""
     sample = _sample(cells)
-    numbers = [float(cell.replace(",", ".")) for cell in sample if re.fullmatch(r"[\d]+([.,]\d*)?([eE]\+?\d\d?)?", cell)]
+    numbers = [
+        float(cell.replace(",", "."))
+        for cell in sample
+        if re.fullmatch(r"[\d]+([.,]\d*)?([eE]\+?\d\d?)?", cell)
+    ]
     if not numbers or 2 * len(numbers) < len(sample):
         return False
     times = parse_stamps(np.array(numbers)).times
@@ -136,7 +144,9 @@ def _time_of_day(sheet: Sheet, date: int, parts: dict[str, int]) -> list[int]:
     """Return the columns that go with a bare date."""
 
     def holds(at: int, pattern: re.Pattern[str]) -> bool:
-        return 0 <= at < len(sheet.columns) and _mostly(list(map(pattern.fullmatch, _sample(sheet.columns[at]))))
+        return 0 <= at < len(sheet.columns) and _mostly(
+            list(map(pattern.fullmatch, _sample(sheet.columns[at])))
+        )
 
     named = [at for at, name in enumerate(sheet.header.names) if re.match("time|(uhr)?zeit|hour", fold(name))]
     for at in (*named, date + 1, date - 1):
@@ -145,7 +155,9 @@ def _time_of_day(sheet: Sheet, date: int, parts: dict[str, int]) -> list[int]:
     if "hour" in parts:
         return [parts[part] for part in ("hour", "minute", "second") if part in parts]
     digits = re.compile(r"\d{1,6}")  # such as 930 for 09:30
-    return [at for at in named if at == date + 1 and fold(sheet.header.names[at]) == "time" and holds(at, digits)]
+    return [
+        at for at in named if at == date + 1 and fold(sheet.header.names[at]) == "time" and holds(at, digits)
+    ]
 
 
 def _named_parts(sheet: Sheet, names: Sequence[str], among: Sequence[int] | None = None) -> dict[str, int]:
@@ -155,7 +167,11 @@ def _named_parts(sheet: Sheet, names: Sequence[str], among: Sequence[int] | None
         if (part == "minute" and "hour" not in parts) or (part == "second" and "minute" not in parts):
             continue
         for at in range(len(names)) if among is None else among:
-            if names[at] not in spellings or at in parts.values() or (part == "day of year" and "day" in parts):
+            if (
+                names[at] not in spellings
+                or at in parts.values()
+                or (part == "day of year" and "day" in parts)
+            ):
                 continue
             # A column named "min" or "mm" far from the hour is more likely a minimum, or rain.
             if part != "minute" or among is not None or names[at] == "minute" or abs(at - parts["hour"]) == 1:

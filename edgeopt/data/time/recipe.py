@@ -45,6 +45,13 @@ class Recipe:
         )
 
     @property
+    def options(self) -> TimeOptions:
+        """The options for reading a log to predict from, which may be laid out in another way."""
+        return TimeOptions(
+            None, self.zone, self.every, self.hold, ahead=self.ahead, lags=self.lags, calendar=self.calendar
+        )
+
+    @property
     def makes_features(self) -> bool:
         """Whether a model would be misapplied to the log's rows as they are."""
         return bool(self.every or self.hold or self.ahead or self.lags or self.calendar)

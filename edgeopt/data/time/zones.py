@@ -3,6 +3,7 @@
 A clock reading is held as the seconds since the clock showed 1970-01-01 00:00.
 """
 
+import math
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from itertools import pairwise
@@ -107,6 +108,16 @@ def _changes(near: Array, zone: tzinfo) -> tuple[Array, Array]:
     return np.array(changes, float), np.array(values)
 
 
+def time_texts(times: Array, zone: str = "UTC") -> list[str | None]:
+    """Write times as ISO 8601, with the zone's offset. NaN gives None."""
+    found = find_zone(zone)
+    return [
+        None
+        if math.isnan(time)
+        else (_EPOCH + timedelta(seconds=time)).astimezone(found).isoformat().replace("+00:00", "Z")
+        for time in times.tolist()
+    ]
+
+
 def time_text(time: float, zone: str = "UTC") -> str:
-    """Write a time as ISO 8601, with the zone's offset."""
-    return (_EPOCH + timedelta(seconds=time)).astimezone(find_zone(zone)).isoformat().replace("+00:00", "Z")
+    return time_texts(np.array([time], float), zone)[0] or ""
