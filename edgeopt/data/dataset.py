@@ -97,6 +97,7 @@ class Dataset:
     # In a job that uses time: its options with nothing left open, and the part of them that a model keeps.
     time: TimeOptions | None = None
     recipe: "Recipe | None" = None
+    of_series: bool = False  # its columns were chosen among the series of a log with a row for each reading
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from edgeopt.data.assemble import Raw, assemble, set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_distinct, choose_columns, choose_indices
 from edgeopt.data.dataset import Dataset, Mark, ModelRows, ReadOptions
-from edgeopt.data.formats.detect import read_file
+from edgeopt.data.files.listing import Place
+from edgeopt.data.files.places import read_table, read_tables
 from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
 from edgeopt.data.readings import Readings
@@ -29,12 +30,12 @@ if TYPE_CHECKING:
 OF_THE_MODEL = "a feature of the model"
 
 
-def read_training(paths: Sequence[Path], options: ReadOptions) -> Dataset:
-    """Read a table from each file, all with the same features and classes."""
+def read_training(paths: Sequence[Place], options: ReadOptions) -> Dataset:
+    """Read a table from each file, folder or set of files, all with the same features and classes."""
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
     with _within_memory(paths):
-        files = [read_file(path, options) for path in paths]
+        files = read_tables(paths, options)
         sheets = [file for file in files if isinstance(file, Sheet)]
         sparse = [file for file in files if isinstance(file, Sparse)]
         if sheets and sparse:
@@ -110,7 +111,7 @@ def read_model_rows(
         **rules,
     )
     with _within_memory([path]):
-        file = read_file(path, options, OF_THE_MODEL)
+        file = read_table(path, options, OF_THE_MODEL)
         if isinstance(file, Sheet):
             file.marks.usual = usual
             for name in (options.features or ()) if strays_missing else ():
@@ -183,7 +184,7 @@ def features_of(sheet: Sheet, features: Sequence[str], categories: Mapping[str, 
 
 
 @contextmanager
-def _within_memory(paths: Sequence[Path]) -> Iterator[None]:
+def _within_memory(paths: Sequence[Place]) -> Iterator[None]:
     try:
         yield
     except MemoryError:

@@ -24,7 +24,6 @@ from edgeopt.job.positions import with_links, with_placed_nodes
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import Sharing, find_files, node_names, read_for, read_from, share, time_options
 from edgeopt.job.sim_devices import check_devices, with_profile_paths
-from edgeopt.job.stretches import fleet_end
 from edgeopt.job.terms import Terms, source_columns, terms_of, with_terms
 
 if TYPE_CHECKING:
@@ -81,7 +80,7 @@ def prepare_rows(
 ) -> PreparedJob:
     """Prepare a job from a dataset. Unless `one_table` is to be split, each table is a node, named in `names`."""
     job = with_profile_paths(with_placed_nodes(replace(file, job=by_keys(file.job))), file.folder)
-    terms = terms_of(job, dataset.time).model_copy(update={"end": fleet_end(dataset)})
+    terms = terms_of(job, dataset.time)
     job = with_terms(job, terms)
     sharing = share(job, dataset, one_table, names)
     job = with_links(job, file.folder, list(sharing.shards))

@@ -25,7 +25,7 @@ from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies, fits_counts, has_own_objective
 from edgeopt.job.paths import matches
 from edgeopt.job.schema import MAX_NODES, Data, Job
-from edgeopt.job.stretches import ending_at, fleet_end, shard_of, stacked
+from edgeopt.job.tested import shard_of, stacked
 
 T = TypeVar("T")
 DEFAULT_NODES = 8
@@ -101,12 +101,12 @@ def read_data(job: Job, paths: list[Path], labels: bool | None) -> Dataset:
 def read_from(paths: list[Path], options: ReadOptions) -> Dataset:
     """Read a table from each file or folder."""
     dataset = read_training(paths, options)
-    if not (dataset.time and dataset.time.last and (end := fleet_end(dataset)) is not None):
+    if not (dataset.time and dataset.time.last and (end := dataset.time.end) is not None):
         return dataset
     # Each folder was read back from its own newest reading. For one that is ahead of the fleet, that is too little.
     ahead = (table for table in dataset.tables if table.measures and table.measures.newest > end + SLACK)
     if any(table.path.is_dir() for table in ahead):
-        return read_training(paths, replace(options, time=replace(dataset.time, end=end)))
+        return read_training(paths, replace(options, time=dataset.time))
     return dataset
 
 
@@ -126,7 +126,6 @@ def share(job: Job, dataset: Dataset, one_file: bool, names: Sequence[str]) -> S
     _check_labels(job, dataset)
     _check_counts(job, dataset)
     _check_sizes(dataset)
-    dataset = ending_at(dataset, fleet_end(dataset))
     data, tables = job.data, dataset.tables
     if data.split and data.split_by:
         raise InputError("data.split and data.split_by both say how to share the rows. Keep one.")

@@ -80,14 +80,15 @@ def settle(job: Job, surveys: Sequence[Survey]) -> Terms:
 
 def terms_of(job: Job, chosen: TimeOptions | None) -> Terms:
     """Return what was chosen of that which the job leaves open."""
-    if not (chosen and job.time.ahead and chosen.ahead):
-        return Terms()
+    if not (chosen and chosen.ahead):
+        return Terms(end=chosen.end if chosen else None)
     features = {"lags": [span_text(lag) for lag in chosen.lags or ()], "calendar": list(chosen.calendar or ())}
     is_tested = job.time.test or has_own_objective(job)
     return Terms(
         every=span_text(chosen.every) if chosen.every and not job.time.every else None,
         test=span_text(chosen.test) if chosen.test and not is_tested else None,
         features=Features.model_validate(features) if job.features == Features() else None,
+        end=chosen.end,
     )
 
 

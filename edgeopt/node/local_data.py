@@ -1,5 +1,6 @@
 """A node's own rows for one job."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,13 +11,20 @@ from edgeopt.core.arrays import Array
 from edgeopt.core.objective.losses import Loss
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.sparse import SparseRows
-from edgeopt.data import MAX_FEATURES, read_training
+from edgeopt.data import MAX_FEATURES, Dataset, ReadOptions, read_training
+from edgeopt.data.files.listing import Place
+from edgeopt.data.table.rules import ColumnRules
+from edgeopt.errors import listed
+from edgeopt.job.terms import Survey, Terms, source_columns, survey_of, terms_of, with_terms
+from edgeopt.job.tested import shard_of
 from edgeopt.data.labels import class_places
 from edgeopt.data.table.header import fold
 from edgeopt.job.holdout import keep_out
 from edgeopt.job.schema import Job
-from edgeopt.job.shards import check_own_data, read_for
+from edgeopt.job.shards import check_own_data, read_for, time_options
 from edgeopt.protocol.messages import Offer, Reading, Schema, reading_of, schema_of
+
+GRID = {"every", "features"}  # the terms that decide what the rows hold
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,7 @@ class LocalData:
     reading: Reading | None = None
     kept_out: Shard | None = None  # the holdout rows
     errors_alone: Array | None = None  # for each holdout row, the error of a model fitted to `own` alone
+    under: Callable[["LocalData", Terms], "LocalData"] | None = None  # makes it anew, if its offer has a survey
 
     def in_terms_of(self, fleet: Schema, loss: Loss, shard: Shard | None = None) -> Shard:
         """Return a shard with its columns in the fleet's order, and its labels coded as the solver takes them."""
@@ -64,10 +73,62 @@ def places(names: list[str], among: list[str]) -> list[int]:
     return [exact.get(name, alike.get(fold(name), -1)) for name in names]
 
 
-def read_local_data(path: Path, job: Job) -> LocalData:
-    dataset = read_for(job, partial(read_training, [path]))
-    check_own_data(job, dataset)
-    (table,) = dataset.tables
-    own, kept_out = keep_out(job, Shard(table.rows, table.targets))
-    offer = Offer(columns=schema_of(dataset), rows=len(own.targets), skipped=table.skipped)
-    return LocalData(offer, own, dataset.warnings, reading_of(dataset, table.skipped), kept_out)
+def read_local_data(place: Place, job: Job, rename: Mapping[str, str] | None = None) -> LocalData:
+    """Read a node's table as if it were alone. `rename` gives the fleet's names for its columns."""
+    return _Source(place, job, rename or {}).read()
+
+
+@dataclass(frozen=True)
+class _Source:
+    place: Place
+    job: Job
+    rename: Mapping[str, str]
+
+    def read(self) -> LocalData:
+        dataset = self._dataset(None)
+        return self._local_data(dataset, survey_of(self.job, dataset), None, reading_of(dataset, dataset.tables[0].skipped))
+
+    def _under(self, dataset: Dataset, earlier: LocalData, terms: Terms) -> LocalData:
+        """Make the rows under the fleet's terms. They are read again only if they would differ."""
+        time, own, reading = dataset.time, source_columns(dataset), earlier.reading
+        same_time = terms_of(self.job, time).model_dump(include=GRID) == terms.model_dump(include=GRID)
+        same_columns = terms.columns is None or sorted(terms.columns) == sorted(own)
+        if same_time and same_columns and not (time and time.last and time.end != terms.end):
+            time = time_options(with_terms(self.job, terms))
+            dataset = replace(dataset, time=time and replace(time, end=terms.end))
+        else:
+            why = dict.fromkeys(own, "not usable on every node") | dataset.left_out
+            dataset = self._dataset(terms)
+            lost = [f'"{name}"' for name in own if name not in source_columns(dataset)]
+            dataset = replace(
+                dataset,
+                left_out={name: why.get(name, reason) for name, reason in dataset.left_out.items()},
+                warnings=dataset.warnings + [f"Left out, as not every node can use it: {listed(lost)}."] * bool(lost),
+            )
+            reading = reading_of(dataset, dataset.tables[0].skipped)
+        return self._local_data(dataset, earlier.offer.survey, terms, reading)
+
+    def _dataset(self, terms: Terms | None) -> Dataset:
+        def read(options: ReadOptions) -> Dataset:
+            # The node's names come first, and the job may rename those again.
+            renamed = ColumnRules(options).renamed
+            own = {old: renamed(new) for old, new in self.rename.items()}
+            options = replace(options, rename=own | {old: new for old, new in options.rename.items() if old not in own})
+            if terms:
+                time = options.time and replace(options.time, end=terms.end)
+                features = options.features if terms.columns is None else terms.columns
+                options = replace(options, time=time, features=features)
+            return read_training([self.place], options)
+
+        dataset = read_for(with_terms(self.job, terms), read)
+        check_own_data(self.job, dataset)
+        return dataset
+
+    def _local_data(
+        self, dataset: Dataset, survey: Survey | None, terms: Terms | None, reading: Reading | None
+    ) -> LocalData:
+        (table,) = dataset.tables
+        own, kept_out = keep_out(self.job, shard_of(table, dataset.time))
+        offer = Offer(columns=schema_of(dataset), rows=len(own.targets), skipped=table.skipped, survey=survey, terms=terms)
+        under = partial(self._under, dataset) if survey else None
+        return LocalData(offer, own, dataset.warnings, reading, kept_out, under=under)

@@ -268,6 +268,14 @@ def _fit(solver: Solver, columns: Schema) -> Fit | None:
     )
 
 
+def _makes_features(columns: Schema) -> bool:
+    if columns.recipe is None:
+        return False
+    from edgeopt.data.time.recipe import Recipe  # an idle node does without
+
+    return Recipe.from_table(columns.recipe).makes_features
+
+
 def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     """Return a verdict's model as model.json holds it, if it has a valid one."""
     if not (fit := verdict.fit):
@@ -287,7 +295,7 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     }
     try:
         return FittedModel(
-            format=2 if fits_counts(job) or any(rules.values()) else 1,
+            format=2 if fits_counts(job) or any(rules.values()) or _makes_features(fit.columns) else 1,
             loss=job.model.loss,
             weights=fit.weights,
             intercept=fit.intercept,

@@ -63,5 +63,5 @@ def load_settings(path: Path) -> Settings:
         urls = [file.broker] if isinstance(file.broker, str) else file.broker
         brokers = parse_addresses(urls, Credentials(file.username, **files), default_user=file.name)
     paths = [placed(folder, entry) for entry in ([file.data] if isinstance(file.data, str) else file.data)]
-    data = Files(paths) if len(paths) > 1 or is_pattern(paths[0]) else paths[0]
+    data = Files(paths) if len(paths) > 1 else paths[0]
     return Settings(file.name, file.fleet, brokers, data, placed(folder, file.state_dir), file.rename)

@@ -78,14 +78,17 @@ def _unpacked(payload: bytes) -> bytes:
     return zlib.decompressobj().decompress(payload, 3 * MAX_BYTES) if payload[:1] == b"x" else payload
 
 
-class Schema(Record):
+class Schema(Extended):
     """The columns of the data: its features, target, labels and levels."""
+
+    later = ("recipe",)
 
     features: list[str]
     target: str | None  # None for LIBSVM, "" for a custom objective that takes none
     classes: list[Label] | None
     decimal_seen: Literal[".", ","] | None = None
     categories: dict[str, list[str]] = {}  # by column, its levels
+    recipe: dict[str, str | list[str]] | None = None  # as model.json holds it
 
     @property
     def plain(self) -> list[str]:
@@ -99,6 +102,7 @@ def schema_of(data: Dataset) -> Schema:
         classes=data.classes,
         decimal_seen=data.decimal_seen,
         categories=data.categories,
+        recipe=data.recipe.as_table() if data.recipe else None,
     )
 
 

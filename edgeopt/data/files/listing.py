@@ -35,6 +35,9 @@ class Files:
         first, more = self.entries[0], len(self.entries) - 1
         return Path(f"{first} (and {more:,} more)") if more else first
 
+    def __str__(self) -> str:
+        return str(self.path)
+
     def find(self) -> list[Path]:
         """Return each file once, however many entries or links lead to it."""
         found = list(islice((path for entry in self.entries for path in _files_of(entry)), MAX_FILES + 1))

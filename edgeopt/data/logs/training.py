@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -30,8 +31,9 @@ from edgeopt.data.time.apply import Frame, apply_recipe, check_spans
 from edgeopt.data.time.choose import Measures, choose, measure
 from edgeopt.data.time.columns import RowTimes, row_times
 from edgeopt.data.time.recipe import Recipe
-from edgeopt.data.time.spans import span_text
+from edgeopt.data.time.spans import TICK, span_text
 from edgeopt.data.time.stamps import AmbiguousDatesError
+from edgeopt.data.time.zones import time_text
 from edgeopt.errors import InputError, listed
 
 ReadColumns = Callable[[Sheet, Choice, ReadOptions], Raw]
@@ -69,6 +71,9 @@ def dataset_of_logs(
         _leave_out(logs, choice, dict.fromkeys(_counters(logs, choice), "a row counter or a clock"))
     measures = [[measure(own, options.target, time) for own in log.groups.values()] for log in logs]
     time = choose(time, [own for of_log in measures for own in of_log])
+    if time.end is None:  # the median, so that one wrong clock or dead logger cannot move it
+        time = replace(time, end=float(np.median([own.newest for of_log in measures for own in of_log])))
+    logs, measures = _reaching_into_last(logs, measures, time)
     recipe = Recipe.of(time, options.split_by)
     if sheets and (first := found[sheets[0]]).columns:
         names = [sheets[0].header.names[at] for at in first.columns]
@@ -80,6 +85,31 @@ def dataset_of_logs(
         replace(table, measures=_merged(own)) for table, own in zip(dataset.tables, measures, strict=True)
     ]
     return replace(dataset, tables=tables, time=time, recipe=recipe)
+
+
+def _start_of_last(time: TimeOptions) -> float:
+    return -np.inf if time.last is None or time.end is None else time.end - time.last + TICK
+
+
+def _reaching_into_last(
+    logs: list[_Log], measures: list[list[Measures]], time: TimeOptions
+) -> tuple[list[_Log], list[list[Measures]]]:
+    """Leave out the tables that end before time.last begins, as a fleet goes on without such a node."""
+    start = _start_of_last(time)
+    ends = [max(own.newest for own in of_log) for of_log in measures]
+    kept = [end - (time.ahead or 0) > start for end in ends]
+    if all(kept):
+        return logs, measures
+    old = listed(
+        (f"{log.source.path} (ends {time_text(round(end), time.zone)})" for log, end, keep in zip(logs, ends, kept, strict=True) if not keep),
+        most=5,
+    )
+    why = f'time.last = "{span_text(time.last or 0)}" starts at {time_text(round(start), time.zone)}, and leaves no row of {old}.'
+    if not any(kept):
+        raise InputError(f"{why} Give a longer time.last, or check the logger and its clock.")
+    logs = list(compress(logs, kept))
+    logs[0].source.warnings.append(f"{why} No node is made for that.")
+    return logs, list(compress(measures, kept))
 
 
 def _without_target(file: Sheet | Readings, options: ReadOptions) -> ReadOptions:
@@ -230,7 +260,7 @@ def _nearly_empty(
         for own in log.groups.values():
             frame = apply_recipe(replace(recipe, lags=[], calendar=[]), own, [], target, time.last)
             wanted = ~np.isnan(frame.columns[target or ""])
-            wanted &= frame.times >= frame.times[-1] - (time.last or np.inf)
+            wanted &= frame.times > _start_of_last(time)
             rows += int(wanted.sum())
             has = {name: n + int((wanted & ~np.isnan(frame.columns[name])).sum()) for name, n in has.items()}
         sparse = {
@@ -279,7 +309,10 @@ def _complete(
     log: _Log, made: Choice, columns: Sequence[str], recipe: Recipe, target: str | None, time: TimeOptions
 ) -> tuple[Raw, Table]:
     """Return a log's complete rows by rising time, and a table that holds only their times and baseline."""
-    frames = [apply_recipe(recipe, own, columns, target, time.last) for own in log.groups.values()]
+    frames = [
+        apply_recipe(recipe, own, columns, target, time.last).after(_start_of_last(time))
+        for own in log.groups.values()
+    ]
     keeps, wanted = _complete_rows(log, frames, [*made.features, *made.categorical], recipe, target)
 
     def kept(values: Sequence[Array]) -> Array:

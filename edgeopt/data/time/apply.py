@@ -28,6 +28,11 @@ class Frame:
     columns: dict[str, Array]  # each series at the row's time, the lags and the calendar
     targets: Array | None  # the target at the time that is due
 
+    def after(self, start: float) -> "Frame":
+        rows = slice(int(np.searchsorted(self.times, start, "right")), None)
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return Frame(self.times[rows], self.due[rows], columns, None if self.targets is None else self.targets[rows])
+
 
 def apply_recipe(
     recipe: Recipe,

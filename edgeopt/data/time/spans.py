@@ -2,6 +2,7 @@
 
 import re
 
+TICK = 1e-6  # seconds; times that differ by less are the same
 UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}
 _SPAN = re.compile(r"\s*([0-9]{1,12}(?:\.[0-9]{1,9})?)\s*(s|min|h|d|w)\s*")
 

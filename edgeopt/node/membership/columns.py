@@ -52,6 +52,7 @@ def shared_columns(offers: Mapping[str, Offer], loss: str) -> Schema:
         classes=classes,
         decimal_seen=next(iter(marks), None),
         categories=categories,
+        recipe=own[0].recipe,
     )
 
 
