@@ -43,7 +43,9 @@ class Broker(Section):
 
 class Node(Section):
     ssh: str = Field(description='what you type after ssh, such as "pi@kitchen.local"')
-    data: Paths = Field(description="the path of its data on the device: a file, a pattern, a folder or a list")
+    data: Paths = Field(
+        description="the path of its data on the device: a file, a pattern, a folder or a list"
+    )
     rename: dict[str, Name] = Field({}, description=RENAME)
     push: str | None = None
     user: str | None = None
@@ -111,7 +113,9 @@ def load_inventory(path: Path) -> Inventory:
         _check_name("fleet", file.fleet)
         _check_broker(file.broker)
         nodes = {name: _node(name, keys, file) for name, keys in file.nodes.items()}
-        if file.format == 1 and (file.data or any(format_for(node.data, node.rename) > 1 for node in nodes.values())):
+        if file.format == 1 and (
+            file.data or any(format_for(node.data, node.rename) > 1 for node in nodes.values())
+        ):
             raise InputError(
                 "rename, a list in data, and data at the top need format 2, and the file says format = 1. "
                 "Set format = 2."
@@ -191,7 +195,9 @@ def _node(name: str, keys: Any, file: FleetFile) -> Node:
     if node.push and (isinstance(node.data, list) or node.data.endswith("/") or "*" in node.data):
         raise InputError(f"{key}.push sends one file, so {key}.data must be one file's path.")
     if not node.user and len(node.home_owners) > 1:
-        raise InputError(f"{key}.data lies in several users' homes. Name one who can read it all in {key}.user.")
+        raise InputError(
+            f"{key}.data lies in several users' homes. Name one who can read it all in {key}.user."
+        )
     if node.account == "root" or not _USER.fullmatch(node.account):
         raise InputError(
             f"{key}.user: a node cannot run as {node.account!r}. Name another user of the device."

@@ -63,7 +63,8 @@ def run(
 def fit(
     brokers: Any,
     data: Annotated[
-        list[str], typer.Argument(metavar="DATA...", help="One file or folder to split, or one for each node.")
+        list[str],
+        typer.Argument(metavar="DATA...", help="One file or folder to split, or one for each node."),
     ],
     target: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="What to predict. LIBSVM needs none.")
@@ -120,7 +121,22 @@ def fit(
     from edgeopt.cli import fitting
     from edgeopt.cli.flags import Flags
 
-    flags = Flags(target, loss, nodes, exclude, categorical, missing, holdout, l1, class_weight, l2, ahead, every, last, test)
+    flags = Flags(
+        target,
+        loss,
+        nodes,
+        exclude,
+        categorical,
+        missing,
+        holdout,
+        l1,
+        class_weight,
+        l2,
+        ahead,
+        every,
+        last,
+        test,
+    )
     fitting.fit(data, flags, settings or [], fitting.Where(engine, brokers, out))
 
 

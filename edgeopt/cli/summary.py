@@ -12,8 +12,8 @@ from edgeopt.job.methods import uses_graph
 from edgeopt.job.network import build_graph
 from edgeopt.job.prepare import PreparedJob
 from edgeopt.job.schema import Features, Job
-from edgeopt.job.terms import Terms, chosen_keys
 from edgeopt.job.sim_devices import device_of, is_simulated
+from edgeopt.job.terms import Terms, chosen_keys
 from edgeopt.model import MODEL, FittedModel
 from edgeopt.output.folder import Finished
 from edgeopt.output.spans import moment, oddest_first, span_in_words
@@ -53,7 +53,9 @@ def _tested(prepared: PreparedJob) -> str:
 
 def _spans(prepared: PreparedJob) -> list[str]:
     spans, zone = prepared.spans, prepared.job.time.zone or "UTC"
-    names = oddest_first(spans, prepared.terms.end or 0)[:MAX_SPANS] if len(spans) > MAX_SPANS else list(spans)
+    names = (
+        oddest_first(spans, prepared.terms.end or 0)[:MAX_SPANS] if len(spans) > MAX_SPANS else list(spans)
+    )
     lines = [f"{name}: {span_in_words(spans[name], zone)}" for name in names]
     lines += [f"and {len(spans) - len(names):,} more, which are nearer the rest"] * (len(spans) > len(names))
     return [wrapped(f"{'' if place else 'spans':9} {line}", indent=12) for place, line in enumerate(lines)]
@@ -62,7 +64,9 @@ def _spans(prepared: PreparedJob) -> list[str]:
 def _time(job: Job, terms: Terms | None) -> dict[str, str]:
     keys = job.time.model_dump(exclude_none=True) | job.features.model_dump(exclude_none=True)
     chosen = chosen_keys(terms) if terms else {}
-    is_open = job.time.ahead and not terms and not (job.time.every and job.time.test and job.features != Features())
+    is_open = (
+        job.time.ahead and not terms and not (job.time.every and job.time.test and job.features != Features())
+    )
     return {
         "time": _keys_in_words({key: value for key, value in keys.items() if key not in chosen}),
         "chosen": "by the nodes, from their logs" if is_open else _keys_in_words(chosen),
@@ -71,7 +75,8 @@ def _time(job: Job, terms: Terms | None) -> dict[str, str]:
 
 def _keys_in_words(keys: dict[str, str | list[str]]) -> str:
     return "; ".join(
-        f"{key} = {value if isinstance(value, str) else ', '.join(value) or 'none'}" for key, value in keys.items()
+        f"{key} = {value if isinstance(value, str) else ', '.join(value) or 'none'}"
+        for key, value in keys.items()
     )
 
 
@@ -136,7 +141,12 @@ def describe_run(finished: Finished, out: Path) -> str:
         lines += [wrapped(result.holdout.in_words()), ""]
     if result.scores:
         table = aligned(result.scores.test.table(), left=1).split("\n")
-        lines += [*(f"  {line}" for line in table), "", wrapped(result.scores.test.in_words(finished.job)), ""]
+        lines += [
+            *(f"  {line}" for line in table),
+            "",
+            wrapped(result.scores.test.in_words(finished.job)),
+            "",
+        ]
     if result.model_file:
         lines.append(f"model     {out / result.model_file}")
     if result.model_file != MODEL and (out / MODEL).exists():

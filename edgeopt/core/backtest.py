@@ -18,13 +18,13 @@ from edgeopt.core.requests import Steps
 from edgeopt.core.scores import ErrorSums, Training, error_sums, training_sums
 from edgeopt.core.status import Status
 
-# A change of members begins both fits anew, but only so often: a node that comes and goes must not keep a run from ending.
+# A change of members begins both fits anew, but only so often, or a node that comes and goes would never let them end.
 MAX_RESTARTS = 3
 Sums = TypeVar("Sums", Training, ErrorSums)
 
 
 class _Rows(NamedTuple):
-    count: float
+    rows: float
 
 
 class _Latest(NamedTuple):
@@ -127,9 +127,14 @@ def _rejoin(block: NodeBlock, fresh: Stage) -> Steps[tuple[Stage, NodeBlock]]:
     if count := known.trials:
         if not same_rows and stage.restarts < MAX_RESTARTS:
             first_round = max(resume.round, stage.first_round) + 1
-            return stage._replace(first_round=first_round, restarts=stage.restarts + 1), replace(block, resume=None)
+            return stage._replace(first_round=first_round, restarts=stage.restarts + 1), replace(
+                block, resume=None
+            )
         trial = TrialFit(
-            known.weights / count, known.intercepts / count, round(known.rounds / count), known.converged == count
+            known.weights / count,
+            known.intercepts / count,
+            round(known.rounds / count),
+            known.converged == count,
         )
         stage = stage._replace(trial=trial, is_final=True)
     # A node's estimate of another stage is of no use, and one of a final fit has seen the test rows.

@@ -32,10 +32,12 @@ class Training(NamedTuple):
 def training_sums(loss: Loss, shard: Shard) -> Training:
     earlier = np.ones(len(shard.targets), bool) if shard.tested is None else ~shard.tested
     targets = shard.targets[earlier]
-    unchanged = 0 if shard.last_values is None else np.count_nonzero(shard.last_values[earlier] == targets)
+    unchanged = 0 if shard.last_values is None else int(np.sum(shard.last_values[earlier] == targets))
     if not loss.classifies:
         return Training(len(targets), unchanged, targets.sum(keepdims=True))
-    return Training(len(targets), unchanged, np.bincount(loss.class_of(targets), minlength=max(2, loss.outputs)) * 1.0)
+    return Training(
+        len(targets), unchanged, np.bincount(loss.class_of(targets), minlength=max(2, loss.outputs)).astype(float)
+    )
 
 
 def error_sums(loss: Loss, test: Shard, weights: Array, intercepts: Array, training: Training) -> ErrorSums:
@@ -50,7 +52,12 @@ def error_sums(loss: Loss, test: Shard, weights: Array, intercepts: Array, train
         [test.targets - predicted, offsets if test.last_values is None else test.targets - test.last_values]
     )
     return ErrorSums(
-        len(offsets), offsets.sum(), offsets @ offsets, (residuals**2).sum(axis=1), np.abs(residuals).sum(axis=1), test.last_values is not None
+        len(offsets),
+        offsets.sum(),
+        offsets @ offsets,
+        (residuals**2).sum(axis=1),
+        np.abs(residuals).sum(axis=1),
+        test.last_values is not None,
     )
 
 

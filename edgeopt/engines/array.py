@@ -56,7 +56,14 @@ def run(fleet: PreparedJob, controls: Controls) -> Outcome:
         for name, own, links in zip(names, node_results(solver), link_counts(solver), strict=True)
     }
     readings = {name: reading(fleet.skipped_on.get(name)) for name in names}
-    return Outcome(verdict, nodes, solver.warnings, readings=readings, holdout=_holdout(fleet, verdict.fit), tests=dict(zip(names, errors_by_node(solver), strict=False)))
+    return Outcome(
+        verdict,
+        nodes,
+        solver.warnings,
+        readings=readings,
+        holdout=_holdout(fleet, verdict.fit),
+        tests=dict(zip(names, errors_by_node(solver), strict=False)),
+    )
 
 
 def _holdout(fleet: PreparedJob, fit: Fit | None) -> dict[str, list[Tally]]:

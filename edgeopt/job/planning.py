@@ -68,7 +68,9 @@ def _is_tested(job: Job, problem: Problem) -> bool:
     if not (job.time.test and span_seconds(job.time.test)):
         return False
     if isinstance(problem.loss, CustomLoss):
-        raise InputError(f'time.test scores predictions, and the objective "{job.model.loss}" makes none. Remove it.')
+        raise InputError(
+            f'time.test scores predictions, and the objective "{job.model.loss}" makes none. Remove it.'
+        )
     return True
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from edgeopt.core.algorithm import Algorithm
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.plan import Plan
-from edgeopt.data import MAX_FEATURES, Dataset, read_training
-from edgeopt.data.categories import plain_features
-from edgeopt.errors import listed
+from edgeopt.data import MAX_FEATURES, Dataset
+from edgeopt.errors import InputError, listed
 from edgeopt.job.auto import by_keys, by_model, check_method, is_auto, named, why_chosen
 from edgeopt.job.files import JobFile
 from edgeopt.job.formats import in_lowest_format
@@ -46,18 +45,18 @@ class PreparedJob:
     warnings: list[str]
     skipped_on: dict[str, int] = field(default_factory=dict)  # rows by node, where each has a file of its own
     why_method: str = ""  # what method.name = "auto" chose, and why
-    terms: Terms = field(default_factory=Terms)  # what was chosen of a forecast's open keys, and the fleet's end
-    spans: dict[str, "Measures"] = field(default_factory=dict)  # of each node's log, or of a file that they share
+    terms: Terms = field(
+        default_factory=Terms
+    )  # what was chosen of a forecast's open keys, and the fleet's end
+    spans: dict[str, "Measures"] = field(
+        default_factory=dict
+    )  # of each node's log, or of a file that they share
 
     @cached_property
     def shards(self) -> list[Shard]:
         """The rows to fit, as the solver takes them."""
         loss = self.plan.problem.loss
-        return (
-            [own.recoded(loss.target_of) for own in self.own]
-            if loss.classifies
-            else self.own
-        )
+        return [own.recoded(loss.target_of) for own in self.own] if loss.classifies else self.own
 
     @property
     def rows_used(self) -> int:

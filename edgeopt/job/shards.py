@@ -14,7 +14,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, Index
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.rng import Purpose, shuffled
-from edgeopt.core.sparse import SparseRows, stack_rows
+from edgeopt.core.sparse import SparseRows
 from edgeopt.data import Dataset, ReadOptions, read_training
 from edgeopt.data.assemble import MOSTLY_SKIPPED
 from edgeopt.data.dataset import TimeOptions

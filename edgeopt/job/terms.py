@@ -73,7 +73,9 @@ def settle(job: Job, surveys: Sequence[Survey]) -> Terms:
     try:
         measures = [Measures(**_numbers(own.measures)) for own in surveys if own.measures]
     except TypeError:
-        raise InputError("The nodes measure their logs in different ways. Give all the same edgeopt.") from None
+        raise InputError(
+            "The nodes measure their logs in different ways. Give all the same edgeopt."
+        ) from None
     end = statistics.median(own.newest for own in measures)
     return terms_of(job, choose(asked, measures)).model_copy(update={"columns": columns, "end": end})
 
@@ -82,7 +84,10 @@ def terms_of(job: Job, chosen: TimeOptions | None) -> Terms:
     """Return what was chosen of that which the job leaves open."""
     if not (chosen and chosen.ahead):
         return Terms(end=chosen.end if chosen else None)
-    features = {"lags": [span_text(lag) for lag in chosen.lags or ()], "calendar": list(chosen.calendar or ())}
+    features = {
+        "lags": [span_text(lag) for lag in chosen.lags or ()],
+        "calendar": list(chosen.calendar or ()),
+    }
     is_tested = job.time.test or has_own_objective(job)
     return Terms(
         every=span_text(chosen.every) if chosen.every and not job.time.every else None,
@@ -102,7 +107,11 @@ def with_terms(job: Job, terms: Terms | None) -> Job:
 
 
 def chosen_keys(terms: Terms) -> dict[str, str | list[str]]:
-    keys = {"every": terms.every} | (terms.features.model_dump() if terms.features else {}) | {"test": terms.test}
+    keys = (
+        {"every": terms.every}
+        | (terms.features.model_dump() if terms.features else {})
+        | {"test": terms.test}
+    )
     return {key: value for key, value in keys.items() if value is not None}
 
 

@@ -1,15 +1,14 @@
 """A table's rows as a shard, with the marks of `time.test`."""
 
-import statistics
-from dataclasses import replace
 
 import numpy as np
 
 from edgeopt.core.objective.problem import Shard
 from edgeopt.core.sparse import stack_rows
-from edgeopt.data import Dataset, Table
+from edgeopt.data import Table
 from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.time.spans import TICK
+
 
 def shard_of(table: Table, time: TimeOptions | None) -> Shard:
     """Return a table's rows, and mark those whose target lies in the stretch of `time.test`."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -13,15 +12,15 @@ from edgeopt.core.objective.problem import Shard
 from edgeopt.core.sparse import SparseRows
 from edgeopt.data import MAX_FEATURES, Dataset, ReadOptions, read_training
 from edgeopt.data.files.listing import Place
-from edgeopt.data.table.rules import ColumnRules
-from edgeopt.errors import listed
-from edgeopt.job.terms import Survey, Terms, source_columns, survey_of, terms_of, with_terms
-from edgeopt.job.tested import shard_of
 from edgeopt.data.labels import class_places
 from edgeopt.data.table.header import fold
+from edgeopt.data.table.rules import ColumnRules
+from edgeopt.errors import listed
 from edgeopt.job.holdout import keep_out
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import check_own_data, read_for, time_options
+from edgeopt.job.terms import Survey, Terms, source_columns, survey_of, terms_of, with_terms
+from edgeopt.job.tested import shard_of
 from edgeopt.protocol.messages import Offer, Reading, Schema, reading_of, schema_of
 
 GRID = {"every", "features"}  # the terms that decide what the rows hold
@@ -35,7 +34,9 @@ class LocalData:
     reading: Reading | None = None
     kept_out: Shard | None = None  # the holdout rows
     errors_alone: Array | None = None  # for each holdout row, the error of a model fitted to `own` alone
-    under: Callable[["LocalData", Terms], "LocalData"] | None = None  # makes it anew, if its offer has a survey
+    under: Callable[["LocalData", Terms], "LocalData"] | None = (
+        None  # makes it anew, if its offer has a survey
+    )
 
     def in_terms_of(self, fleet: Schema, loss: Loss, shard: Shard | None = None) -> Shard:
         """Return a shard with its columns in the fleet's order, and its labels coded as the solver takes them."""
@@ -86,7 +87,9 @@ class _Source:
 
     def read(self) -> LocalData:
         dataset = self._dataset(None)
-        return self._local_data(dataset, survey_of(self.job, dataset), None, reading_of(dataset, dataset.tables[0].skipped))
+        return self._local_data(
+            dataset, survey_of(self.job, dataset), None, reading_of(dataset, dataset.tables[0].skipped)
+        )
 
     def _under(self, dataset: Dataset, earlier: LocalData, terms: Terms) -> LocalData:
         """Make the rows under the fleet's terms. They are read again only if they would differ."""
@@ -103,7 +106,8 @@ class _Source:
             dataset = replace(
                 dataset,
                 left_out={name: why.get(name, reason) for name, reason in dataset.left_out.items()},
-                warnings=dataset.warnings + [f"Left out, as not every node can use it: {listed(lost)}."] * bool(lost),
+                warnings=dataset.warnings
+                + [f"Left out, as not every node can use it: {listed(lost)}."] * bool(lost),
             )
             reading = reading_of(dataset, dataset.tables[0].skipped)
         return self._local_data(dataset, earlier.offer.survey, terms, reading)
@@ -113,7 +117,9 @@ class _Source:
             # The node's names come first, and the job may rename those again.
             renamed = ColumnRules(options).renamed
             own = {old: renamed(new) for old, new in self.rename.items()}
-            options = replace(options, rename=own | {old: new for old, new in options.rename.items() if old not in own})
+            options = replace(
+                options, rename=own | {old: new for old, new in options.rename.items() if old not in own}
+            )
             if terms:
                 time = options.time and replace(options.time, end=terms.end)
                 features = options.features if terms.columns is None else terms.columns
@@ -129,6 +135,12 @@ class _Source:
     ) -> LocalData:
         (table,) = dataset.tables
         own, kept_out = keep_out(self.job, shard_of(table, dataset.time))
-        offer = Offer(columns=schema_of(dataset), rows=len(own.targets), skipped=table.skipped, survey=survey, terms=terms)
+        offer = Offer(
+            columns=schema_of(dataset),
+            rows=len(own.targets),
+            skipped=table.skipped,
+            survey=survey,
+            terms=terms,
+        )
         under = partial(self._under, dataset) if survey else None
         return LocalData(offer, own, dataset.warnings, reading, kept_out, under=under)

@@ -28,6 +28,7 @@ from edgeopt.node.rounds.outbox import Traffic
 from edgeopt.protocol.messages import (
     CheckRecord,
     Count,
+    Extended,
     Finite,
     Fit,
     NodeResult,
@@ -38,7 +39,6 @@ from edgeopt.protocol.messages import (
     Tally,
     Test,
     TestErrors,
-    Extended,
     Verdict,
     View,
 )
@@ -158,7 +158,12 @@ class RunState(Extended):
 
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
-        facts = {"trouble": self.trouble, "method": self.method, "test": self.test, "terms": self.terms} | facts
+        facts = {
+            "trouble": self.trouble,
+            "method": self.method,
+            "test": self.test,
+            "terms": self.terms,
+        } | facts
         # Of a run with a test, the rounds and the history are those of the fit that gave the model.
         first = self.stage.first_round if self.stage else 0
         history = [check.model_copy(update={"round": check.round - first}) for check in self.history]
@@ -171,7 +176,9 @@ def errors_by_node(solver: Solver) -> list[TestErrors]:
 
 
 def _test_errors(sums: ErrorSums) -> TestErrors:
-    return TestErrors.model_validate({key: np.asarray(value).tolist() for key, value in sums._asdict().items()})
+    return TestErrors.model_validate(
+        {key: np.asarray(value).tolist() for key, value in sums._asdict().items()}
+    )
 
 
 def _test(solver: Solver) -> Test | None:

@@ -224,7 +224,9 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
             return self._fail(local_data)
         self._fire(NodeRunEvent.DATA_READ)
         outdated, self._local_data = self._local_data.warnings if self._local_data else [], local_data
-        self._progress = self._progress.model_copy(update={"reading": local_data.reading, "terms": local_data.offer.terms})
+        self._progress = self._progress.model_copy(
+            update={"reading": local_data.reading, "terms": local_data.offer.terms}
+        )
         self.warnings = [warning for warning in self.warnings if warning not in outdated]
         self._warn(*local_data.warnings)
         return self.membership.send_beat()
@@ -262,7 +264,11 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
             self._view = view
             offer = self._local_data.offer if self._local_data else None
             agrees = offer and (not offer.survey or offer.terms == view.terms)
-            if self.state is NodeRunState.WAITING and agrees and view.members.get(self._who.name) == self._who.life:
+            if (
+                self.state is NodeRunState.WAITING
+                and agrees
+                and view.members.get(self._who.name) == self._who.life
+            ):
                 self._enter_view(view)
         except Exception as error:
             return self._fail(error)

@@ -27,7 +27,12 @@ _S, _E = NodeRunState, NodeRunEvent
 NODE_RUN_TRANSITIONS: Transitions[NodeRunState, NodeRunEvent] = {
     _S.NEW: {_E.READ_BEGUN: _S.READING, _E.ENDED: _S.DONE},
     _S.READING: {_E.DATA_READ: _S.WAITING, _E.FAILED: _S.FAULT, _E.ENDED: _S.DONE},
-    _S.WAITING: {_E.VIEW_ENTERED: _S.RUNNING, _E.READ_BEGUN: _S.READING, _E.FAILED: _S.FAULT, _E.ENDED: _S.DONE},
+    _S.WAITING: {
+        _E.VIEW_ENTERED: _S.RUNNING,
+        _E.READ_BEGUN: _S.READING,
+        _E.FAILED: _S.FAULT,
+        _E.ENDED: _S.DONE,
+    },
     _S.RUNNING: {_E.VIEW_LEFT: _S.WAITING, _E.FAILED: _S.FAULT, _E.ENDED: _S.DONE},
     _S.FAULT: {_E.ENDED: _S.DONE},
     _S.DONE: {_E.ENDED: _S.DONE},  # the operator may bring a verdict that lacks fewer nodes

@@ -13,7 +13,7 @@ import structlog
 
 from edgeopt import __version__
 from edgeopt.actors import Restart, Supervisor
-from edgeopt.data.files.listing import is_pattern
+from edgeopt.data.files.listing import Place, is_pattern
 from edgeopt.errors import InputError
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
@@ -35,7 +35,7 @@ log = structlog.get_logger()
 
 async def serve(settings: Settings) -> None:
     _claim(settings.state_dir)
-    if isinstance(settings.data, Path) and not is_pattern(settings.data) and not os.path.exists(settings.data):  # noqa: ASYNC240, PTH110 - never raises
+    if _is_missing(settings.data):
         log.warning("the data file is not there yet", path=str(settings.data))
     who = Identity(
         settings.name,
@@ -58,6 +58,10 @@ async def serve(settings: Settings) -> None:
         _notify("STOPPING=1")
     store.perform(device.shut_down())
     log.info("stopped")
+
+
+def _is_missing(data: Place) -> bool:
+    return isinstance(data, Path) and not is_pattern(data) and not os.path.exists(data)  # noqa: PTH110 - never raises
 
 
 async def _feed_watchdog(stop: asyncio.Event) -> None:

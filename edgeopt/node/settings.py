@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from edgeopt.data.files.listing import Files, Place, is_pattern
+from edgeopt.data.files.listing import Files, Place
 from edgeopt.errors import InputError
 from edgeopt.job.files import naming, read_toml
 from edgeopt.job.paths import placed
@@ -58,7 +58,9 @@ def load_settings(path: Path) -> Settings:
     with naming(path):
         file = validate(NodeFile, table)
         if file.format == 1 and format_for(file.data, file.rename) > 1:
-            raise InputError("[rename] and a list in data need format 2, and the file says format = 1. Set format = 2.")
+            raise InputError(
+                "[rename] and a list in data need format 2, and the file says format = 1. Set format = 2."
+            )
         files = {key: placed(folder, text) for key, text in file if key.endswith("_file") and text}
         urls = [file.broker] if isinstance(file.broker, str) else file.broker
         brokers = parse_addresses(urls, Credentials(file.username, **files), default_user=file.name)

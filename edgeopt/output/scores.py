@@ -52,7 +52,11 @@ class TestScores(Metrics):
 
     def in_words(self, job: Job) -> str:
         name, baseline = self.names[0], self.baseline
-        rival = "repeating the last value" if baseline.name == "last value" else f"always giving the {baseline.name}"
+        rival = (
+            "repeating the last value"
+            if baseline.name == "last value"
+            else f"always giving the {baseline.name}"
+        )
         stretch = f"the last {job.time.test}" if job.time.test else "the test"
         facts = (
             f"On {stretch} ({self.rows:,} row{'s' * (self.rows != 1)}), a fit without those rows has an {NAMES[name]} "
@@ -64,7 +68,9 @@ class TestScores(Metrics):
             verdict = f"The model loses to this baseline: {rival} predicts better."
         else:
             verdict = "The model is no better than this baseline."
-        unsure = " That fit did not converge, so a converged one may score otherwise." * (self.converged is False)
+        unsure = " That fit did not converge, so a converged one may score otherwise." * (
+            self.converged is False
+        )
         return f"{facts} {verdict}{unsure}"
 
     def table(self) -> list[list[str]]:

@@ -29,4 +29,6 @@ def oddest_first(spans: Mapping[str, Measures], end: float) -> list[str]:
 
 def _rough(seconds: float) -> str:
     unit = next((unit for unit in (86_400, 3600, 60) if seconds >= 3 * unit), 0)
-    return span_text(round(seconds / unit) * unit if unit else float(f"{seconds:.3g}") if seconds < 10 else round(seconds))
+    return span_text(
+        round(seconds / unit) * unit if unit else float(f"{seconds:.3g}") if seconds < 10 else round(seconds)
+    )

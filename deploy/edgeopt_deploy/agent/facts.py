@@ -20,7 +20,9 @@ NOBODY = 65534
 STATES = ("not a file", "unreadable", "missing", "readable")  # the worst first
 
 
-def look(home: Home, user: str, data: str | list[str] | None, port: int | None, with_digest: bool) -> dict[str, Any]:
+def look(
+    home: Home, user: str, data: str | list[str] | None, port: int | None, with_digest: bool
+) -> dict[str, Any]:
     setup, path = home.setup(), Path(data) if isinstance(data, str) else None
     state, place = _data_state([data] if isinstance(data, str) else data, user) if data else (None, None)
     if with_digest and path and path.is_dir():  # a file is to be pushed there
@@ -84,7 +86,8 @@ def _samples(entry: str) -> list[Path]:
     if not (is_pattern or path.is_dir()):
         return [path]
     pattern = entry if is_pattern else f"{glob.escape(entry)}/*"
-    found = sorted(own for own in map(Path, glob.glob(pattern, recursive=True)) if own.is_file() or own.is_dir())  # noqa: PTH207
+    matches = map(Path, glob.glob(pattern, recursive=True))  # noqa: PTH207
+    found = sorted(own for own in matches if own.is_file() or own.is_dir())
     folder = next(own for own in path.parents if glob.escape(str(own)) == str(own)) if is_pattern else path
     return [folder, *found[:1], *found[-1:]] if found or not is_pattern else [path, folder]
 

@@ -21,7 +21,9 @@ class Shard:
     rows: Any  # an array, or SparseRows
     targets: Array
     tested: Mask | None = None  # the rows whose target lies in the stretch of `time.test`
-    last_values: Array | None = None  # of a forecast: the target at each row's own time, coded as `targets` is
+    last_values: Array | None = (
+        None  # of a forecast: the target at each row's own time, coded as `targets` is
+    )
 
     def take(self, which: Index | Mask | slice) -> Shard:
         tested, last_values = self.tested, self.last_values

@@ -57,7 +57,9 @@ class Part:
         marks = {cells.shown for cells in sheet.columns if cells.shown}
         marks = sheet.marks.in_file if "," in marks else marks
         names = list(map(sys.intern, sheet.header.names))
-        return cls(sheet.source, names, chunks, sheet.size, sheet.header.numbered, marks, sheet.aside, sheet.times)
+        return cls(
+            sheet.source, names, chunks, sheet.size, sheet.header.numbered, marks, sheet.aside, sheet.times
+        )
 
     def rows(self, number: int) -> Iterator[tuple[slice, Array, dict[int, Column]]]:
         """Yield each chunk: which rows it holds, their lines in the joined table, and its columns by place."""

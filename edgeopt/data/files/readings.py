@@ -27,7 +27,9 @@ def _joined(parts: Sequence[Series]) -> Series:
         values = [_among(labels, part) for part in parts]
     times, joined = np.concatenate([part.times for part in parts]), np.concatenate(values)
     files = np.repeat(np.arange(len(parts)), [len(part.times) for part in parts])
-    kept = np.flatnonzero(first_copies([times, np.nan_to_num(joined, nan=np.inf)], files) == np.arange(len(files)))
+    kept = np.flatnonzero(
+        first_copies([times, np.nan_to_num(joined, nan=np.inf)], files) == np.arange(len(files))
+    )
     kept = kept[np.argsort(times[kept], kind="stable")]
     return Series(times[kept], joined[kept], labels, any(part.logs_changes for part in parts))
 

@@ -14,7 +14,6 @@ from typing import NamedTuple
 from edgeopt.data.stream.compression import stem
 
 
-
 class Newest(NamedTuple):
     """A file's latest times."""
 
@@ -34,7 +33,8 @@ def read_recent(paths: Sequence[Path], look: Look, start_for: Callable[[float], 
     """Look at every file that may hold a time after `start_for(the newest time)`. Return whether any was spared."""
     series = [_newest_first(own, look) for own in _series(paths)]
     newest = max(
-        next((found.target for found in map(look, own) if found and found.target > -math.inf), -math.inf) for own in series
+        next((found.target for found in map(look, own) if found and found.target > -math.inf), -math.inf)
+        for own in series
     )
     spared = False
     for own in series:

@@ -50,7 +50,9 @@ class Joiner:
         if times is None:
             self._drop_overlaps(plan)
         else:
-            plan.order = np.argsort([_middle(times[a:b]) for a, b in pairwise(self._firsts)], kind="stable").tolist()
+            plan.order = np.argsort(
+                [_middle(times[a:b]) for a, b in pairwise(self._firsts)], kind="stable"
+            ).tolist()
             self._drop_copies(plan, times)
         self._warn_of_columns(plan)
         return self._build(plan, self._options)
@@ -75,7 +77,9 @@ class Joiner:
             for rows, lines, cells in part.rows(number):
                 own = range(first + rows.start, first + rows.stop)
                 if self._mark_of(part) != self._mark:
-                    cells = {place: _as_numbers(column, self._mark_of(part)) for place, column in cells.items()}
+                    cells = {
+                        place: _as_numbers(column, self._mark_of(part)) for place, column in cells.items()
+                    }
                 for place in set(range(len(self._names))) - cells.keys():
                     filled = plan.filled.get((number, place), {})
                     cells[place] = [filled.get(row, "") for row in own]
@@ -99,11 +103,16 @@ class Joiner:
         copies = first != rows
         plan.keep[rows[copies]] = False
         self._fill_in(plan, dict(zip(rows[copies].tolist(), first[copies].tolist(), strict=True)))
-        single = rows[(np.bincount(first, minlength=len(times))[first] == 1) & np.isfinite(stamps[groups[rows]])]
+        single = rows[
+            (np.bincount(first, minlength=len(times))[first] == 1) & np.isfinite(stamps[groups[rows]])
+        ]
         alike = np.unique(groups[single] * len(self._parts) + self._files[single]) // len(self._parts)
         if clashes := np.count_nonzero(np.bincount(alike) > 1):
             group = alike[1:][np.diff(alike) == 0][0]
-            a, b = (self._parts[n].source.path for n in np.unique(self._files[single[groups[single] == group]])[:2])
+            a, b = (
+                self._parts[n].source.path
+                for n in np.unique(self._files[single[groups[single] == group]])[:2]
+            )
             self._source.warnings.append(
                 f"{self._source.path}: at {clashes:,} times, two files have different values, as {a} and {b} do. "
                 "Both rows are kept. If the files are from different devices, make each a node of its own."
@@ -119,11 +128,19 @@ class Joiner:
                     if (original := originals.get(row)) is not None:
                         file = int(self._files[original])
                         for place in lacking[file] & cells.keys():
-                            plan.filled[file, place].setdefault(original, self._text(cells[place][at], number))
+                            plan.filled[file, place].setdefault(
+                                original, self._text(cells[place][at], number)
+                            )
 
     def _text(self, cell: str | float, number: int) -> str:
         mark = self._mark_of(self._parts[number])
-        value = cell if not isinstance(cell, str) else value_of(cell, mark, _MISSING) if mark != self._mark else None
+        value = (
+            cell
+            if not isinstance(cell, str)
+            else value_of(cell, mark, _MISSING)
+            if mark != self._mark
+            else None
+        )
         return str(cell) if value is None else "" if np.isnan(value) else written(float(value), self._mark)
 
     def _drop_overlaps(self, plan: _Plan) -> None:
@@ -173,7 +190,9 @@ class Joiner:
 
         def counts(part: Part) -> bool:
             values = _as_numbers(next(part.rows(0))[2][place], ".")
-            return isinstance(values, np.ndarray) and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+            return (
+                isinstance(values, np.ndarray) and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+            )
 
         return all(counts(part) for part in self._parts if place in part.places)
 
@@ -240,7 +259,9 @@ def _codes(column: Column, mark: Mark) -> Array:
     values = _as_numbers(column, mark)
     if not isinstance(values, np.ndarray):
         numbers = ((value_of(cell, mark, _MISSING), cell.strip()) for cell in values)
-        values = np.array([(not is_stamp(word) and hash(word)) if own is None else own for own, word in numbers], float)
+        values = np.array(
+            [(not is_stamp(word) and hash(word)) if own is None else own for own, word in numbers], float
+        )
     return np.where(np.isnan(values), np.inf, values + 0.0)
 
 

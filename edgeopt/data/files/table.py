@@ -30,7 +30,9 @@ def read_files(files: Files, options: ReadOptions, key: str) -> Sheet | Sparse |
     reader, time = _Reader(options, key), options.time
     spared = False
     if time and time.last:
-        spared = read_recent(paths, reader.look, lambda newest: min(newest, time.end or math.inf) - _reach(time))
+        spared = read_recent(
+            paths, reader.look, lambda newest: min(newest, time.end or math.inf) - _reach(time)
+        )
     # In a log of changes, a value may stand since long before.
     if not spared or reader.logs_changes:
         for path in paths:
@@ -41,7 +43,9 @@ def read_files(files: Files, options: ReadOptions, key: str) -> Sheet | Sparse |
 def _reach(time: TimeOptions) -> float:
     """How far back the rows of time.last draw on readings. A lag that is yet to be chosen is a week at most."""
     lags = [7 * DAY + 2 * time.ahead] if time.ahead and time.lags is None else time.lags
-    return max(lags or [0]) + sum(span or 0 for span in (time.last, time.hold, time.every, time.ahead)) + SLACK
+    return (
+        max(lags or [0]) + sum(span or 0 for span in (time.last, time.hold, time.every, time.ahead)) + SLACK
+    )
 
 
 class _Reader:
@@ -64,7 +68,9 @@ class _Reader:
         try:
             file = read_file(path, replace(self._options, whole=True), self._key)
             if isinstance(file, Sparse):
-                raise InputError(f"{path} is in LIBSVM format, and such files are not joined. Name one, or join them with cat.")
+                raise InputError(
+                    f"{path} is in LIBSVM format, and such files are not joined. Name one, or join them with cat."
+                )
         except InputError as error:
             self._found[path] = type(error)(str(error))  # without its traceback, which holds the file's rows
             return None
@@ -81,7 +87,9 @@ class _Reader:
     def joined(self, name: Path, paths: list[Path]) -> Sheet | Readings:
         found = {path: self._found[path] for path in paths if path in self._found}
         errors = {
-            path: own for path, own in found.items() if isinstance(own, InputError) and not isinstance(own, NoRowsError)
+            path: own
+            for path, own in found.items()
+            if isinstance(own, InputError) and not isinstance(own, NoRowsError)
         }
         parts = self._related([own for own in found.values() if isinstance(own, Part)])
         logs = [own for own in found.values() if isinstance(own, Readings)]
@@ -94,11 +102,15 @@ class _Reader:
         if errors and (not sources or sum(path.suffix in kinds for path in errors) > len(sources)):
             raise errors[max(errors, key=_bytes)]
         if not sources:
-            raise NoRowsError(f"{name} has no rows of data: its {len(paths):,} files are empty. Check its logger.")
+            raise NoRowsError(
+                f"{name} has no rows of data: its {len(paths):,} files are empty. Check its logger."
+            )
         source, used = Joined.of(name, sources), {source.path for source in sources}
         warnings = [warning for own in sources for warning in own.warnings]
         source.warnings += _first_of([f"A file was left out: {error}" for error in errors.values()], name)
-        if others := [str(path) for path, own in found.items() if path not in used and not isinstance(own, InputError)]:
+        if others := [
+            str(path) for path, own in found.items() if path not in used and not isinstance(own, InputError)
+        ]:
             source.warnings.append(f"{name}: left out, as unlike its other files: {listed(others, most=5)}.")
         source.warnings += _first_of(warnings, name)
         if logs:
@@ -108,7 +120,10 @@ class _Reader:
 
     def _has_target(self, part: Part) -> bool:
         target = fold(self._options.target or "")
-        return any(fold(name) == target or fold(name).endswith(f".{target}") for name in part.names) or not target
+        return (
+            any(fold(name) == target or fold(name).endswith(f".{target}") for name in part.names)
+            or not target
+        )
 
     def _related(self, parts: list[Part]) -> list[Part]:
         """Return the files that share a column with the table's, and so are no notes or lists beside it."""
@@ -119,7 +134,9 @@ class _Reader:
             fitting = [main for main in mains if len(main.names) == len(part.names)] if part.numbered else []
             if len(fitting) == 1:
                 part.names, part.numbered = fitting[0].names, False
-        if not mains or any(part.numbered and self._has_target(part) for part in parts if self._options.target):
+        if not mains or any(
+            part.numbered and self._has_target(part) for part in parts if self._options.target
+        ):
             return [part for part in parts if part.numbered]
         names = {fold(name) for main in mains for name in main.names if name}
         return [part for part in parts if not names.isdisjoint(map(fold, part.names))]

@@ -28,7 +28,9 @@ def times_of(sheet: Sheet, options: ReadOptions) -> Array | None:
     return None
 
 
-def newest_of(file: Sheet | Readings, options: ReadOptions, order: str | None) -> tuple[Newest | None, str | None]:
+def newest_of(
+    file: Sheet | Readings, options: ReadOptions, order: str | None
+) -> tuple[Newest | None, str | None]:
     """Return a file's latest times if they are sure, and the order of day and month, for the next file."""
     target = options.target or ""
     if isinstance(file, Readings):

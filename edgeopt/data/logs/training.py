@@ -101,10 +101,15 @@ def _reaching_into_last(
     if all(kept):
         return logs, measures
     old = listed(
-        (f"{log.source.path} (ends {time_text(round(end), time.zone)})" for log, end, keep in zip(logs, ends, kept, strict=True) if not keep),
+        (
+            f"{log.source.path} (ends {time_text(round(end), time.zone)})"
+            for log, end, keep in zip(logs, ends, kept, strict=True)
+            if not keep
+        ),
         most=5,
     )
-    why = f'time.last = "{span_text(time.last or 0)}" starts at {time_text(round(start), time.zone)}, and leaves no row of {old}.'
+    since = time_text(round(start), time.zone)
+    why = f'time.last = "{span_text(time.last or 0)}" starts at {since}, and leaves no row of {old}.'
     if not any(kept):
         raise InputError(f"{why} Give a longer time.last, or check the logger and its clock.")
     logs = list(compress(logs, kept))

@@ -31,7 +31,9 @@ class Frame:
     def after(self, start: float) -> "Frame":
         rows = slice(int(np.searchsorted(self.times, start, "right")), None)
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Frame(self.times[rows], self.due[rows], columns, None if self.targets is None else self.targets[rows])
+        return Frame(
+            self.times[rows], self.due[rows], columns, None if self.targets is None else self.targets[rows]
+        )
 
 
 def apply_recipe(

@@ -195,7 +195,11 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
                 raise InputError("No node has data that it can use.")
             columns = shared_columns(offers, self._job.model.loss)
             plan_for(
-                with_terms(self._job, self._terms), tuple(members), tuple(sorted(self._cut)), len(columns.features), columns.classes
+                with_terms(self._job, self._terms),
+                tuple(members),
+                tuple(sorted(self._cut)),
+                len(columns.features),
+                columns.classes,
             )
         except Partitioned as error:
             self._fail(Status.PARTITIONED, str(error), missing)

@@ -25,11 +25,15 @@ def _by_node(fleet: TestScores, nodes: dict[str, TestScores]) -> str:
         return ""
     name, shown, cut = fleet.names[0], list(nodes.items()), ""
     if len(shown) > page.MAX_ROWS:
-        cut = f"These are the {page.MAX_ROWS:,} that gain the least. result.json has all {len(shown):,} nodes."
+        cut = (
+            f"These are the {page.MAX_ROWS:,} that gain the least. result.json has all {len(shown):,} nodes."
+        )
         shown = sorted(shown, key=lambda node: node[1].gain)[: page.MAX_ROWS]
     rows: list[list[str | page.Bar]] = [
         [node, f"{own.rows:,}", own.shown(name), own.baseline.shown(name), page.Bar(max(own.gain, -1.0))]
         for node, own in shown
     ]
     header = ["node", "test rows", f"model's {NAMES[name]}", f"{fleet.baseline.name}'s", ""]
-    return page.table(header, rows) + page.note(f"A bar to the right shows that the model beats the baseline. {cut}")
+    return page.table(header, rows) + page.note(
+        f"A bar to the right shows that the model beats the baseline. {cut}"
+    )
