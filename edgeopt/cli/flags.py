@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from edgeopt.cli.column_names import column_names
 from edgeopt.data import Dataset
 from edgeopt.data.stream.compression import stem
 from edgeopt.data.table.numbers import parse
@@ -65,8 +66,8 @@ def _table(data: list[str], flags: Flags) -> dict[str, Any]:
     for key, value in {
         "data.path": data if len(data) > 1 else data[0],
         "data.target": flags.target,
-        "data.exclude": _names(flags.exclude),
-        "data.categorical": _names(flags.categorical),
+        "data.exclude": column_names(flags.exclude, data),
+        "data.categorical": column_names(flags.categorical, data),
         "data.missing": [_mark(text) for text in flags.missing or ()],
         "data.holdout": flags.holdout,
         "model.l1": flags.l1,
@@ -75,10 +76,6 @@ def _table(data: list[str], flags: Flags) -> dict[str, Any]:
     }.items():
         table = with_key(table, key, value)
     return table
-
-
-def _names(lists: list[str] | None) -> list[str] | None:
-    return [name.strip() for text in lists or () for name in text.split(",") if name.strip()] or None
 
 
 def _mark(text: str) -> float | str:

@@ -13,11 +13,12 @@ from edgeopt.data import diagnostics
 from edgeopt.data.categories import Coded, find_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_count
 from edgeopt.data.dataset import Dataset, ReadOptions, Table
+from edgeopt.data.gap_codes import is_code
 from edgeopt.data.labels import Label, Targets, sort_labels
 from edgeopt.data.limits import MAX_CLASSES
 from edgeopt.data.rows import Rows
 from edgeopt.data.source import Source
-from edgeopt.errors import InputError
+from edgeopt.errors import InputError, listed
 
 __all__ = ["Label", "Raw", "assemble", "set_levels", "sort_labels"]
 
@@ -61,6 +62,8 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, options: R
     tables = [
         _table(raw, keep, len(features), classes, categories) for raw, keep in zip(raws, keeps, strict=True)
     ]
+    if target and not options.labels:
+        _check_varies(target, tables, classes)
     groups = dict.fromkeys(group for table in tables for group in table.groups or ())
     words = [*features, target or "", *map(str, classes or ()), *groups]
     doubts = [doubt for raw in raws for doubt in raw.source.doubts([*words, *choice.left_out])]
@@ -72,13 +75,39 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, options: R
             if options.features is None
             else ()
         ),
-        *diagnostics.missing_codes(features, None if classes else target or "label", tables),
+        *diagnostics.missing_codes(features, None if classes else target or "label", tables, options),
         *diagnostics.totals(tables),
         *diagnostics.odd_classes(classes or ()),
         *diagnostics.odd_levels(categories),
         *(doubts[:1] or diagnostics.garbled(words if not options.encoding else ())),
     ]
-    return Dataset(features, target, classes, tables, choice.left_out, warnings, categories=categories)
+    return Dataset(
+        features,
+        target,
+        classes,
+        tables,
+        choice.left_out,
+        warnings,
+        categories=categories,
+        nearly_empty=choice.nearly_empty,
+    )
+
+
+def _check_varies(target: str, tables: Sequence[Table], classes: Sequence[Label] | None) -> None:
+    """Refuse a target that holds nothing but a code, as from a buoy that lacks the sensor."""
+    values = {float(end) for table in tables for end in (table.targets.min(), table.targets.max())}
+    value = classes[0] if classes else min(values)
+    if (
+        len(values) == 1
+        and not isinstance(value, str)
+        and is_code(value)
+        and sum(len(t.targets) for t in tables) > 2
+    ):
+        raise InputError(
+            f'{listed((str(table.path) for table in tables), most=2)}, column "{target}": the target never varies, '
+            f"and its one value, {value:g}, looks like a code for a missing value. "
+            "Choose a data.target that has readings."
+        )
 
 
 def set_levels(rows: Array, first: int, places: Sequence[tuple[Coded, Sequence[str]]]) -> None:

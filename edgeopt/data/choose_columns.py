@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.libsvm import Sparse, to_indices
 from edgeopt.data.limits import MAX_FEATURES, MAX_SPARSE_FEATURES
+from edgeopt.data.nearly_empty import nearly_empty
 from edgeopt.data.table.cells import Cells, quote
+from edgeopt.data.table.header import endings
 from edgeopt.data.table.numbers import tidy
+from edgeopt.data.table.rules import key_for
 from edgeopt.data.table.sheet import Sheet
-from edgeopt.errors import InputError, listed
+from edgeopt.errors import InputError, listed, suggest
 
 # Such as "21.5 °C", "$3", "(4.5)" or "4.5-", but not a date, a time or "n7".
 _DRESSED_NUMBER = re.compile(r"""([$€£(<>~']|=")?\s*[-+]?[\d.,]*\d(D[-+]\d+|\s*[^\d\s.,][^\d\s]{0,5}\d?)?""")
@@ -25,6 +28,7 @@ class Choice:
     categorical: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    nearly_empty: list[str] = field(default_factory=list)
 
 
 def choose_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
@@ -34,15 +38,55 @@ def choose_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     choice = (
         _numeric_columns(sheets, options) if options.features is None else _listed_columns(sheets, options)
     )
-    excluded = _positions(sheets[0], options.exclude)
+    excluded = sheets[0].header.excluded(options.exclude)
     for name in options.categorical:
         if name not in options.exclude and sheets[0].header.find(name, "data.categorical") not in excluded:
             choice.categorical.append(name)
+    if options.features is None and len(choice.features) <= MAX_FEATURES:
+        _leave_out_nearly_empty(sheets, choice, options.target)
     check_count(str(sheets[0].path), len(choice.features) + len(choice.categorical), choice)
     for sheet in sheets:
         check_distinct(sheet, choice.features, options.target, "data.features")
         check_distinct(sheet, choice.categorical, options.target, "data.categorical")
+    for name in filter(None, (*choice.features, options.target)):
+        _check_units(name, sheets)
+    choice.warnings += _unused_rules(sheets, options)
     return choice
+
+
+def _leave_out_nearly_empty(sheets: Sequence[Sheet], choice: Choice, target: str | None) -> None:
+    found = nearly_empty(sheets, choice.features, target)
+    if found and (len(found) < len(choice.features) or choice.categorical):
+        choice.features = [name for name in choice.features if name not in found]
+        choice.left_out |= found
+        choice.nearly_empty += found
+        names = listed((f'"{name}"' for name in found), most=20)
+        choice.warnings.append(
+            f"Left out as nearly empty: {names}. To use one, and only the rows that have it, list it in data.features."
+        )
+
+
+def _check_units(name: str, sheets: Sequence[Sheet]) -> None:
+    found = [sheet.columns[position] for sheet in sheets for position in sheet.header.matches(name)]
+    if len(paths := {cells.unit: cells.path for cells in found if cells.unit}) > 1:
+        (unit, path), (other, other_path) = list(paths.items())[:2]
+        raise InputError(
+            f'"{name}" is in {unit} in {path}, and in {other} in {other_path}. Export both in one unit.'
+        )
+
+
+def _unused_rules(sheets: Sequence[Sheet], options: ReadOptions) -> list[str]:
+    """A misspelt name would leave a code in the data."""
+    if not options.missing_by_column and not options.valid:
+        return []
+    names = {name for sheet in sheets for name in (*sheet.header.names, *sheet.aside) if name}
+    spellings = {ending for name in names for ending in (name, *endings(name))}
+    return [
+        f'data.{key} names "{name}", which no file has. {suggest(name, sorted(names))}'
+        for key, table in (("missing", options.missing_by_column), ("valid", options.valid))
+        for name in table
+        if not any(key_for(own, [name]) for own in spellings)
+    ]
 
 
 def _positions(sheet: Sheet, names: Sequence[str | None]) -> set[int]:
@@ -53,7 +97,7 @@ def _listed_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     """Take the columns in data.features. Keep the job's spelling, which is the same on every node."""
     choice = Choice()
     header = sheets[0].header
-    excluded = _positions(sheets[0], options.exclude)
+    excluded = header.excluded(options.exclude)
     for name in options.features or ():
         if name in options.exclude or header.find(name, "data.features") in excluded:
             choice.left_out[name] = "in data.exclude"
@@ -70,7 +114,7 @@ def _numeric_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     choice = Choice()
     for number, sheet in enumerate(sheets):
         reserved = _positions(sheet, [options.target, options.split_by])
-        excluded = _positions(sheet, options.exclude)
+        excluded = sheet.header.excluded(options.exclude)
         categorical = _positions(sheet, options.categorical)
         settled = _positions(sheet, [*choice.features, *choice.left_out]) if number else set()
         for position, name in enumerate(sheet.header.names):
@@ -101,7 +145,10 @@ def _judge(name: str, sheets: Sequence[Sheet], choice: Choice) -> None:
         if not sheet.header.matches(name):
             raise InputError(
                 f'{sheet.path} has no column "{name}", which {numeric.path} has. '
-                "Give it the same name in every file, or add it to data.exclude."
+                + (
+                    sheet.header.rename_advice(name)
+                    or "If it has another name there, join the two with data.rename. Otherwise add it to data.exclude."
+                )
             )
     choice.features.append(name)
 
@@ -109,7 +156,7 @@ def _judge(name: str, sheets: Sequence[Sheet], choice: Choice) -> None:
 def _leave_out(name: str, found: Sequence[Cells], choice: Choice) -> None:
     choice.left_out[name] = "has no values"
     for cells in found:
-        if (word := cells.first_word()) is not None:
+        if (word := next(filter(cells.missing.is_stray, cells.distinct()), None)) is not None:
             choice.left_out[name] = f"text, such as {quote(word)}"
             if not _is_time(word):
                 choice.left_out[name] += "; data.categorical would use it"
@@ -120,6 +167,7 @@ def _leave_out(name: str, found: Sequence[Cells], choice: Choice) -> None:
                     "To use it, write bare numbers in it; otherwise add it to data.exclude."
                 )
             return
+    choice.nearly_empty.append(name)
 
 
 def _is_time(word: str) -> bool:

@@ -92,6 +92,7 @@ class Dataset:
     decimal_seen: Mark | None = None  # the decimal mark that the files showed, if they showed one
     # Column -> its levels. `features` ends with a "column=level" for each, in this order.
     categories: dict[str, list[str]] = field(default_factory=dict)
+    nearly_empty: list[str] = field(default_factory=list)  # those of `left_out` that have few values or none
     # In a job that uses time: its options with nothing left open, and the part of them that a model keeps.
     time: TimeOptions | None = None
     recipe: "Recipe | None" = None

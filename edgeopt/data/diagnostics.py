@@ -2,35 +2,20 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
 from edgeopt.core.arrays import Array
-from edgeopt.data.dataset import Table
+from edgeopt.data.dataset import ReadOptions, Table
+from edgeopt.data.gap_codes import code_warnings, may_have_codes
 from edgeopt.data.labels import Label
 from edgeopt.data.rows import column_of, extremes
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.numbers import is_number
-from edgeopt.errors import listed
 
-_USUAL_CODES = (
-    -99,
-    -99.9,
-    -99.99,
-    -127,
-    -200,
-    -999,
-    -999.9,
-    -9999,
-    -99999,
-    999.9,
-    9999,
-    9999.9,
-    99999,
-    65535,
-)
 _MAX_SUSPECTS = 200
+_SAMPLE = 200  # rows
 _CLOCKS = ("date", "datetime", "timestamp")  # a spreadsheet may have turned these into numbers
 _CLOCKS_IF_RISING = ("time", "t", "ts", "tst", "millis", "ms", "epoch", "unixtime", "uptime", "id", "index")
 # Western words hardly ever have three accented letters in a row.
@@ -69,24 +54,21 @@ def _counts(values: Array) -> bool:
     return bool(usual == round(usual) and np.mean(steps == usual) >= 0.9)
 
 
-def missing_codes(features: Sequence[str], target: str | None, tables: Sequence[Table]) -> Iterator[str]:
-    """Warn of sentinel values such as -999 in the features, and in the target if it is named."""
-    suspects: dict[float, list[str]] = {}
+def missing_codes(
+    features: Sequence[str], target: str | None, tables: Sequence[Table], options: ReadOptions
+) -> Iterator[str]:
+    """Warn of codes such as -999 in the features, and in the target if it is named."""
     low, high = np.full(len(features), np.inf), np.full(len(features), -np.inf)
     for table in tables:
         own = extremes(table.rows)
         low, high = np.minimum(low, own[0]), np.maximum(high, own[1])
-    likely = np.flatnonzero(np.isin(low, _USUAL_CODES) | np.isin(high, _USUAL_CODES))[:_MAX_SUSPECTS].tolist()
-    for column in [*likely, None] if target else likely:
-        name = target if column is None else features[column]
-        values = np.concatenate([t.targets if column is None else column_of(t.rows, column) for t in tables])
-        for code in {float(values.min()), float(values.max())}.intersection(_USUAL_CODES):
-            rest = values[values != code]
-            # A sentinel stands far from the real readings.
-            if (rest / code < 0.5).all():
-                suspects.setdefault(code, []).append(f'"{name}"')
-    for code, names in suspects.items():
-        yield f"{code:g} in {listed(names)} may mark a missing value. If it does, add it to data.missing."
+    dense = [
+        t.rows[:: 1 + len(tables) * len(t.rows) // _SAMPLE] for t in tables if isinstance(t.rows, np.ndarray)
+    ]
+    likely = may_have_codes(np.concatenate(dense) if dense else low[None], low, high)[:_MAX_SUSPECTS]
+    columns = ((features[at], np.concatenate([column_of(t.rows, at) for t in tables])) for at in likely)
+    targets = [(target, np.concatenate([table.targets for table in tables]))] if target else []
+    return code_warnings(chain(columns, targets), options)
 
 
 def totals(tables: Sequence[Table]) -> Iterator[str]:

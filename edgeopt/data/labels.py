@@ -37,7 +37,15 @@ class Targets:
 def read_targets(cells: Cells, mark: Mark, labels: bool | None) -> Targets:
     """Read the target column, as numbers or else as labels. As labels, "1", "1.0" and "+1" all give 1."""
     try:
-        return Targets(cells.numbers(mark, _IF_CLASSES))
+        values = cells.numbers(mark, _IF_CLASSES)
+        # Beside fewer than two numbers, a word for a gap is a label, as "-" is beside "1".
+        if (
+            labels is not False
+            and np.isnan(values).any()
+            and cells.count_distinct(2, numbers_only=True) < 2 <= cells.count_distinct(2)
+        ):
+            raise InputError(f"{cells.where(cells.first_word() or '')} is not a number. {_IF_CLASSES}")
+        return Targets(values)
     except InputError as fault:
         # If all are numbers, "inf" or a second decimal mark is a fault, not one more class.
         if labels is False or cells.first_word() is None:

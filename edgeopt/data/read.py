@@ -77,9 +77,11 @@ def read_features(
     `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
     `usual_sheet` is theirs too, and is read if a workbook has it and `sheet` names no other.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
-    With `strays_missing`, so does a word in a numeric column, which is otherwise an error.
+    With `strays_missing`, any number of damaged rows do too, and not only a few.
     `rules` are ReadOptions' `missing_by_column`, `valid`, `rename` and `bad_rows`.
     """
+    if strays_missing:
+        rules.setdefault("bad_rows", 1.0)
     options = options_for_model(features, categories or {}, missing, decimal)
     options = replace(
         options,
@@ -93,9 +95,6 @@ def read_features(
         file = read_file(path, options, OF_THE_MODEL)
         if isinstance(file, Sheet):
             file.marks.usual = usual
-            for name in (options.features or ()) if strays_missing else ():
-                cells = file.column(name, OF_THE_MODEL)
-                cells.blank_strays(file.marks.of(cells))
             rows: Rows = features_of(file, features, categories or {})
         elif categories:
             raise InputError(f"{path} is in LIBSVM format, and the model needs named columns. Give a table.")

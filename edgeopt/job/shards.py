@@ -207,7 +207,9 @@ def _check_labels(job: Job, dataset: Dataset) -> None:
         return
     where, labels = _where(dataset, dataset.target), listed(map(str, dataset.classes))
     if len(dataset.classes) == 1:
-        raise InputError(f"{where}: every row has the one label {labels}. A classifier needs rows of two.")
+        raise InputError(
+            f"{where}: the target never varies: every row has the one label {labels}. A classifier needs rows of two."
+        )
     raise InputError(
         f"{where}: there are {len(dataset.classes):,} labels ({labels}), and this loss takes two. "
         'Set model.loss = "softmax" for classes, or "squared" for a quantity. '

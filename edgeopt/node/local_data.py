@@ -45,7 +45,9 @@ def _moved(rows: Array | SparseRows, columns: list[int], width: int) -> Array | 
         sparse = rows if isinstance(rows, SparseRows) else SparseRows.of(rows)
         return SparseRows(sparse.starts, np.array(columns)[sparse.columns], sparse.values, width)
     moved = np.zeros((len(rows), width))
-    moved[:, columns] = rows
+    for own, place in enumerate(columns):
+        if place >= 0:  # the fleet leaves out a column that is nearly empty on another node
+            moved[:, place] = rows[:, own]
     return moved
 
 
@@ -69,5 +71,10 @@ def read_local_data(path: Path, job: Job) -> LocalData:
     check_own_data(job, dataset)
     (table,) = dataset.tables
     own, kept_out = keep_out(job, Shard(table.rows, table.targets))
-    offer = Offer(columns=schema_of(dataset), rows=len(own.targets), skipped=table.skipped)
+    offer = Offer(
+        columns=schema_of(dataset),
+        rows=len(own.targets),
+        skipped=table.skipped,
+        nearly_empty=dataset.nearly_empty[:MAX_FEATURES],
+    )
     return LocalData(offer, own, dataset.warnings, reading_of(dataset, table.skipped), kept_out)

@@ -11,12 +11,12 @@ import structlog
 from edgeopt.core.objective.problem import Effort
 from edgeopt.core.solver import Observe, Solver
 from edgeopt.core.status import Status
-from edgeopt.errors import EdgeoptError
+from edgeopt.errors import EdgeoptError, listed
 from edgeopt.job.members import plan_for
 from edgeopt.job.schema import Job
 from edgeopt.node.effects import Poll, Work
 from edgeopt.node.holdout import tallies, with_own_fit
-from edgeopt.node.local_data import LocalData
+from edgeopt.node.local_data import LocalData, places
 from edgeopt.node.membership.member import Membership
 from edgeopt.node.membership.states import KNOWS_VERDICT
 from edgeopt.node.progress import RunState
@@ -264,6 +264,11 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
             names.index(self._who.name),
             self._local_data.in_terms_of(view.columns, plan.problem.loss),
         )
+        own = self._local_data.offer.columns.plain
+        if unused := [
+            f'"{name}"' for name, at in zip(own, places(own, view.columns.plain), strict=True) if at < 0
+        ]:
+            self._warn(f"Left out as nearly empty on another node: {listed(unused)}.")
         if view.round and not self._progress.estimate:
             self._warn(
                 f"It had no checkpoint of this run, so it joined at round {view.round:,} from the fleet's model."

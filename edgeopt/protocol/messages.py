@@ -96,6 +96,9 @@ class Offer(Record):
     columns: Schema
     rows: Count
     skipped: Count
+    # The columns that it left out for having few values or none. A node that gives this list, even empty,
+    # can also leave out those that others list. The release cannot, and passes over the key.
+    nearly_empty: list[str] | None = None
 
 
 class View(Record):

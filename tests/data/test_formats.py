@@ -107,7 +107,7 @@ def zipped(**members):
 
 FAULTS = [
     ('{"a": 1, "y": 2}\nrebooting\n{"a": 1, "y": 2}\n', 'line 2: "rebooting" is not one JSON object'),
-    ('{"a": 1, "y": 2}\n{"a": "n/v", "y": 2}\n', 'line 2, column "a": "n/v"'),
+    ('{"a": 1, "y": 2}\n{"a": "n/v", "y": 2}\n' * 4, 'line 2, column "a": "n/v"'),
     ('{"a": 1e999, "y": 2}\n', "not a finite number"),
     ('{"a": 1, "in": {"y": 2}, "out": {"y": 3}}\n', 'could be "in.y" or "out.y"'),
     ('[\n{"a": 1, "y": 2},\n{"a": 1, "y": 2}\n]\n', "holds JSON"),
@@ -118,7 +118,7 @@ FAULTS = [
     (npz(X=MATRIX, y=[1, 2])[:-30], "damaged"),
     (zipped(**{"a.csv": "a,y\n1,2\n"}), "neither .xlsx nor .npz"),
     (xlsx(one=[["a", "y"], [1, 2]], two=[["a", "y"], [3, 4]]), '"one", "two". Name one in data.sheet'),
-    (xlsx(log=[["a", "y"], [1, 2], [], ["=A2+1", 2]]), 'sheet "log", row 4, column "a": "=(a formula'),
+    (xlsx(log=[["a", "y"], [1, 2], [], *[["=A2+1", 2]] * 4]), 'sheet "log", row 4, column "a": "=(a formula'),
 ]
 
 

@@ -172,9 +172,10 @@ def test_a_bridge_s_log_gives_its_topics(read, line):
 
 
 @pytest.mark.parametrize("rest", [f"door open\n{TWO}", f"\ndoor open\n{TWO}", "door open\ndoor shut\n"])
-def test_a_remark_among_the_rows_is_an_error(read, rest):
-    with pytest.raises(InputError, match="1 field, where the header has 3"):
-        read(f"a,b,y\n{ONE}{rest}")
+def test_a_remark_among_the_rows_is_a_damaged_line(read, rest):
+    data = read(f"a,b,y\n{ONE}{rest}")
+    assert data.tables[0].skipped == rest.count("door")
+    assert any("1 field, where the header has 3" in warning for warning in data.warnings)
 
 
 def test_a_last_row_with_only_its_name_is_no_note(read):

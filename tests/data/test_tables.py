@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -210,13 +211,12 @@ def test_an_ambiguous_number_needs_the_decimal_key(read, cell, decimal, value):
 
 @pytest.mark.parametrize("row", [0, 1, 400])
 @pytest.mark.parametrize("word", ["n/v", "1_000", "infinity", "1e999", "0x10", "١٢", "10²", "1 2", "4\0"])
-def test_a_stray_word_is_an_error_wherever_it_is(read, word, row):
+def test_a_stray_word_is_named_wherever_it_is(read, word, row):
     rows = ["1,2,3"] * 401
     rows[row] = f"1,{word},3"
-    with pytest.raises(
-        InputError, match=rf'a\.csv, line {row + 2}, column "CO2": .* is not a.*data\.missing'
-    ):
-        read("a,CO2,y\n" + "\n".join(rows))
+    data = read("a,CO2,y\n" + "\n".join(rows))
+    assert (data.tables[0].rows.tolist(), data.tables[0].skipped) == ([[1, 2]] * 400, 1)
+    assert re.search(rf'a\.csv, line {row + 2}, column "CO2": .* is not a.*data\.missing', data.warnings[0])
 
 
 WIDE = ",".join(f"x{n}" for n in range(2001)) + ",y\n" + "1," * 2001 + "1\n"
@@ -230,24 +230,28 @@ FAULTS = [
     (["a,y\n1,2\n"], {"exclude": ["b"]}, 'no column "b" (data.exclude)'),
     (["a,y\n1,2\n"], {"split_by": "b"}, 'no column "b" (data.split_by)'),
     (["1,2\n3,4\n"], {}, "It has no header"),
-    (["1 n/v 3\n4 5 6\n7 8 9\n"], {"target": "3"}, 'line 1, column "2"'),
+    (["1 n/v 3\n4 5 6\n7 8 9\n" * 4], {"target": "3"}, 'line 1, column "2"'),
     (["a,y\n1,2\n"], {"features": ["a", "Y"]}, "which is the target"),
     (["a,y\n1,2\n"], {"features": ["a", "A"]}, "the same column"),
-    (["a,a,y\n1,2,3\n"], {}, 'columns 1 and 2 are both named "a"'),
+    (["a,b,y\n1,2,3\n"], {"rename": {"a": "b"}}, 'gives "a" and "b" the one name "b"'),
     (["a,y\nx,2\n"], {}, "no features are left"),
     ([WIDE], {}, "2,001 features"),
-    (["a,b,y\n1,,3\n4,NA,6\n", "a,b,y\n1,2,3\n"], {}, 'a.csv has no usable rows: "b" is missing in 2 of 2'),
+    (
+        ["a,b,y\n1,,3\n4,NA,6\n", "a,b,y\n1,2,3\n"],
+        {"features": ["b"]},
+        'a.csv has no usable rows: "b" is missing in 2 of 2',
+    ),
     (["a,y\n1,2\n", "a,b,y\n1,2,3\n"], {}, 'a.csv has no column "b"'),
     (["a,b,y\n1,off,2\n", "a,b,y\n1,2,3\n"], {}, 'a.csv, line 2, column "b"'),
     (["a,b,y\n" + "1,off,2\n" * 300 + "1,2,3\n"], {}, 'line 2, column "b"'),
     (["a,y\n1,2\n", "1 1:2\n"], {}, "Use one format"),
-    (["a,b,y\n1,2,3\n4,5\n6,7,8\n"], {}, "line 3: 2 fields, where the header has 3"),
-    (["a,b,y\n1,2,3\n4,5,6\n6,7,5,8\n"], {}, "line 4: 4 fields"),
-    (["a,b,y,\n1,2,3,\n4,5,6,\n6,7,5,8,\n"], {}, "line 4: 5 fields"),
+    (["a,b,y\n" + "1,2,3\n4,5\n6,7,8\n" * 4], {}, "line 3: 2 fields, where the header has 3"),
+    (["a,b,y\n" + "1,2,3\n4,5,6\n6,7,5,8\n" * 4], {}, "line 4: 4 fields"),
+    (["a,b,y,\n" + "1,2,3,\n4,5,6,\n6,7,5,8,\n" * 4], {}, "line 4: 5 fields"),
     (["t,a,y\n10:00,1,2,3\n10:01,4,5,6\n"], {}, "line 2: 4 fields, where the header has 3"),
     (["a,y\n1,2,3,4\n5,6,7,8\n"], {}, "line 2: 4 fields, where the header has 2"),
-    (['a,y,n\n1,2,"x\n3,4,y\n5,6,"z"\n'], {}, "line 2: a quote"),
-    (['n,a,y\n"x\ny",1,2\nz,oops,3\n'], {}, 'line 4, column "a"'),
+    (["a,y,n\n" + '1,2,"x\n3,4,y\n5,6,"z"\n' * 4], {}, "line 2: a quote"),
+    (["n,a,y\n" + '"x\ny",1,2\nz,oops,3\n' * 4], {}, 'line 4, column "a"'),
     (["a;y\n1.5;1\n2,5;1\n"], {}, 'line 3, column "a": "2,5"'),
     (["a;b;y\n1.5;1;1\n"], {"decimal": ","}, '"1.5" is not a number with ","'),
     (["a;b;c;y\n1.5;2,5;1,234;1\n"], {}, "could be 1234 or 1.234"),
@@ -269,7 +273,7 @@ def test_a_fault_is_named(read, texts, columns, message):
         ("n,y\n" + "".join(f"{n},{n % 2}\n" for n in range(12)), '"n" looks like a row counter'),
         ("date,y\n45293,1\n", '"date" looks like a row counter or a clock'),
         ("a,y\n-9999,1\n3,0\n", '-9999 in "a"'),
-        ("a,b,y\n1,21 °C,1\n2,22 °C,0\n", "left out as text"),
+        ("a,b,y\n1,<21,1\n2,<22,0\n", "left out as text"),
         ("a,y\n1,0\n2,1\n3,n/v\n", '"n/v", which counts as a class'),
         ("a,y\n1,Yes\n2,yes\n", "count as two classes"),
         ("a,y\n1," + "Кухня".encode("cp1251").decode("cp1252"), "Save the file as UTF-8"),

@@ -11,6 +11,7 @@ from edgeopt.data.source import Source
 from edgeopt.data.stream.compression import open_bytes, start_of
 from edgeopt.data.stream.encoding import text_blocks
 from edgeopt.data.stream.lines import Lines
+from edgeopt.data.table.mend import mend
 from edgeopt.data.table.sheet import Sheet
 from edgeopt.errors import InputError
 
@@ -35,6 +36,8 @@ def read_file(path: Path, options: ReadOptions, key: str = "data.features") -> S
     if not file.size:
         but = " but the last line, which is cut short" if source.cut_short else ""
         raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
+    if isinstance(file, Sheet):
+        mend(file, options)
     return file
 
 

@@ -7,7 +7,7 @@ until the whole file has shown what the column is.
 import math
 import zlib
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
@@ -15,14 +15,16 @@ from typing import Literal
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, distinct
+from edgeopt.core.arrays import Array, Mask, distinct
 from edgeopt.data.dataset import Mark
 from edgeopt.data.source import Source
 from edgeopt.data.table.header import clean
 from edgeopt.data.table.numbers import (
     Missing,
+    is_gap,
     is_number,
     mark_shown,
+    may_hold_numbers,
     parse,
     tidy,
     value_of,
@@ -33,6 +35,7 @@ from edgeopt.errors import InputError
 
 _HEAD_CELLS = 200
 _MAX_DISTINCT = 10_000
+_SWITCH = {"on", "off"}  # beside these, Home Assistant's "unknown" is no third state
 
 Use = Literal["numbers", "words", "none"]
 
@@ -64,6 +67,9 @@ class Cells:
         self.missing, self.declared, self.use = missing, declared, use
         self.pieces: deque[Piece] = deque()
         self.shown: Mark | None = None  # the decimal mark of the first unambiguous cell
+        self.unit: str | None = None  # that its cells had
+        self._numeric: bool | None = None
+        self._judged = 0  # the pieces that it had then
 
     def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
         if (content := self.digest(cells)) is not None:
@@ -78,12 +84,12 @@ class Cells:
         if text.count("\n") >= len(cells):
             text = "\n".join(cell.replace("\n", " ") for cell in cells)
         before, marks = self.shown, {mark for mark in ".," if mark in tidy(text)}
-        if marks and not before:
+        if marks and not before and may_hold_numbers(text):
             self.shown = mark_shown(dict.fromkeys(cells), self.missing)
         if self.use == "none" and self.pieces and self.shown == before:
             return None
         mark = self.declared or self.shown
-        if self.use == "numbers" and self.pieces and marks <= {mark}:
+        if self.use == "numbers" and self.pieces and marks <= {mark} and not self.missing.is_stray(cells[0]):
             values = values_of(text, mark or ".", self.missing)
             if values is not None:
                 return values
@@ -115,16 +121,20 @@ class Cells:
         return next(filter(self.missing.is_word, self.distinct()), None)
 
     def has_numbers(self) -> bool:
-        return self._tally.numbers > 0
+        in_text = all(isinstance(piece.content, bytes) for piece in self.pieces)
+        return (not in_text or any(map(may_hold_numbers, self.texts()))) and self._tally.numbers > 0
 
     def is_numeric(self) -> bool:
         """Tell whether the column is numeric.
 
         In doubt it is: a stray word is then an error, where a text column would be dropped.
         """
-        head = _Tally()
-        head.add(list(islice(self, _HEAD_CELLS)), self.missing)
-        return head.mostly_numbers() or self._tally.mostly_numbers()
+        if self._numeric is None or self._judged != len(self.pieces):
+            head = _Tally()
+            head.add(list(islice(self, _HEAD_CELLS)), self.missing)
+            self._numeric = head.mostly_numbers() or (self.has_numbers() and self._tally.mostly_numbers())
+            self._judged = len(self.pieces)
+        return self._numeric
 
     @cached_property
     def _tally(self) -> "_Tally":
@@ -148,28 +158,69 @@ class Cells:
             raise InputError(self._fault(cell, mark, if_text))
         return self.missing.blanked(values)
 
-    def blank_strays(self, mark: Mark) -> None:
-        """Make the words in a numeric column missing, with a warning. The other decimal mark stays a fault."""
+    def present(self) -> Mask:
+        """Mark the rows in which the cell is not missing, whatever it holds."""
+        parts = []
+        for piece in self.pieces:
+            values = self._rough_values(piece)
+            if values is None:
+                cells = piece.text.split("\n")
+                known = {cell: not (self._is_missing(cell) or is_gap(cell)) for cell in set(cells)}
+                parts.append(np.fromiter(map(known.__getitem__, cells), bool, len(cells)))
+            else:
+                parts.append(~np.isnan(self.missing.blanked(values)))
+        return np.concatenate(parts)
 
-        def is_stray(cell: str) -> bool:
-            other_mark = is_number(cell) and parse(cell, mark) is None
-            return value_of(cell, mark, self.missing) is None and not other_mark
+    def _rough_values(self, piece: Piece) -> Array | None:
+        """Return a piece's numbers before the decimal mark is settled, or None if it has a word."""
+        if not isinstance(content := piece.content, bytes):
+            return content
+        return values_of(piece.text, self.declared or self.shown or ".", self.missing)
 
-        warned = False
-        for number, piece in enumerate(list(self.pieces)):
-            if not isinstance(piece.content, bytes) or values_of(piece.text, mark, self.missing) is not None:
-                continue
-            cells = piece.text.split("\n")
-            strays = dict.fromkeys(filter(is_stray, dict.fromkeys(cells)))
-            if not strays or not (warned or self.is_numeric()):
-                return
-            if not warned:
-                self.source.warnings.append(
-                    f"{self.where(next(iter(strays)))} is not a number, so its row gets no prediction, "
-                    "nor does any later one like it."
+    def strays(self) -> dict[int, str]:
+        """Return the cells that are no finite number under either decimal mark, and not missing, by line."""
+        found: dict[int, str] = {}
+        for piece in self.pieces:
+            if isinstance(piece.content, bytes) and self._rough_values(piece) is None:
+                cells = piece.text.split("\n")
+                odd = {
+                    c
+                    for c in set(cells)
+                    if value_of(c, ".", self.missing) is value_of(c, ",", self.missing) is None
+                }
+                found.update(
+                    (line, cell) for line, cell in zip(piece.lines, cells, strict=True) if cell in odd
                 )
-            text = "\n".join("" if cell in strays else cell for cell in cells)
-            self.pieces[number], warned = Piece(piece.lines, zlib.compress(text.encode(), 1)), True
+        return found
+
+    def blank(self, cells: Container[str]) -> None:
+        self.rewrite(lambda cell: "" if cell in cells else cell)
+
+    def rewrite(self, change: Callable[[str], str]) -> None:
+        """Change each cell that is still text."""
+        for _ in range(len(self.pieces)):
+            piece = self.pieces.popleft()
+            if isinstance(piece.content, bytes):
+                cells = piece.text.split("\n")
+                known = {cell: change(cell) for cell in dict.fromkeys(cells)}
+                self.shown = self.shown or mark_shown(known.values(), self.missing)
+                piece = Piece(
+                    piece.lines, zlib.compress("\n".join(map(known.__getitem__, cells)).encode(), 1)
+                )
+            self.pieces.append(piece)
+        self._numeric = None
+        vars(self).pop("_tally", None)
+
+    def count_distinct(self, most: int, numbers_only: bool = False) -> int:
+        """Count the values that are not missing, up to `most`."""
+        seen: set[float | str] = set()
+        for cell in _without_repeats(self):
+            value = parse(cell, self.declared or self.shown or ".")
+            if not (self._is_missing(cell) or (value is None and numbers_only)):
+                seen.add(cell.strip() if value is None else value)
+            if len(seen) >= most:
+                break
+        return len(seen)
 
     def _fault(self, cell: str, mark: Mark, if_text: str) -> str:
         value = parse(cell, mark)
@@ -188,6 +239,8 @@ class Cells:
     def words(self) -> list[str | None]:
         """Return the cells as text, with None for a missing one."""
         known = {cell: None if self._is_missing(cell) else clean(cell) or None for cell in set(self)}
+        if {word.casefold() for word in known.values() if word} - {"unknown"} <= _SWITCH:
+            known = {cell: None if word == "unknown" else word for cell, word in known.items()}
         return [known[cell] for cell in self]
 
     def _is_missing(self, cell: str) -> bool:
@@ -204,7 +257,7 @@ class _Tally:
 
     def add(self, cells: list[str], missing: Missing) -> None:
         for cell, count in Counter(cells).items():
-            if cell in missing:
+            if cell in missing or is_gap(cell):
                 continue
             if is_number(cell):
                 self.numbers += count
@@ -223,6 +276,15 @@ class _Tally:
     def mostly_numbers(self) -> bool:
         # By distinct values too: a sensor may have said "error" for most of its life.
         return self.numbers > 0 and (self.numbers >= self.words or len(self._numbers) >= len(self._words))
+
+
+def _without_repeats(cells: Cells) -> Iterator[str]:
+    for piece in cells.pieces:
+        if isinstance(content := piece.content, bytes):
+            yield from dict.fromkeys(piece.text.split("\n"))
+        else:
+            values = distinct(content[~np.isnan(content)]).tolist()
+            yield from (written(value, cells.declared or cells.shown) for value in values)
 
 
 def quote(cell: str) -> str:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from edgeopt.data.dataset import Mark
 from edgeopt.data.table.cells import Cells
-from edgeopt.data.table.numbers import is_marked, readings, tidy
+from edgeopt.data.table.numbers import is_marked, may_hold_numbers, readings, tidy
 from edgeopt.errors import InputError
 
 
@@ -61,5 +61,5 @@ def _has_hundreds(column: Cells) -> bool:
 
 def _marked(column: Cells, mark: str) -> Iterator[str]:
     """Yield the cells that may be numbers with a mark, if the column has this mark anywhere."""
-    if any(mark in tidy(text) for text in column.texts()):
+    if any(mark in tidy(text) and may_hold_numbers(text) for text in column.texts()):
         yield from (cell for cell in column.distinct() if is_marked(cell) and cell not in column.missing)

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable
 
 from edgeopt.data.source import Source
 from edgeopt.data.table.numbers import INVISIBLE
@@ -10,6 +11,8 @@ from edgeopt.errors import InputError, suggest
 
 # "ï»¿" is a byte-order mark that some program took for letters, and saved.
 _NO_PART = re.compile(rf"[\s_{INVISIBLE}]+|^#|^ï»¿")
+
+_SERIAL = re.compile(r"\([^()]*\d{3}[^()]*\)|(?<![0-9A-Fa-f])(?=[A-Fa-f]*\d)[0-9A-Fa-f]{6,}|\d{3,}")
 
 
 def fold(name: str) -> str:
@@ -35,6 +38,9 @@ class Header:
         self.names: list[str] = []
         self.numbered = False  # the file has no header
         self.nested = False  # names are paths, which may be given by their end
+        self.repeats: dict[
+            int, str
+        ] = {}  # by position, the repeated name that a column had before its number
         self._alike: dict[str, list[int]] = defaultdict(list)
         self._ending: dict[str, list[int]] = defaultdict(list)
 
@@ -53,6 +59,12 @@ class Header:
         """
         alike = self._alike.get(fold(name)) or self._ending.get(fold(name), [])
         return [position for position in alike if self.names[position] == clean(name)] or alike
+
+    def excluded(self, names: Iterable[str]) -> set[int]:
+        """Return the positions that data.exclude names. A repeated name stands for all its columns."""
+        names = list(names)
+        repeats = {at for at, name in self.repeats.items() if fold(name) in map(fold, names)}
+        return repeats.union(*map(self.matches, names))
 
     def find(self, name: str, key: str) -> int:
         """Return the position of the column that the job's `key` names."""
@@ -76,4 +88,25 @@ class Header:
             return f'It has no header, so its columns are named "1" to "{len(self.names)}".'
         if len(self.names) == 1 and fold(name) in map(fold, re.split("[,;]", self.names[0])):
             return "Each whole line is one cell. Split it into columns, or remove the quotes around it."
+        if rename := self.rename_advice(name):
+            return rename
         return " ".join([suggest(name, filter(None, self.names)), *self.source.doubts(self.names)])
+
+    def rename_advice(self, name: str) -> str:
+        """If a column's name differs from this one only in a serial number, give the key that joins them."""
+        if not _SERIAL.search(name):
+            return ""
+        renames = dict(_without_serial(own) for own in self.names if _SERIAL.search(own))
+        if (pattern := _without_serial(clean(name))[0]) not in renames:
+            return ""
+        entries = ", ".join(f'"{old}" = "{new}"' for old, new in list(renames.items())[:20])
+        return (
+            f"The names differ in a number. To join them, set data.rename = {{ {entries} }}, "
+            f'and call this column "{renames[pattern]}".'
+        )
+
+
+def _without_serial(name: str) -> tuple[str, str]:
+    """Return a pattern for the name with any serial number, and the name with none."""
+    pattern = _SERIAL.sub(lambda match: "(*)" if match[0].startswith("(") else "*", name)
+    return pattern, clean(_SERIAL.sub("", name)).strip("_-.:# ") or name

@@ -9,7 +9,13 @@ import numpy as np
 from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Mark
 
-_ALWAYS_MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "?")
+_ALWAYS_MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "?", "unavailable")
+# Among numbers these mark a gap. Among words they may be labels, such as "none" beside "light" and "heavy".
+_GAP = re.compile(
+    r"unknown|none|nil|undefined|missing|no ?data|n\.a\.?|<na>|<nil>|\(null\)|nat|\\n|[-—]+([.,:][-—]+)*|\*{2,}"
+    r"|#(value!|div/0!|num!|ref!|nv)",
+    re.IGNORECASE,
+)
 INVISIBLE = "\u200b\u200e\u200f\u202a\u202c\u202d\u2060"  # these come along with pasted text
 _TO_ASCII = str.maketrans(
     "−–－＋．，’\u00a0\u2009\u202f０１２３４５６７８９",
@@ -55,6 +61,20 @@ def is_number(cell: str) -> bool:
     return parse(cell) is not None or (parse(cell, ",") is not None and not _IP_ADDRESS.fullmatch(cell))
 
 
+def is_gap(cell: str) -> bool:
+    return len(cell) < 50 and bool(_GAP.fullmatch(tidy(cell)))
+
+
+_NUMERAL_LINE = re.compile(r"\n[-+0-9.,eE' \t\v\f\r\x1c-\x1f]++(?![^\n])")
+
+
+def may_hold_numbers(text: str) -> bool:
+    """A quick test of many cells, one a line, which a column of times or of words fails."""
+    if not text.isascii() or (("f" in text or "F" in text) and "inf" in text.lower()):
+        return True
+    return any(is_number(match[0]) for match in _NUMERAL_LINE.finditer("\n" + text))
+
+
 class Missing:
     """The marks of a missing value. Words match in any case, and numbers by value."""
 
@@ -74,6 +94,10 @@ class Missing:
 
     def is_word(self, cell: str) -> bool:
         return cell not in self and not is_number(cell)
+
+    def is_stray(self, cell: str) -> bool:
+        """Tell whether the cell has no place in a numeric column."""
+        return self.is_word(cell) and not is_gap(cell)
 
     def covers(self, value: float) -> bool:
         """Tell whether a number is a code, or out of range."""
@@ -116,7 +140,7 @@ def written(value: float, mark: Mark | None = None) -> str:
 # On these characters alone, float() and parse() agree.
 _PLAIN = re.compile(r"[0-9.eE+\-\n ]*")
 _ODD = re.compile(r"^(?![+\-. ]*[0-9][0-9.eE+\- ]*$).*$", re.MULTILINE)
-_SWAP_MARKS = str.maketrans(".,", ",.")
+SWAP_MARKS = str.maketrans(".,", ",.")
 
 
 def value_of(cell: str, mark: Mark, missing: Missing) -> float | None:
@@ -124,7 +148,9 @@ def value_of(cell: str, mark: Mark, missing: Missing) -> float | None:
     if cell in missing:
         return math.nan
     value = parse(cell, mark)
-    if value is None or math.isfinite(value):
+    if value is None:
+        return math.nan if is_gap(cell) else None
+    if math.isfinite(value):
         return value
     return math.nan if missing.covers(value) else None
 
@@ -144,11 +170,11 @@ def values_of(text: str, mark: Mark, missing: Missing) -> Array | None:
 
 def _plain_values(text: str, mark: Mark, missing: Missing) -> Array | None:
     """The fast path: leave all but the odd cells to float(), which is ten times as quick as parse()."""
-    text = text if mark == "." else text.translate(_SWAP_MARKS)
+    text = text if mark == "." else text.translate(SWAP_MARKS)
     cells, known = text.split("\n"), {}
     if not _PLAIN.fullmatch(text) or "" in cells:
         for cell in set(_ODD.findall(text)):
-            value = value_of(cell if mark == "." else cell.translate(_SWAP_MARKS), mark, missing)
+            value = value_of(cell if mark == "." else cell.translate(SWAP_MARKS), mark, missing)
             if value is None:
                 return None
             known[cell] = repr(value)

@@ -1,5 +1,6 @@
 """Schema agreement: from the nodes' offers to the columns and labels that they fit together."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from itertools import chain
@@ -11,6 +12,36 @@ from edgeopt.data.table.header import fold
 from edgeopt.errors import InputError, listed
 from edgeopt.job.shards import suits
 from edgeopt.protocol.messages import MAX_WEIGHTS, Offer, Schema
+
+_LAG = re.compile(r"\[-[\d.]+[a-z]+\]$")
+
+
+def without_nearly_empty(offers: Mapping[str, Offer]) -> dict[str, Offer]:
+    """Take each column that is nearly empty on some node out of every offer, so that the nodes agree.
+
+    A column stays if a node of the release has it, which cannot leave one out; all do if none would be left.
+    """
+    thin = {fold(name) for offer in offers.values() for name in offer.nearly_empty or ()}
+    for offer in offers.values():
+        if thin and offer.nearly_empty is None:
+            thin -= set(map(_source_of, offer.columns.plain))
+    if not thin:
+        return dict(offers)
+    narrowed = {}
+    for node, offer in offers.items():
+        plain = [name for name in offer.columns.plain if _source_of(name) not in thin]
+        features = plain + level_names(offer.columns.categories)
+        if not features:
+            return dict(offers)
+        narrowed[node] = offer.model_copy(
+            update={"columns": offer.columns.model_copy(update={"features": features})}
+        )
+    return narrowed
+
+
+def _source_of(feature: str) -> str:
+    """Return the column of which a feature, such as the lag "temp[-1h]", is made."""
+    return fold(_LAG.sub("", feature))
 
 
 def odd_ones(offers: Mapping[str, Offer]) -> dict[str, str]:
@@ -83,4 +114,7 @@ def _difference(own: Schema, usual: Schema) -> str:
 
     lacks, extra = beyond(usual, own), beyond(own, usual)
     differences = " and ".join(filter(None, [lacks and f"lacks {lacks}", extra and f"also has {extra}"]))
-    return f"it has other columns: it {differences or 'repeats a name'}; data.features can choose those that all have"
+    return (
+        f"it has other columns: it {differences or 'repeats a name'}; data.features can choose those that all have, "
+        "and data.rename can join two names"
+    )

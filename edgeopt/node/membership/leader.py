@@ -12,7 +12,7 @@ from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.job.members import Partitioned, plan_for
 from edgeopt.job.schema import Job
-from edgeopt.node.membership.columns import odd_ones, shared_columns
+from edgeopt.node.membership.columns import odd_ones, shared_columns, without_nearly_empty
 from edgeopt.node.membership.states import LEADER_TRANSITIONS, LeaderEvent, LeaderState
 from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol.messages import Beat, Lead, Offer, View
@@ -148,6 +148,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         offers = {
             name: peer.offer for name, peer in self._peers.items() if peer.offer and name not in missing
         }
+        offers = without_nearly_empty(offers)
         missing |= odd_ones(offers)
         offers = {name: offer for name, offer in offers.items() if name not in missing}
         beats = {name: beat for name in offers if (beat := self._peers[name].beat)}

@@ -2,13 +2,13 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from itertools import count, islice
 
 from edgeopt.data.source import Source
 from edgeopt.data.table.numbers import is_number
-from edgeopt.errors import InputError
 
 SPACES = " "  # any run of spaces and tabs
 GAPS = "  "  # two spaces or more: aligned columns whose cells hold single spaces
@@ -24,36 +24,58 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def records(
-    source: Source, lines: Iterable[str], start: int, separator: str
-) -> Iterator[tuple[int, list[str], str]]:
-    """Yield the records after line `start`, each with the text of its first line. A quoted field may span lines."""
+class Feed:
+    """The lines that are left, for the careful reader and the fast path to take in turns."""
+
+    def __init__(self, lines: Iterable[str], start: int) -> None:
+        self.done = start  # the number of the last line that was read
+        self._rest = islice(lines, start, None)
+        self._ahead: deque[str] = deque()
+
+    def __iter__(self) -> Iterator[str]:
+        while (line := self._ahead.popleft() if self._ahead else next(self._rest, None)) is not None:
+            yield line
+
+    def take(self, most: int) -> list[str]:
+        lines = [self._ahead.popleft() for _ in range(min(most, len(self._ahead)))]
+        lines.extend(islice(self._rest, most - len(lines)))
+        return lines
+
+    def put_back(self, lines: Sequence[str]) -> None:
+        self._ahead.extendleft(reversed(lines))
+
+
+def records(source: Source, feed: Feed, separator: str) -> Iterator[tuple[int, list[str] | None, str]]:
+    """Yield the records, each with the text of its first line. A quoted field may span lines.
+
+    A line with a quote that is never closed has None for its fields.
+    """
     taken: list[str] = []
 
     def noted() -> Iterator[str]:
-        for line in islice(lines, start, None):
+        for line in feed:
             taken.append(line)
             yield line
 
-    done = start
-    try:
-        for fields in csv.reader(_prepare(noted(), separator), _dialect(separator)):
-            # A stray quote would silently swallow the rows after it.
-            if len(taken) > 1 and not well_quoted(taken, separator):
-                raise csv.Error
-            if len(taken) > 1 and (rows := _rows_between_quotes(taken, len(fields), separator)):
-                source.warn(
-                    done + 1, f'a quote (") here and one on line {done + len(taken)} were taken for text.'
-                )
-                yield from zip(count(done + 1), rows, (line.replace('"', "") for line in taken))
-            else:
-                yield done + 1, fields, taken[0]
-            done += len(taken)
+    while True:
+        try:
+            for fields in csv.reader(_prepare(noted(), separator), _dialect(separator)):
+                # A stray quote would silently swallow the rows after it.
+                if len(taken) > 1 and not well_quoted(taken, separator):
+                    raise csv.Error
+                line, feed.done = feed.done + 1, feed.done + len(taken)
+                if len(taken) > 1 and (rows := _rows_between_quotes(taken, len(fields), separator)):
+                    source.warn(line, f'a quote (") here and one on line {feed.done} were taken for text.')
+                    yield from zip(count(line), rows, (text.replace('"', "") for text in taken))
+                else:
+                    yield line, fields, taken[0]
+                taken.clear()
+            return
+        except csv.Error:
+            feed.done += 1
+            feed.put_back(taken[1:])
+            yield feed.done, None, taken[0]
             taken.clear()
-    except csv.Error:
-        raise InputError(
-            f'{source.at(done + 1)}: a quote (") is not closed, or a field is too long. Mend the line.'
-        ) from None
 
 
 def _rows_between_quotes(lines: Sequence[str], width: int, separator: str) -> list[list[str]]:

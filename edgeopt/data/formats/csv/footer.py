@@ -23,7 +23,7 @@ def _spellings(words: str) -> set[str]:
 
 _TOTALS = _spellings("total, totals, grand total, grand totals, sum, summe, gesamt, mean, average")
 # Alone in the last row, one of these may as well be a name or a setting.
-_STATISTICS = _TOTALS | _spellings("min, max, minimum, maximum, median, avg, std, stdev, sd, count")
+STATISTICS = _TOTALS | _spellings("min, max, minimum, maximum, median, avg, std, stdev, sd, count")
 
 
 def without_totals(source: Source, rows: Iterable[Record]) -> Iterator[Record]:
@@ -32,14 +32,14 @@ def without_totals(source: Source, rows: Iterable[Record]) -> Iterator[Record]:
     above: set[str] = set()
     for row in rows:
         word = next(filter(None, map(str.strip, row[1])), "")
-        if word in _STATISTICS and word not in above and word not in held:
+        if word in STATISTICS and word not in above and word not in held:
             held[word] = row
             continue
         if held:
             above.update(held)
             yield from held.values()
             held.clear()
-        above |= _STATISTICS.intersection(row[1])
+        above |= STATISTICS.intersection(row[1])
         yield row
     if len(held) == 1 and _TOTALS.isdisjoint(held):
         yield from held.values()

@@ -9,15 +9,21 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from itertools import pairwise
 
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.fields import GAPS, SPACES, Record, filled, split
+from edgeopt.data.formats.csv.names import STAMP, joined, lack_only_last, repeats
 from edgeopt.data.formats.csv.sample import first_lines
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.numbers import Missing, is_number
 from edgeopt.data.table.rules import ColumnRules
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES, GAPS)  # the first wins a tie
+_MAX_UNIT_ROWS = 4
+_TYPES = re.compile(
+    r"analog|digital|counter|status|(u?int|float)\d*|double|real|number|numeric|avg|smp|tot", re.IGNORECASE
+)
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%µμ²³Ω].*|deg ?[CF]?|pp[mb]|hPa|lu?x|rpm|psi|cm|dB[mA]?|[mk]?[CFKgms]"
@@ -37,6 +43,7 @@ class Layout:
     units_line: int | None
     row_names: bool  # the rows have one field more than the header, as R writes them
     rows_above: Sequence[int] = ()  # lines above the header that look like data
+    unfilled: int = 0  # the names at the header's end for which the usual row has no fields
 
 
 def find_layout(lines: Sequence[str], options: ReadOptions, missing: Missing, known: str | None) -> Layout:
@@ -63,7 +70,7 @@ class _Trial:
         self.separator = separator
         self.wanted = {fold(name) for name in wanted}
         self.is_word, self.is_number, self.fold = (
-            cache(missing.is_word),
+            cache(missing.is_stray),
             cache(is_number),
             lru_cache(1000)(lambda name: fold(renamed(name))),
         )
@@ -76,6 +83,8 @@ class _Trial:
         self.body = [record for record in self.plain if len(record[1]) == self.width]
         self.numeric = [column for column in range(self.width) if self._is_numeric(column)]
         self.header = self._named_header() or self._likely_header()
+        self.header = self._two_line_header() or self.header
+        self.unfilled = self._unfilled()
 
     def score(self) -> tuple[float, ...]:
         names = self.header[1] if self.header else []
@@ -99,9 +108,8 @@ class _Trial:
             return len(self.body) / len(self.plain)
         line, names = self.header
         rows = [fields for number, fields in self.plain if number > line]
-        return sum(filled(names) <= len(row) and filled(row) <= len(names) for row in rows) / max(
-            len(rows), 1
-        )
+        least = filled(names) - self.unfilled
+        return sum(least <= len(row) and filled(row) <= len(names) for row in rows) / max(len(rows), 1)
 
     def layout(self, row_names: bool | None) -> Layout:
         if self.header is None:
@@ -113,8 +121,12 @@ class _Trial:
         if line in self.comments and line + 1 in self.comments:  # as NOAA's buoys write "#YY" over "#yr"
             fields = dict(self.records)[line + 1]
             units = line + 1 if len(fields) == len(names) and self._is_units(fields) else None
-        for number, fields in below[:2]:  # some loggers give units on one line and statistics on the next
-            if not self._is_units(fields) or sorted(map(fold, fields)) == sorted(map(fold, names)):
+        for number, fields in below[
+            :_MAX_UNIT_ROWS
+        ]:  # some loggers give types, units and statistics a line each
+            if not (self._is_units(fields) or self._is_types(fields)) or sorted(map(fold, fields)) == sorted(
+                map(fold, names)
+            ):
                 break
             units = number
         if self.width != len(names) + 1:
@@ -123,7 +135,55 @@ class _Trial:
             row_names = self._has_extra_field(names, below)
         above = [number for number, fields in self.body if number < line and self._is_full_row(fields)]
         start = (units or line) + self.texts[units or line].count("\n")
-        return Layout(self.separator, self.width, names, line, start, units, row_names, above)
+        return Layout(self.separator, self.width, names, line, start, units, row_names, above, self.unfilled)
+
+    def _unfilled(self) -> int:
+        """Count the names at the header's end that the rows have no fields for, as of sensors that are not fitted."""
+        # Between spaces, or with a unit for a name, it is likelier that a name holds the separator.
+        if self.header is None or self.separator in (SPACES, GAPS) or self.width < 2:
+            return 0
+        line, names = self.header[0], self.header[1][: filled(self.header[1])]
+        if len(names) <= self.width or any(len(name) > 1 and _UNIT.fullmatch(name.strip()) for name in names):
+            return 0
+        rows = [fields for number, fields in self.plain if number > line and any(map(self.is_number, fields))]
+        short = [fields for fields in rows if len(fields) == self.width]
+        full = [fields for fields in rows if len(fields) >= len(names)]
+        return len(names) - self.width if len(short) > 1 and lack_only_last(names, short, full) else 0
+
+    def _two_line_header(self) -> Record | None:
+        """Join two lines of names, if that gives the names that the job asks for, or tells repeated ones apart."""
+        names = self.header[1] if self.header else []
+        best, found = (len(self._asked_for(names)), -repeats(names)), None
+        for (above, upper), (line, lower) in pairwise(self.plain):
+            if len(lower) == self.width and self._is_row(lower):
+                break
+            if line != above + 1 or not self._fits(lower) or not 1 < filled(upper) <= len(lower):
+                continue
+            if any(map(self.is_number, upper)) or self._is_data(lower):
+                continue
+            both = joined(upper, lower)
+            rank = len(self._asked_for(both)), -repeats(both)
+            if rank[0] > best[0] or (rank > best and lower is names):
+                best, found = rank, (line, both)
+        return found
+
+    def _is_data(self, fields: list[str]) -> bool:
+        """Tell whether the line is a row, whatever words it has: it has a time where the rows have theirs."""
+        last = self.body[-1][1] if self.body else []
+        if any(
+            STAMP.fullmatch(cell) and STAMP.fullmatch(below)
+            for cell, below in zip(fields, last, strict=False)
+        ):
+            return True
+        words = fields[0].split() if len(fields) == 1 else []  # a row that another separator would split
+        return sum(map(self.is_number, words)) > max(1, len(words) / 2)
+
+    def _is_types(self, fields: list[str]) -> bool:
+        """Tell whether the row gives each column's type, such as "Analog"."""
+        over_numbers = [fields[column].strip() for column in self.numeric if column < len(fields)]
+        if any(self.is_number(cell) or STAMP.fullmatch(cell) for cell in fields):
+            return False
+        return any(map(_TYPES.fullmatch, over_numbers))
 
     def _has_extra_field(self, names: list[str], rows: list[Record]) -> bool:
         """Tell row names from a separator at the end of each row, even where the last column is blank."""
@@ -170,9 +230,11 @@ class _Trial:
             return asked, self._fits(fields), record[0] not in self.comments, self._words(fields)
 
         named = [
-            record for record in self.records if not all(map(self.is_number, self._asked_for(record[1])))
+            record
+            for record in self.records
+            if not all(map(self.is_number, self._asked_for(record[1]))) and not self._is_data(record[1])
         ]
-        if self.body and self._names_are_numbers(self.body[0][1]):
+        if self.body and self._names_are_numbers(self.body[0][1]) and not self._is_data(self.body[0][1]):
             named.insert(0, self.body[0])
         best = max(named, key=rank, default=None)
         # A title may be the very word that names the target.
@@ -193,7 +255,7 @@ class _Trial:
             fields = record[1]
             if len(fields) == self.width and self._is_row(fields):
                 break
-            if self._fits(fields) and self._is_names(fields):
+            if self._fits(fields) and self._is_names(fields) and not self._is_data(fields):
                 above.append(record)
         return max(above, key=lambda record: self._words(record[1]), default=None)
 

@@ -6,18 +6,22 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from edgeopt.data.dataset import ReadOptions
-from edgeopt.data.formats.csv.fields import Record, filled, records, split, well_quoted
+from edgeopt.data.formats.csv.bulk import Bulk
+from edgeopt.data.formats.csv.fields import SPACES, Feed, Record, filled, records, split, well_quoted
 from edgeopt.data.formats.csv.footer import is_unfinished, without_notes, without_totals
 from edgeopt.data.formats.csv.layout import find_layout
+from edgeopt.data.formats.csv.names import numbered
 from edgeopt.data.formats.csv.restarts import Restarts
 from edgeopt.data.formats.csv.rownames import check_row_names, check_trailing_field
 from edgeopt.data.limits import MAX_COLUMNS
+from edgeopt.data.source import NAMED_LINES
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.numbers import Missing, is_number
 from edgeopt.data.table.sheet import Sheet, check_width, chunk_rows
-from edgeopt.errors import InputError
+from edgeopt.errors import InputError, listed
 
 _RECENT_ROWS = 200
+_BULK_CHUNKS = 4  # a line takes far less memory than its cells
 _MAX_REMARKS = 50  # in a row
 _NULS_IN_NUMBER = re.compile(r"[-+\d.,]+\0\0[-+\d.,eE]+")
 
@@ -45,28 +49,68 @@ class _Cutter:
         self.last_cells: deque[str] = deque(maxlen=_RECENT_ROWS)
         self.hashed = self.first_hashed = self.broken = 0
         self.remarked = self.commented = False
+        self.feed, self.restarts = Feed(lines, layout.start), Restarts(lines.head, layout)
+        self.damaged: list[int] = []  # the first such lines
+        self.fault: tuple[str, str] | None = None  # of the first, with the way out
 
     def read(self) -> Sheet:
-        sheet = Sheet(self.source, self.options, self.names, self.layout.separator)
+        new_names = numbered(self.names)
+        names = [new_names.get(position, name) for position, name in enumerate(self.names)]
+        sheet = Sheet(self.source, self.options, names, self.layout.separator)
         sheet.header.numbered, sheet.row_names = self.layout.header is None, self.layout.row_names
+        sheet.header.repeats = {position: self.names[position] for position in new_names}
         rows = without_totals(self.source, without_notes(self.source, self._rows()))
+        pause = wait = 0  # in chunks: where the fast path keeps failing, it is tried ever more seldom
         while chunk := list(islice(rows, chunk_rows(len(self.names)))):
             sheet.add_rows([line for line, _ in chunk], zip(*(fields for _, fields in chunk), strict=True))
+            last = chunk[-1]
             chunk.clear()  # or its strings would stay until the next one is whole
+            if (wait := wait - 1) < 0:
+                pause = wait = 0 if self._read_in_bulk(sheet, last) else 2 * pause + 1
+        self._report_damage(sheet.size)
         if sheet.size:
             self._check_row_names(sheet)
             self._warn_of_guesses(sheet)
         return sheet
 
+    def _read_in_bulk(self, sheet: Sheet, last: Record) -> bool:
+        """Read plain rows for as long as they last, and tell whether there were any."""
+        feed, layout, before = self.feed, self.layout, sheet.size
+        # The careful reader must hold nothing back.
+        if last[0] != feed.done or self.restarts.reordered or layout.width != len(self.names):
+            return False
+        bulk = Bulk(sheet.columns, last[1], layout.separator)
+        if not bulk.usable or any(map(is_number, layout.header or ())):
+            return False
+        if any(bulk.parse([text]) for text in self.lines.head[: layout.start]):  # a restart would repeat it
+            return False
+        while True:
+            lines = feed.take(_BULK_CHUNKS * chunk_rows(layout.width) + 1)
+            if len(lines) < 2 or (columns := bulk.parse(lines)) is None:
+                feed.put_back(lines)
+                return sheet.size > before
+            # The last one goes back: it may end the file, and it shows the careful reader a row before any note.
+            feed.put_back([lines.pop()])
+            sheet.add_rows(range(feed.done + 1, feed.done + 1 + len(lines)), (own[:-1] for own in columns))
+            feed.done += len(lines)
+            delimiter = None if layout.separator == SPACES else layout.separator
+            self.last_cells.extend(text.rsplit(delimiter, 1)[-1] for text in lines[-_RECENT_ROWS:])
+
     def _rows(self) -> Iterator[Record]:
-        layout, width = self.layout, len(self.names)
-        restarts = Restarts(self.lines.head, layout)
+        layout, width, restarts = self.layout, len(self.names), self.restarts
         blank = 0
-        misfit: Record | None = None  # an error, unless a restart follows
+        misfit: Record | None = None  # a short row: damage, unless a restart follows
         remarks: list[Record] = []  # the same, unless the file ends
         spaced = False  # a blank row sets them apart
         previous = 0
-        for line, fields, text in records(self.source, self.lines, layout.start, layout.separator):
+        for line, fields, text in records(self.source, self.feed, layout.separator):
+            if fields is None:
+                yield from self._give_up(misfit, remarks)
+                misfit = None
+                yield self._damaged(
+                    line, 'a quote (") is not closed, or a field is too long', "Mend the line."
+                )
+                continue
             # pandas writes "" for a gap in a table of one column.
             if not "".join(fields).strip() and not (width == 1 and text == '""'):
                 if self.first_text and (width == 1 or len(fields) == width):
@@ -91,27 +135,71 @@ class _Cutter:
                     remarks.append((line, fields))
                     continue
             if misfit or remarks:
-                raise self._misfit(*(misfit or remarks[0]))
+                yield from self._give_up(misfit, remarks)
+                misfit = None
             previous = line
             self.first_text, self.source.blank_row = self.first_text or text, blank
             if line == self.lines.last and self._is_cut_short(text, fields):
                 self.lines.skip_last()
             elif "\0" in text and _NULS_IN_NUMBER.fullmatch(fields[0]):
                 yield self._broken(line)
-            elif len(fields) == width:
+            elif len(fields) == width >= layout.width:
                 self.last_cells.append(fields[-1])
                 yield line, restarts.in_order(fields)
-            elif filled(fields) <= filled(self.names) <= len(fields):  # only separators at the end differ
+            elif self._is_whole(fields):
                 yield line, restarts.in_order((fields + [""] * width)[:width])
             elif restarts.ends_in_header(text) or "\0\0" in text:
                 yield self._broken(line)
             elif len(fields) < width:
                 misfit = line, fields
             else:
-                raise self._misfit(line, fields)
-        if misfit or (remarks and not spaced):
-            raise self._misfit(*(misfit or remarks[0]))
+                yield self._misfit(line, fields)
+        if misfit or not spaced:
+            yield from self._give_up(misfit, remarks)
         self._pass_over(remarks)
+
+    def _is_whole(self, fields: list[str]) -> bool:
+        """Tell whether a row with another count of fields than the header has each value under its name."""
+        names, count = filled(self.names), filled(fields)
+        if count > names:
+            return len(fields) == len(self.names)
+        if self.layout.unfilled and len(fields) == self.layout.width:
+            return not self.restarts.reordered
+        # Separators at the end of the usual row would hide that this one lacks a field.
+        return count == names or len(fields) >= max(names, self.layout.width)
+
+    def _give_up(self, misfit: Record | None, remarks: list[Record]) -> list[Record]:
+        rows = [self._misfit(*record) for record in ([misfit] if misfit else []) + remarks]
+        remarks.clear()
+        return rows
+
+    def _damaged(self, line: int, fault: str, way_out: str) -> Record:
+        """Return a blank row for a damaged line, so that it keeps its place for `predict`."""
+        self.source.damaged += 1
+        self.fault = self.fault or (f"{self.source.at(line)}: {fault}.", way_out)
+        if len(self.damaged) < NAMED_LINES:
+            self.damaged.append(line)
+        return line, [""] * len(self.names)
+
+    def _report_damage(self, rows: int) -> None:
+        if self.fault is None:
+            return
+        source, layout, (fault, way_out) = self.source, self.layout, self.fault
+        # Rows that fit the header by accident must not stand in for a table that does not.
+        is_usual = layout.width != len(self.names) and source.damaged > rows / 2
+        if is_usual and layout.width > len(self.names):
+            raise InputError(
+                f"{fault} {'Every row is' if source.damaged >= rows else 'Most rows are'} wider than the header, "
+                "so it is not known which name belongs to which column. Add the names that the header lacks."
+            )
+        if is_usual:
+            raise InputError(
+                f"{fault} It is not known which names have no values. Remove those from the header, "
+                "and put quotes around a name that holds the separator."
+            )
+        if not source.may_skip(rows, self.options.bad_rows):
+            raise InputError(f"{fault} {way_out} {source.too_damaged(rows)}")
+        source.warnings.append(f"{fault} {source.skipped(self.damaged, source.damaged)}")
 
     def _note_comment(self, line: int, fields: list[str]) -> None:
         like_a_row = len(fields) == self.layout.width > 1 and any(map(is_number, fields[1:]))
@@ -147,15 +235,16 @@ class _Cutter:
         doubtful = self.lines.unended and len(fields) == len(self.names) and not text.endswith('"')
         return doubtful and is_unfinished(fields[-1], self.last_cells, self.missing)
 
-    def _misfit(self, line: int, fields: list[str]) -> InputError:
+    def _misfit(self, line: int, fields: list[str]) -> Record:
         usual = "the header has" if self.layout.header and not self.layout.row_names else "other rows have"
         advice = "Add the missing fields, or remove the line."
         if len(fields) > len(self.names):
             advice = "Name every column, and put quotes around a value that holds the separator."
-        return InputError(
-            f"{self.source.at(line)}: {len(fields)} field{'s' * (len(fields) != 1)}, "
-            f"where {usual} {len(self.names)}. {advice}"
-        )
+        count = len(self.names)
+        if len(fields) == count or self.layout.unfilled:
+            usual, count = "other rows have", self.layout.width
+        fault = f"{len(fields)} field{'s' * (len(fields) != 1)}, where {usual} {count}"
+        return self._damaged(line, fault, advice)
 
     def _check_row_names(self, sheet: Sheet) -> None:
         layout = self.layout
@@ -171,6 +260,20 @@ class _Cutter:
         source, layout = self.source, self.layout
         if layout.units_line:
             source.warn(layout.units_line, "taken for a row of units, and passed over.")
+        if layout.unfilled:
+            names = listed(f'"{name}"' for name in sheet.header.names[layout.width :] if name)
+            source.warn(
+                layout.header_line,
+                f"the header has {layout.width + layout.unfilled} names, and the rows {layout.width} fields. "
+                f"The last names were taken to have no values: {names}. If others lack them, mend the header.",
+            )
+        if renamed := [
+            at
+            for at in sheet.header.repeats
+            if sheet.columns[at].use != "none" and sheet.columns[at].is_numeric()
+        ]:
+            names = listed(f'column {at + 1} is "{sheet.header.names[at]}"' for at in renamed)
+            source.warn(layout.header_line, f"a name that is repeated gets a number: {names}.")
         if layout.rows_above:
             source.warn(
                 layout.rows_above[0], "looks like data, but is above the header, and was passed over."

@@ -25,6 +25,10 @@ class Restarts:
         }
         self._order: list[int] | None = None  # where the latest header has each column, if elsewhere
 
+    @property
+    def reordered(self) -> bool:
+        return self._order is not None
+
     def is_heading(self, text: str, fields: list[str]) -> bool:
         """Tell whether the line repeats one above the first row, and follow a header's new order."""
         if text == self._header_text or fields == self._header:
