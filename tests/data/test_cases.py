@@ -22,7 +22,7 @@ LUX = "Intensity, Lux (LGR S/N: 111, SEN S/N: 111)"
 def here(tmp_path, monkeypatch):
     shutil.copytree(CASES, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("edgeopt.output.report.write_report", lambda *_, **__: None, raising=False)
+    monkeypatch.setattr("edgeopt.output.folder.report", lambda *_: "")  # its charts take most of a run
 
 
 def edgeopt(line, status=0):
