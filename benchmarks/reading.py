@@ -4,6 +4,7 @@
 
 Each file is read as a node reads it, in a process of its own, and the columns are then put in another order,
 as a fleet may ask. A peak is the growth of resident memory, over the size of the final rows and targets.
+A clean CSV file is also timed against numpy.loadtxt, which skips the times of `stamped`: the best of three each.
 """
 
 import argparse
@@ -13,18 +14,21 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-FORMATS = ("csv", "gz", "logger", "jsonl", "libsvm", "npz", "xlsx")
+FORMATS = ("csv", "stamped", "gz", "logger", "jsonl", "libsvm", "npz", "xlsx")
 
 
 def layout(kind: str, names: list[str]) -> tuple[str, str]:
     """Return the header, and the pattern of a row."""
     if kind == "logger":
         return ";".join(["time", *names]), ";".join(["%s", *["%.2f"] * len(names)])
+    if kind == "stamped":
+        return ",".join(["time", *names]), ",".join(["%s", *["%.6f"] * len(names)])
     if kind == "jsonl":
         return "", "{" + ", ".join(f'"{name}": %.6f' for name in names) + "}"
     if kind == "libsvm":
@@ -54,6 +58,8 @@ def write(path: Path, kind: str, count: int, width: int) -> None:
                 if kind == "logger":  # times, decimal commas, and a gap in one row of a hundred
                     row[number % width] = row[number % width] if number % 101 else np.nan
                     print((pattern % (np.datetime64(number, "s"), *row)).replace(".", ","), file=text)
+                elif kind == "stamped":
+                    print(pattern % (np.datetime64(number, "s"), *row), file=text)
                 else:
                     print(pattern % tuple(row), file=text)
 
@@ -79,7 +85,28 @@ def measure(path: Path) -> None:
     own = local_data.offer.columns
     local_data.in_terms_of(own.model_copy(update={"features": own.features[::-1]}), LOSSES["squared"](1.0, 1))
     size_mb = (local_data.own.rows.nbytes + local_data.own.targets.nbytes) / 1e6
-    print(json.dumps([seconds, size_mb, read_mb, resident_mb("VmHWM") - before_mb]))
+    peak_mb, ratio = resident_mb("VmHWM") - before_mb, None
+    if path.suffix in (".csv", ".stamped"):
+        first = int(path.suffix == ".stamped")
+        columns = range(first, first + len(own.features) + 1) if first else None
+        ours, numpys = zip(
+            *(
+                (
+                    cpu_s(lambda: read_local_data(path, job)),
+                    cpu_s(lambda: np.loadtxt(path, delimiter=",", skiprows=1, usecols=columns)),
+                )
+                for _ in range(3)
+            ),
+            strict=True,
+        )
+        ratio = min(ours) / min(numpys)
+    print(json.dumps([seconds, ratio, size_mb, read_mb, peak_mb]))
+
+
+def cpu_s(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return time.process_time() - started
 
 
 def measured(kind: str, count: int, width: int) -> list[float]:
@@ -97,15 +124,18 @@ def main() -> None:
     options = parser.parse_args()
     if options.measure:
         return measure(options.measure)
-    print("| format | rows | CPU s | against a tenth | arrays, MB | peak, reading | peak, reordering |")
-    print("|---" * 7 + "|")
+    print(
+        "| format | rows | CPU s | against a tenth | against loadtxt | arrays, MB | peak, reading | peak, reordering |"
+    )
+    print("|---" * 8 + "|")
     for kind in options.formats.split(","):
         count = options.rows // 5 if kind == "xlsx" else options.rows
         tenth_s, *_ = measured(kind, count // 10, options.features)
-        seconds, size_mb, *peaks_mb = measured(kind, count, options.features)
+        seconds, ratio, size_mb, *peaks_mb = measured(kind, count, options.features)
         peaks = " | ".join(f"{peak_mb / size_mb:.1f}×" for peak_mb in peaks_mb)
+        against = f"{ratio:.2f}×" if ratio else ""
         print(
-            f"| {kind} | {count:,} | {seconds:.1f} | {seconds / tenth_s:.1f}× | {size_mb:.0f} | {peaks} |",
+            f"| {kind} | {count:,} | {seconds:.1f} | {seconds / tenth_s:.1f}× | {against} | {size_mb:.0f} | {peaks} |",
             flush=True,
         )
     return None

@@ -75,7 +75,12 @@ def assemble(raws: Sequence[Raw], choice: Choice, target: str | None, options: R
             if options.features is None
             else ()
         ),
-        *diagnostics.missing_codes(features, None if classes else target or "label", tables, options),
+        # Of a log, the readings are searched: a mean would hide a code.
+        *(
+            ()
+            if options.time
+            else diagnostics.missing_codes(features, None if classes else target or "label", tables, options)
+        ),
         *diagnostics.totals(tables),
         *diagnostics.odd_classes(classes or ()),
         *diagnostics.odd_levels(categories),

@@ -17,7 +17,6 @@ from typer.testing import CliRunner
 from edgeopt.cli import fitting
 from edgeopt.cli.app import app
 from edgeopt.data import read
-from edgeopt.errors import InputError
 from edgeopt.job.files import load_job, read_toml
 from edgeopt.job.prepare import prepare
 from edgeopt.model import FittedModel, load_model
@@ -148,8 +147,7 @@ def test_a_stray_word_empties_its_own_prediction_only():
         done = edgeopt("predict model.json a.csv")
     assert done.stdout.split()[1:] == ['""' if isinstance(n, str) else str(2.0 * n + 1) for n in cells]
     assert 'line 5, column "a": "ERR" is not a number' in done.stderr
-    with pytest.raises(InputError, match="is not a number"):
-        load_model("model.json").predict("a.csv")
+    assert np.isnan(load_model("model.json").predict("a.csv")).sum() == 1
     for text, message in {
         "a;b\nlow;0\ntop;0\n": "not a number",
         "a;b\n1.5;0\n2,5;0\n": "decimal mark",

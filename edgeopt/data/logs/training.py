@@ -1,6 +1,6 @@
 """Make a Dataset from logs: choose the columns and the recipe, apply it, and keep the complete rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from edgeopt.data.assemble import MOSTLY_SKIPPED, Raw, assemble
 from edgeopt.data.categories import Coded
 from edgeopt.data.choose_columns import Choice, check_count, choose_columns
 from edgeopt.data.dataset import Dataset, ReadOptions, Table, TimeOptions
+from edgeopt.data.gap_codes import code_warnings
 from edgeopt.data.labels import Targets, class_places, label_of
 from edgeopt.data.logs.series import (
     as_labels,
@@ -74,7 +75,10 @@ def dataset_of_logs(
         names = [sheets[0].header.names[at] for at in first.columns]
         recipe = replace(recipe, column=names if all(names) else None, order=time.order or first.stamps.order)
     if options.features is None:
-        _leave_out(logs, choice, _nearly_empty(logs, choice, recipe, options.target, time))
+        thin = _nearly_empty(logs, choice, recipe, options.target, time)
+        _leave_out(logs, choice, thin)
+        choice.nearly_empty += thin
+    choice.warnings += code_warnings(_quantities(logs), options)
     dataset = _assemble(logs, choice, recipe, options, time)
     tables = [
         replace(table, measures=_merged(own)) for table, own in zip(dataset.tables, measures, strict=True)
@@ -177,6 +181,12 @@ def _of_readings(log: Readings, choice: Choice, options: ReadOptions, time: Time
 
 def _all(logs: Sequence[_Log]) -> list[Readings]:
     return [own for log in logs for own in log.groups.values()]
+
+
+def _quantities(logs: Sequence[_Log]) -> Iterator[tuple[str, Array]]:
+    for name, first in _all(logs)[0].series.items():
+        if first.labels is None:
+            yield name, np.concatenate([own.series[name].values for own in _all(logs)])
 
 
 def _settle_labels(logs: Sequence[_Log], options: ReadOptions) -> None:
