@@ -147,7 +147,7 @@ def test_a_stray_word_empties_its_own_prediction_only():
         done = edgeopt("predict model.json a.csv")
     assert done.stdout.split()[1:] == ['""' if isinstance(n, str) else str(2.0 * n + 1) for n in cells]
     assert 'line 5, column "a": "ERR" is not a number' in done.stderr
-    assert np.isnan(load_model("model.json").predict("a.csv")).sum() == 1
+    assert np.isnan(load_model("model.json").predict("a.csv")).tolist() == [isinstance(n, str) for n in cells]
     for text, message in {
         "a;b\nlow;0\ntop;0\n": "not a number",
         "a;b\n1.5;0\n2,5;0\n": "decimal mark",
