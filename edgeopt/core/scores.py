@@ -36,7 +36,9 @@ def training_sums(loss: Loss, shard: Shard) -> Training:
     if not loss.classifies:
         return Training(len(targets), unchanged, targets.sum(keepdims=True))
     return Training(
-        len(targets), unchanged, np.bincount(loss.class_of(targets), minlength=max(2, loss.outputs)).astype(float)
+        len(targets),
+        unchanged,
+        np.bincount(loss.class_of(targets), minlength=max(2, loss.outputs)).astype(float),
     )
 
 

@@ -1,6 +1,5 @@
 """A table's rows as a shard, with the marks of `time.test`."""
 
-
 import numpy as np
 
 from edgeopt.core.objective.problem import Shard

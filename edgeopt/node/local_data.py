@@ -55,7 +55,9 @@ def _moved(rows: Array | SparseRows, columns: list[int], width: int) -> Array | 
         sparse = rows if isinstance(rows, SparseRows) else SparseRows.of(rows)
         return SparseRows(sparse.starts, np.array(columns)[sparse.columns], sparse.values, width)
     moved = np.zeros((len(rows), width))
-    moved[:, columns] = rows
+    for own, place in enumerate(columns):
+        if place >= 0:  # the fleet leaves out a column that is nearly empty on another node
+            moved[:, place] = rows[:, own]
     return moved
 
 
@@ -74,6 +76,7 @@ def places(names: list[str], among: list[str]) -> list[int]:
     return [exact.get(name, alike.get(fold(name), -1)) for name in names]
 
 
+<<<<<<< HEAD
 def read_local_data(place: Place, job: Job, rename: Mapping[str, str] | None = None) -> LocalData:
     """Read a node's table as if it were alone. `rename` gives the fleet's names for its columns."""
     return _Source(place, job, rename or {}).read()
@@ -144,3 +147,17 @@ class _Source:
         )
         under = partial(self._under, dataset) if survey else None
         return LocalData(offer, own, dataset.warnings, reading, kept_out, under=under)
+=======
+def read_local_data(path: Path, job: Job) -> LocalData:
+    dataset = read_for(job, partial(read_training, [path]))
+    check_own_data(job, dataset)
+    (table,) = dataset.tables
+    own, kept_out = keep_out(job, Shard(table.rows, table.targets))
+    offer = Offer(
+        columns=schema_of(dataset),
+        rows=len(own.targets),
+        skipped=table.skipped,
+        nearly_empty=dataset.nearly_empty[:MAX_FEATURES],
+    )
+    return LocalData(offer, own, dataset.warnings, reading_of(dataset, table.skipped), kept_out)
+>>>>>>> logs
