@@ -5,11 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-<<<<<<< HEAD
-from edgeopt.errors import InputError
-=======
-from edgeopt.errors import listed
->>>>>>> logs
+from edgeopt.errors import InputError, listed
 
 # Characters that may be another code page misread as Windows-1252. A lone unit sign, such as °, is trusted.
 _DOUBTFUL = re.compile(r"[^\x00-\x7f°µ²³€\xa0]|[°µ²³]{2}|[a-z][²³][a-z]")

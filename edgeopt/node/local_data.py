@@ -76,7 +76,6 @@ def places(names: list[str], among: list[str]) -> list[int]:
     return [exact.get(name, alike.get(fold(name), -1)) for name in names]
 
 
-<<<<<<< HEAD
 def read_local_data(place: Place, job: Job, rename: Mapping[str, str] | None = None) -> LocalData:
     """Read a node's table as if it were alone. `rename` gives the fleet's names for its columns."""
     return _Source(place, job, rename or {}).read()
@@ -142,22 +141,9 @@ class _Source:
             columns=schema_of(dataset),
             rows=len(own.targets),
             skipped=table.skipped,
+            nearly_empty=dataset.nearly_empty[:MAX_FEATURES],
             survey=survey,
             terms=terms,
         )
         under = partial(self._under, dataset) if survey else None
         return LocalData(offer, own, dataset.warnings, reading, kept_out, under=under)
-=======
-def read_local_data(path: Path, job: Job) -> LocalData:
-    dataset = read_for(job, partial(read_training, [path]))
-    check_own_data(job, dataset)
-    (table,) = dataset.tables
-    own, kept_out = keep_out(job, Shard(table.rows, table.targets))
-    offer = Offer(
-        columns=schema_of(dataset),
-        rows=len(own.targets),
-        skipped=table.skipped,
-        nearly_empty=dataset.nearly_empty[:MAX_FEATURES],
-    )
-    return LocalData(offer, own, dataset.warnings, reading_of(dataset, table.skipped), kept_out)
->>>>>>> logs

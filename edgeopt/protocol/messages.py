@@ -114,14 +114,11 @@ class Offer(Extended):
     columns: Schema
     rows: Count
     skipped: Count
-<<<<<<< HEAD
-    survey: Survey | None = None  # if its rows depend on the fleet's terms
-    terms: Terms | None = None  # under which it made them. None: those that it would choose alone
-=======
     # The columns that it left out for having few values or none. A node that gives this list, even empty,
     # can also leave out those that others list. The release cannot, and passes over the key.
     nearly_empty: list[str] | None = None
->>>>>>> logs
+    survey: Survey | None = None  # if its rows depend on the fleet's terms
+    terms: Terms | None = None  # under which it made them. None: those that it would choose alone
 
 
 class View(Extended):

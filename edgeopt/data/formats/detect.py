@@ -35,13 +35,9 @@ def read_file(path: Path, options: ReadOptions, key: str = "data.features") -> S
             file = _read_lines(Lines(source, text_blocks(source, stream, options.encoding)), options, key)
     if not file.size:
         but = " but the last line, which is cut short" if source.cut_short else ""
-<<<<<<< HEAD
         raise NoRowsError(f"{path} has no rows of data{but}. Export or copy it again.")
-=======
-        raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
     if isinstance(file, Sheet):
         mend(file, options)
->>>>>>> logs
     return file
 
 

@@ -12,12 +12,8 @@ from edgeopt.core.status import Status
 from edgeopt.errors import InputError
 from edgeopt.job.members import Partitioned, plan_for
 from edgeopt.job.schema import Job
-<<<<<<< HEAD
 from edgeopt.job.terms import Terms, settle, with_terms
-from edgeopt.node.membership.columns import odd_ones, shared_columns
-=======
 from edgeopt.node.membership.columns import odd_ones, shared_columns, without_nearly_empty
->>>>>>> logs
 from edgeopt.node.membership.states import LEADER_TRANSITIONS, LeaderEvent, LeaderState
 from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol.messages import Beat, Lead, Offer, View
@@ -156,7 +152,6 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         offers = {
             name: peer.offer for name, peer in self._peers.items() if peer.offer and name not in missing
         }
-<<<<<<< HEAD
         try:
             self._terms = self._terms or _terms_for(self._job, list(offers.values()))
         except InputError as error:
@@ -166,9 +161,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
             self._remade = True
             self._fire(LeaderEvent.OFFERS_LACKING)
             return None
-=======
         offers = without_nearly_empty(offers)
->>>>>>> logs
         missing |= odd_ones(offers)
         offers = {name: offer for name, offer in offers.items() if name not in missing}
         beats = {name: beat for name in offers if (beat := self._peers[name].beat)}
