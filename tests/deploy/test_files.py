@@ -7,6 +7,7 @@ import shutil
 import ssl
 import subprocess
 import sys
+import tomllib
 import zipfile
 from importlib.metadata import version
 from pathlib import Path
@@ -305,3 +306,35 @@ def test_a_push_spares_what_appeared_after_the_survey(tmp_path, linked):
     with pytest.raises(Refusal, match="did not put there"):
         place_data(home, str(target), hashlib.sha256(b"pushed").hexdigest(), "root")
     assert target.is_symlink() if linked else target.read_text() == "readings"
+
+
+def test_data_and_rename_at_the_top_serve_all_nodes_each_in_its_lowest_format(tmp_path):
+    def node_file(name):
+        return tomllib.loads(files[f"nodes/{name}/node.toml"].decode())
+
+    hall = {"ssh": "pi@localhost"}
+    kitchen = hall | {"data": ["/home/ann/old/", "/tmp"], "rename": {"T": "outside"}}
+    files = render(tmp_path, data="/home/pi/", nodes={"hall": hall, "kitchen": kitchen})
+    assert (node_file("hall")["format"], node_file("hall")["data"], node_file("kitchen")["format"]) == (1, "/home/pi/", 2)
+    units = {name: files[f"nodes/{name}/edgeopt-house.{name}.service"].decode() for name in ("hall", "kitchen")}
+    assert "User=pi\n" in units["hall"] and "PrivateTmp=yes" in units["hall"]
+    assert "User=ann\n" in units["kitchen"] and "PrivateTmp=no" in units["kitchen"]
+    files = render(tmp_path, rename={"*": "x*", "T": "temp"}, nodes={"hall": NODE, "kitchen": kitchen})
+    assert (node_file("hall")["format"], node_file("hall")["rename"]) == (2, {"*": "x*", "T": "temp"})
+    settings = load_settings(tmp_path / "out/nodes/kitchen/node.toml")
+    assert list(settings.rename.items()) == [("T", "outside"), ("*", "x*")]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"format": 1, "rename": {"T": "temp"}}, "Set format = 2"),
+        ({"nodes": {"a": NODE | {"data": ["/srv/a", "b"]}}}, "'b' is not a full path"),
+        ({"nodes": {"a": NODE | {"data": "/srv/*.csv", "push": "a.csv"}}}, "push sends one file"),
+        ({"nodes": {"a": NODE | {"data": ["/home/a/x", "/home/b/x"]}}}, "several users' homes"),
+        ({"nodes": {"a": NODE | {"data": "/var/lib/edgeopt-house.a"}}}, "`remove` deletes"),
+    ],
+)
+def test_data_that_a_node_could_not_use_is_refused(tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        load_inventory(inventory(tmp_path, **keys))
