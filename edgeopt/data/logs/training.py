@@ -228,7 +228,7 @@ def _nearly_empty(
     for log in logs if target else ():
         rows, has = 0, dict.fromkeys(choice.features, 0)
         for own in log.groups.values():
-            frame = apply_recipe(replace(recipe, lags=[], calendar=[]), own, [], target, time.last)
+            frame = apply_recipe(replace(recipe, calendar=[]), own, choice.features, target, time.last)
             wanted = ~np.isnan(frame.columns[target or ""])
             wanted &= frame.times >= frame.times[-1] - (time.last or np.inf)
             rows += int(wanted.sum())

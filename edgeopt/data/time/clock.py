@@ -19,13 +19,18 @@ def in_order(
     """Return the rows to use, by rising time. `columns` are their values, which tell a repeated row."""
 
     def skip(rows: Index, wrong: Mask, why: str) -> Index:
-        if count := np.count_nonzero(wrong):
+        if count := int(wrong.sum()):
             first = time_text(round(times[rows[wrong][0]]), zone)
             warn(f"skipped {count:,} row{'s' * (count != 1)} {why}. The first is stamped {first}.")
         return rows[~wrong]
 
     rows = np.flatnonzero(~np.isnan(times))
     rows = skip(rows, is_stray(times[rows]), "years away from all others, as when a clock is not yet set")
+    if len(rows) and -DAY < times[rows].min() < DAY and times[rows].max() < _YEAR:
+        warn(
+            "the log starts on 1 January 1970. If its clock was never set, or counts seconds from a start, "
+            "its hours and dates mean nothing."
+        )
     if (np.diff(times[rows]) > 0).all():
         return rows
     rows = rows[~_is_repeat(times[rows], [values[rows] for values in columns])]
@@ -80,7 +85,7 @@ def _is_stuck(times: Array) -> Mask:
     starts = np.flatnonzero(np.append(True, np.diff(times) != 0))
     lengths = np.diff(np.append(starts, len(times)))
     stuck = np.repeat((lengths >= _FEW) & (np.mean(lengths > 1) < 0.1), lengths)
-    stuck[starts] = False
+    stuck[starts] &= np.append(False, np.diff(times[starts]) < 0)  # after a step back, the first is wrong too
     return stuck
 
 
