@@ -28,6 +28,7 @@ class TimeOptions:
     lags: Sequence[float] | None = None
     calendar: Sequence[str] | None = None
     order: str | None = None  # of a date's parts: "dmy", "mdy" or "ymd"
+    end: float | None = None  # what `last` and `test` count back from, once a fleet has agreed on it
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class ReadOptions:
     table: str | None = None  # of a database
     long: tuple[str, str] | None = None  # the columns with each reading's name and value
     time: TimeOptions | None = None  # None: the job does not use time
+    whole: bool = False  # unused columns are kept too: files are joined by all that their rows hold
 
     @property
     def named(self) -> list[str]:
@@ -92,9 +94,11 @@ class Dataset:
     decimal_seen: Mark | None = None  # the decimal mark that the files showed, if they showed one
     # Column -> its levels. `features` ends with a "column=level" for each, in this order.
     categories: dict[str, list[str]] = field(default_factory=dict)
+    nearly_empty: list[str] = field(default_factory=list)  # those of `left_out` that have few values or none
     # In a job that uses time: its options with nothing left open, and the part of them that a model keeps.
     time: TimeOptions | None = None
     recipe: "Recipe | None" = None
+    of_series: bool = False  # its columns were chosen among the series of a log with a row for each reading
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from edgeopt.data.assemble import Raw, assemble, set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_distinct, choose_columns, choose_indices
 from edgeopt.data.dataset import Dataset, Mark, ModelRows, ReadOptions
-from edgeopt.data.formats.detect import read_file
+from edgeopt.data.files.listing import Place
+from edgeopt.data.files.places import read_table, read_tables
 from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
 from edgeopt.data.readings import Readings
@@ -29,12 +30,12 @@ if TYPE_CHECKING:
 OF_THE_MODEL = "a feature of the model"
 
 
-def read_training(paths: Sequence[Path], options: ReadOptions) -> Dataset:
-    """Read a table from each file, all with the same features and classes."""
+def read_training(paths: Sequence[Place], options: ReadOptions) -> Dataset:
+    """Read a table from each file, folder or set of files, all with the same features and classes."""
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
     with _within_memory(paths):
-        files = [read_file(path, options) for path in paths]
+        files = read_tables(paths, options)
         sheets = [file for file in files if isinstance(file, Sheet)]
         sparse = [file for file in files if isinstance(file, Sparse)]
         if sheets and sparse:
@@ -97,9 +98,11 @@ def read_model_rows(
     `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
     `usual_sheet` is theirs too, and is read if a workbook has it and `sheet` names no other.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
-    With `strays_missing`, so does a word in a numeric column, which is otherwise an error.
+    With `strays_missing`, any number of damaged rows do too, and not only a few.
     `rules` are ReadOptions' `missing_by_column`, `valid`, `rename` and `bad_rows`.
     """
+    if strays_missing:
+        rules.setdefault("bad_rows", 1.0)
     options = options_for_model(features, categories or {}, missing, decimal, recipe)
     options = replace(
         options,
@@ -110,12 +113,9 @@ def read_model_rows(
         **rules,
     )
     with _within_memory([path]):
-        file = read_file(path, options, OF_THE_MODEL)
+        file = read_table(path, options, OF_THE_MODEL)
         if isinstance(file, Sheet):
             file.marks.usual = usual
-            for name in (options.features or ()) if strays_missing else ():
-                cells = file.column(name, OF_THE_MODEL)
-                cells.blank_strays(file.marks.of(cells))
         if not isinstance(file, Sparse):
             found = model_rows(file, features, categories or {}, options, recipe)
         elif categories or (recipe and recipe.makes_features):
@@ -183,7 +183,7 @@ def features_of(sheet: Sheet, features: Sequence[str], categories: Mapping[str, 
 
 
 @contextmanager
-def _within_memory(paths: Sequence[Path]) -> Iterator[None]:
+def _within_memory(paths: Sequence[Place]) -> Iterator[None]:
     try:
         yield
     except MemoryError:

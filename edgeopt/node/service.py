@@ -13,6 +13,7 @@ import structlog
 
 from edgeopt import __version__
 from edgeopt.actors import Restart, Supervisor
+from edgeopt.data.files.listing import Place, is_pattern
 from edgeopt.errors import InputError
 from edgeopt.node.actor import NodeActor
 from edgeopt.node.device import Device
@@ -34,13 +35,13 @@ log = structlog.get_logger()
 
 async def serve(settings: Settings) -> None:
     _claim(settings.state_dir)
-    if not os.path.isfile(settings.data):  # noqa: ASYNC240, PTH113 - this one never raises
+    if _is_missing(settings.data):
         log.warning("the data file is not there yet", path=str(settings.data))
     who = Identity(
         settings.name,
         os.urandom(4).hex(),
         FleetTopics(settings.fleet),
-        partial(read_local_data, settings.data),
+        partial(read_local_data, settings.data, rename=settings.rename),
     )
     store = DiskStore(Folder(settings.state_dir))
     device, stop = Device(who, store.load(), durable=True), asyncio.Event()
@@ -57,6 +58,10 @@ async def serve(settings: Settings) -> None:
         _notify("STOPPING=1")
     store.perform(device.shut_down())
     log.info("stopped")
+
+
+def _is_missing(data: Place) -> bool:
+    return isinstance(data, Path) and not is_pattern(data) and not os.path.exists(data)  # noqa: PTH110 - never raises
 
 
 async def _feed_watchdog(stop: asyncio.Event) -> None:

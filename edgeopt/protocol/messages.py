@@ -6,7 +6,7 @@ Field names are keys on the wire, so they never change. `life` is always an inca
 import math
 import zlib
 from itertools import islice
-from typing import Annotated, Any, Literal, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -16,12 +16,14 @@ from pydantic import (
     SerializerFunctionWrapHandler,
     ValidationError,
     field_serializer,
+    model_serializer,
 )
 
 from edgeopt.core.status import Status
 from edgeopt.data import Dataset
 from edgeopt.data.categories import plain_features
 from edgeopt.job.schema import LATER_KEYS, Job
+from edgeopt.job.terms import Survey, Terms
 from edgeopt.model import Label
 from edgeopt.transport.port import MAX_BYTES, Message
 
@@ -39,6 +41,16 @@ Number = Annotated[float | None, AfterValidator(lambda x: x if x is not None and
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="constants")
+
+
+class Extended(Record):
+    """A record that format 2 gave more fields. They are left out while None, so a job of format 1 sends what it did."""
+
+    later: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused_fields(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return {key: value for key, value in dump(self).items() if value is not None or key not in self.later}
 
 
 class Versioned(Record):
@@ -66,14 +78,17 @@ def _unpacked(payload: bytes) -> bytes:
     return zlib.decompressobj().decompress(payload, 3 * MAX_BYTES) if payload[:1] == b"x" else payload
 
 
-class Schema(Record):
+class Schema(Extended):
     """The columns of the data: its features, target, labels and levels."""
+
+    later = ("recipe",)
 
     features: list[str]
     target: str | None  # None for LIBSVM, "" for a custom objective that takes none
     classes: list[Label] | None
     decimal_seen: Literal[".", ","] | None = None
     categories: dict[str, list[str]] = {}  # by column, its levels
+    recipe: dict[str, str | list[str]] | None = None  # as model.json holds it
 
     @property
     def plain(self) -> list[str]:
@@ -87,19 +102,32 @@ def schema_of(data: Dataset) -> Schema:
         classes=data.classes,
         decimal_seen=data.decimal_seen,
         categories=data.categories,
+        recipe=data.recipe.as_table() if data.recipe else None,
     )
 
 
-class Offer(Record):
+class Offer(Extended):
     """What one node has for a job: its columns, and how many rows."""
+
+    later = ("survey", "terms")
 
     columns: Schema
     rows: Count
     skipped: Count
+<<<<<<< HEAD
+    survey: Survey | None = None  # if its rows depend on the fleet's terms
+    terms: Terms | None = None  # under which it made them. None: those that it would choose alone
+=======
+    # The columns that it left out for having few values or none. A node that gives this list, even empty,
+    # can also leave out those that others list. The release cannot, and passes over the key.
+    nearly_empty: list[str] | None = None
+>>>>>>> logs
 
 
-class View(Record):
+class View(Extended):
     """A membership view: who is in. Any change makes a new one, in which the fleet renews its sums."""
+
+    later = ("terms",)
 
     id: Count  # epoch × the job's nodes + the leader's number, so no two leaders make the same
     round: Round
@@ -110,6 +138,7 @@ class View(Record):
     rows_used: Count
     rows_skipped: Count
     fan_in: Annotated[int, Field(ge=1)] | None = None  # of its tree. None: the first member hears all
+    terms: Terms | None = None
 
 
 class CheckRecord(Record):
@@ -133,8 +162,29 @@ class Fit(Record):
     parameters: list[str] | None = None  # what the weights are, of a custom objective
 
 
-class Verdict(Record):
+class TestErrors(Record):
+    """The sums of `ErrorSums`, over a node's test rows or the fleet's."""
+
+    rows: Count
+    offsets: Number
+    squares: Number
+    errors: tuple[Number, Number]
+    losses: tuple[Number, Number]
+    from_last_value: bool  # the baseline is
+
+
+class Test(Record):
+    """How the fit without the test rows ended, and how it scores on them."""
+
+    rounds: Round
+    converged: bool
+    errors: TestErrors
+
+
+class Verdict(Extended):
     """How a run ended: its final status and model."""
+
+    later = ("test", "terms")
 
     status: Status | None  # None: the nodes' data cannot be fitted, and `trouble` says why
     trouble: str = ""
@@ -147,6 +197,8 @@ class Verdict(Record):
     rows_skipped: Count = 0
     sums: Count | None = None  # fleet-wide, in the whole run. The first release does not count them.
     method: str | None = None  # the built-in one that ran, for a job that leaves the choice to the nodes
+    test: Test | None = None
+    terms: Terms | None = None
 
 
 class NodeResult(Record):
@@ -255,8 +307,10 @@ class Presence(Versioned):
         return Rank(self.order_number, self.run or "")
 
 
-class Report(Versioned):
+class Report(Versioned, Extended):
     """A node's result, for the operator: the verdict, and its own counts."""
+
+    later = ("test",)
 
     run: Id
     verdict: Verdict
@@ -264,6 +318,7 @@ class Report(Versioned):
     warnings: list[str]
     reading: Reading | None = None
     holdout: list[Tally] = []
+    test: TestErrors | None = None
 
 
 class Beat(Versioned):
@@ -285,8 +340,10 @@ class Beat(Versioned):
         return in_view and not (self.fault or self.silent or self.offer)
 
 
-class Lead(Versioned):
+class Lead(Versioned, Extended):
     """The leader's heartbeat, to all."""
+
+    later = ("terms",)
 
     life: Id
     tick: Count
@@ -295,6 +352,7 @@ class Lead(Versioned):
     # Who should beat now: a board on a timer may never be up for its own beat to be heard.
     unheard: list[str] = []
     view: View | None = None  # only while some node is behind
+    terms: Terms | None = None  # only while some node's offer is not under them
 
 
 class End(Versioned):
