@@ -106,7 +106,7 @@ def test_what_is_no_time_gives_nan():
     ],
 )
 def test_dates_that_could_be_others_are_asked_about(cells):
-    with pytest.raises(AmbiguousDatesError, match='time.order to "dmy"'):
+    with pytest.raises(AmbiguousDatesError, match=r'time\.order to "dmy"'):
         read_stamps(cells)
     expected = [pd.to_datetime(cell, dayfirst=True).timestamp() for cell in cells]
     assert read_stamps(cells, order="dmy").tolist() == expected
@@ -119,7 +119,7 @@ def test_one_damaged_stamp_does_not_settle_the_order():
 
 @pytest.mark.parametrize("zone", ["Mars/Olympus", "../x", "Europe", "\0"])
 def test_an_unknown_zone_is_refused(zone):
-    with pytest.raises(InputError, match="time.zone"):
+    with pytest.raises(InputError, match=r"time\.zone"):
         read_stamps(["2024-03-01"], zone)
 
 
