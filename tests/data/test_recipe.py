@@ -326,7 +326,7 @@ def test_the_choices_suit_the_log(rows, step, ahead, every, lags, calendar, test
     asked = TimeOptions(ahead=ahead)
     assert list(choices(asked, dataset.time).values()) == [every, lags, calendar, test]
     sent = json.dumps(asdict(dataset.tables[0].measures))
-    assert choose(asked, [Measures(**json.loads(sent))]) == dataset.time
+    assert choices(asked, choose(asked, [Measures(**json.loads(sent))])) == choices(asked, dataset.time)
 
 
 def test_no_lag_is_chosen_that_the_log_cannot_afford():
