@@ -80,8 +80,8 @@ class Stage(NamedTuple):
 
 
 class Scored(NamedTuple):
-    fleet: ErrorSums
     nodes: list[ErrorSums]  # of the block
+    fleet: ErrorSums | None = None  # until they are summed
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,8 @@ def _score(block: NodeBlock, trial: TrialFit, training: Training) -> Steps[None]
         error_sums(block.plan.problem.loss, _test_rows(shard), trial.weights, trial.intercepts, training)
         for shard in block.shards
     ]
-    yield Scored((yield from total_of(_added(own))), own)
+    yield Scored(own)  # a node may learn the verdict before the total, and must still have its own
+    yield Scored(own, (yield from total_of(_added(own))))
 
 
 def _test_rows(shard: Shard) -> Shard:

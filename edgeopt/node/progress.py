@@ -182,7 +182,7 @@ def _test_errors(sums: ErrorSums) -> TestErrors:
 
 
 def _test(solver: Solver) -> Test | None:
-    if not (solver.scored and solver.stage and (trial := solver.stage.trial)):
+    if not (solver.scored and solver.scored.fleet and solver.stage and (trial := solver.stage.trial)):
         return None
     return Test(rounds=trial.rounds, converged=trial.converged, errors=_test_errors(solver.scored.fleet))
 

@@ -125,7 +125,7 @@ def test_a_pattern_for_fit_passes_over_a_readme():
     save("a.csv", LOG)
     Path("logs/README.md").write_text("# Logs\n\nOf the hall, and more.\n")
     with pytest.warns(edgeopt.EdgeoptWarning, match="README.md"):
-        assert list(edgeopt.run(JOB.but(data={"path": "logs/*"})).details["nodes"]) == ["a"]
+        assert list(edgeopt.run(JOB.but(data={"path": Path.cwd() / "logs/*"})).details["nodes"]) == ["a"]
 
 
 def test_a_message_names_the_file_and_its_own_line():
@@ -181,7 +181,7 @@ def test_each_folder_is_a_node_and_one_that_is_ahead_is_read_far_enough_back():
     for name, log in logs.items():
         for day, rows in log.groupby(log.index.date):
             save(f"{name}/logs/{day}.csv", rows, "sites")
-    result = edgeopt.run(JOB.but(**KEYS).but(data={"path": "sites/*/logs/"}, time={"last": "4d"}))
+    result = edgeopt.run(JOB.but(**KEYS).but(data={"path": f"{Path.cwd()}/sites/*/logs/"}, time={"last": "4d"}))
     assert list(result.details["nodes"]) == ["attic", "hall", "shed"]
     assert_forecast(result.details, vars(result.model), logs, last="4d")
 

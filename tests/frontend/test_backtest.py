@@ -129,7 +129,7 @@ def test_the_status_is_that_of_the_final_fit():
     result = run(path="a.csv", **keys)
     assert result.converged and not result.details["scores"]["test"]["converged"]
     with pytest.warns(edgeopt.EdgeoptWarning, match="Not converged at the limit of 3 rounds"):
-        assert run(stop={"rounds": 3}).status == "round_limit"
+        assert run(path="b.csv", stop={"rounds": 3}).status == "round_limit"
 
 
 def test_a_holdout_goes_with_a_test():

@@ -176,7 +176,8 @@ class RowBlocks:
     def _block(self, nodes: Index | slice, shards: Sequence[Shard], first: int = 0) -> RowBlock:
         scaling, features = self._scaling, shards[0].rows.shape[1]
         sizes = np.array([len(shard.targets) for shard in shards])
-        real = np.arange(sizes.max()) < sizes[:, None]
+        # A node whose rows are all kept for a test has none, and gets one of weight 0.
+        real = np.arange(sizes.max(initial=1)) < sizes[:, None]
         rows, targets = (
             _room(len(shards), real.shape[1], features + self._problem.intercept),
             np.zeros(real.shape),
