@@ -157,7 +157,7 @@ def _judge(name: str, sheets: Sequence[Sheet], choice: Choice) -> None:
 def _leave_out(name: str, found: Sequence[Cells], choice: Choice) -> None:
     choice.left_out[name] = "has no values"
     for cells in found:
-        if (word := next(filter(cells.missing.is_stray, cells.distinct()), None)) is not None:
+        if (word := next(cells.odd_words(), None)) is not None:
             choice.left_out[name] = f"text, such as {quote(word)}"
             if not _is_time(word):
                 choice.left_out[name] += "; data.categorical would use it"

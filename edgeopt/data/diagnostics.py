@@ -78,9 +78,11 @@ def totals(tables: Sequence[Table]) -> Iterator[str]:
             continue
         with np.errstate(all="ignore"):
             last = np.append(table.rows[-1], table.targets[-1])
-            sums = np.append(table.rows[:-1].sum(axis=0), table.targets[:-1].sum())
             low, high = extremes(table.rows[:-1])
             largest = np.append(np.maximum(-low, high), np.abs(table.targets[:-1]).max())
+            if not (np.abs(last) > largest).any():
+                continue
+            sums = np.append(table.rows[:-1].sum(axis=0), table.targets[:-1].sum())
             adds_up = np.isclose(last, sums, rtol=1e-3, atol=0) & (np.abs(last) > largest)
         if adds_up.sum() >= min(2, len(last) / 2):
             yield f"{table.path}: the last row is the sum of the others. If it holds totals, remove it."

@@ -74,6 +74,10 @@ def codes_in(values: Array) -> list[float]:
     ends = {float(values.min()), float(values.max())}
     if len(ends) == 1:
         return [end for end in ends if end in _USUAL or (is_code(end) and len(values) >= 10)]
+    if not may_have_codes(
+        values[:: 1 + len(values) // _SAMPLE, None], np.array([min(ends)]), np.array([max(ends)])
+    ):
+        return []
     listed_here = np.isin(values, _CODES)
     others, found = values[~listed_here], set[float]()
     varied = len(distinct(others[:: 1 + len(others) // _SAMPLE])) >= 5

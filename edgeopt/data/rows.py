@@ -35,12 +35,22 @@ def blocks(rows: Array) -> Iterator[slice]:
 def extremes(rows: Rows) -> tuple[Array, Array]:
     """Return each column's lowest and highest value."""
     if not isinstance(rows, SparseRows):
-        return rows.min(axis=0), rows.max(axis=0)
+        return _down_columns(np.minimum, rows), _down_columns(np.maximum, rows)
     full = np.bincount(rows.columns, minlength=rows.width) == len(rows)
     low, high = np.where(full, np.inf, 0.0), np.where(full, -np.inf, 0.0)
     np.minimum.at(low, rows.columns, rows.values)
     np.maximum.at(high, rows.columns, rows.values)
     return low, high
+
+
+def _down_columns(reduction: np.ufunc, rows: Array) -> Array:
+    """numpy is slow on short rows, so lay many side by side first."""
+    abreast = 512 // max(1, rows.shape[1])
+    if abreast > 1 and rows.flags.c_contiguous and rows.size > _BLOCK_CELLS:
+        end = len(rows) - len(rows) % abreast
+        folded = reduction.reduce(rows[:end].reshape(end // abreast, -1), axis=0)
+        rows = np.vstack([folded.reshape(abreast, -1), rows[end:]])
+    return np.asarray(reduction.reduce(rows, axis=0))
 
 
 def column_of(rows: Rows, column: int) -> Array:

@@ -17,6 +17,7 @@ from edgeopt.core.sparse import SparseRows, stack_rows
 from edgeopt.data import Dataset, ReadOptions, read_training
 from edgeopt.data.assemble import MOSTLY_SKIPPED
 from edgeopt.data.dataset import TimeOptions
+from edgeopt.data.rows import extremes
 from edgeopt.data.stream.compression import stem
 from edgeopt.data.time.spans import span_seconds
 from edgeopt.errors import InputError, listed
@@ -243,7 +244,8 @@ def _check_sizes(dataset: Dataset) -> None:
 
 def _largest(rows: Array | SparseRows) -> Array:
     if not isinstance(rows, SparseRows):
-        return np.maximum(rows.max(axis=0), -rows.min(axis=0))
+        low, high = extremes(rows)
+        return np.maximum(high, -low)
     largest = np.zeros(rows.width)
     np.maximum.at(largest, rows.columns, np.abs(rows.values))
     return largest

@@ -22,7 +22,7 @@ class Lines:
         self.source = source
         self.last = 0  # the number of the last line that is not blank, from when that line is reached
         self.unended = False  # that line has no line break
-        self._rest = self._lines(blocks)
+        self._rest = chain.from_iterable(self._runs(blocks))
         self.head: list[str] = []
         count = size = 0
         for line in self._rest:
@@ -41,14 +41,14 @@ class Lines:
         self.source.cut_short += 1
         self.source.warn(self.last, "the last line is cut short, and was skipped.")
 
-    def _lines(self, blocks: Iterable[str]) -> Iterator[str]:
-        """Hold each line back until another that is not blank follows, so as to know the last."""
+    def _runs(self, blocks: Iterable[str]) -> Iterator[Iterable[str]]:
+        """Yield the lines in runs. Hold one back until another that is not blank follows, so as to know the last."""
         held: list[str] = []
         count = blank = 0
         for lines in self._batches(blocks):
             end = next((n for n in range(len(lines), 0, -1) if lines[n - 1].strip()), 0)
             if end:
-                yield from chain(held, repeat("", blank), lines[: end - 1])
+                yield from (held, repeat("", blank), lines[: end - 1])
                 held, count, blank = [lines[end - 1]], count + blank + end, 0
             blank += len(lines) - end
         self.last = count
@@ -56,7 +56,7 @@ class Lines:
         if held and held[0].endswith("\0"):
             self.skip_last()
         else:
-            yield from held
+            yield held
 
     def _batches(self, blocks: Iterable[str]) -> Iterator[list[str]]:
         rest, count = "", 0
@@ -66,7 +66,7 @@ class Lines:
                 lines = [_PADDING.sub("\0\0", line.lstrip("\0")) for line in lines]
             if "\x1b" in rest or "\x1b" in block:
                 lines = [_COLOUR.sub("", line) for line in lines]
-            if " -> " in lines[0] or " -> " in block:
+            if " -> " in lines[0] or (">" in block and " -> " in block):
                 lines = [_STAMP.sub("", line) for line in lines]
             if len(lines[0]) > MAX_LINE:
                 raise InputError(

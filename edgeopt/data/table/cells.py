@@ -68,8 +68,6 @@ class Cells:
         self.pieces: deque[Piece] = deque()
         self.shown: Mark | None = None  # the decimal mark of the first unambiguous cell
         self.unit: str | None = None  # that its cells had
-        self._numeric: bool | None = None
-        self._judged = 0  # the pieces that it had then
 
     def add(self, lines: Sequence[int], cells: Sequence[str]) -> None:
         if (content := self.digest(cells)) is not None:
@@ -83,7 +81,7 @@ class Cells:
         text = "\n".join(cells)
         if text.count("\n") >= len(cells):
             text = "\n".join(cell.replace("\n", " ") for cell in cells)
-        before, marks = self.shown, {mark for mark in ".," if mark in tidy(text)}
+        before, marks = self.shown, set(filter(tidy(text).__contains__, ".,"))
         if marks and not before and may_hold_numbers(text):
             self.shown = mark_shown(dict.fromkeys(cells), self.missing)
         if self.use == "none" and self.pieces and self.shown == before:
@@ -120,21 +118,31 @@ class Cells:
     def first_word(self) -> str | None:
         return next(filter(self.missing.is_word, self.distinct()), None)
 
+    def odd_words(self) -> Iterator[str]:
+        """Yield the cells that are neither numbers nor gaps, in order, with few repeats."""
+        for piece in self.pieces:
+            if self._rough_values(piece) is None:
+                yield from filter(self.missing.is_stray, dict.fromkeys(piece.text.split("\n")))
+
     def has_numbers(self) -> bool:
-        in_text = all(isinstance(piece.content, bytes) for piece in self.pieces)
-        return (not in_text or any(map(may_hold_numbers, self.texts()))) and self._tally.numbers > 0
+        return self._may_hold_numbers and self._tally.numbers > 0
+
+    @cached_property
+    def _may_hold_numbers(self) -> bool:
+        return any(not isinstance(p.content, bytes) or may_hold_numbers(p.text) for p in self.pieces)
 
     def is_numeric(self) -> bool:
         """Tell whether the column is numeric.
 
         In doubt it is: a stray word is then an error, where a text column would be dropped.
         """
-        if self._numeric is None or self._judged != len(self.pieces):
-            head = _Tally()
-            head.add(list(islice(self, _HEAD_CELLS)), self.missing)
-            self._numeric = head.mostly_numbers() or (self.has_numbers() and self._tally.mostly_numbers())
-            self._judged = len(self.pieces)
-        return self._numeric
+        return self._starts_numeric or (self.has_numbers() and self._tally.mostly_numbers())
+
+    @cached_property
+    def _starts_numeric(self) -> bool:
+        head = _Tally()
+        head.add(list(islice(self, _HEAD_CELLS)), self.missing)
+        return head.mostly_numbers()
 
     @cached_property
     def _tally(self) -> "_Tally":
@@ -175,7 +183,10 @@ class Cells:
         """Return a piece's numbers before the decimal mark is settled, or None if it has a word."""
         if not isinstance(content := piece.content, bytes):
             return content
-        return values_of(piece.text, self.declared or self.shown or ".", self.missing)
+        text = piece.text
+        if self.missing.is_stray(text[: text.find("\n")] if "\n" in text else text):
+            return None
+        return values_of(text, self.declared or self.shown or ".", self.missing)
 
     def strays(self) -> dict[int, str]:
         """Return the cells that are no finite number under either decimal mark, and not missing, by line."""
@@ -208,8 +219,8 @@ class Cells:
                     piece.lines, zlib.compress("\n".join(map(known.__getitem__, cells)).encode(), 1)
                 )
             self.pieces.append(piece)
-        self._numeric = None
-        vars(self).pop("_tally", None)
+        for judgement in ("_tally", "_may_hold_numbers", "_starts_numeric"):
+            vars(self).pop(judgement, None)
 
     def count_distinct(self, most: int, numbers_only: bool = False) -> int:
         """Count the values that are not missing, up to `most`."""

@@ -58,6 +58,8 @@ def readings(cell: str) -> dict[Mark, float]:
 
 
 def is_number(cell: str) -> bool:
+    if _NUMBER["."].fullmatch(cell):  # the usual case, at a third of the cost
+        return True
     return parse(cell) is not None or (parse(cell, ",") is not None and not _IP_ADDRESS.fullmatch(cell))
 
 
@@ -93,7 +95,7 @@ class Missing:
         return tidy(cell).casefold() in self.words
 
     def is_word(self, cell: str) -> bool:
-        return cell not in self and not is_number(cell)
+        return not is_number(cell) and cell not in self
 
     def is_stray(self, cell: str) -> bool:
         """Tell whether the cell has no place in a numeric column."""

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import islice
 
 from edgeopt.data.table.cells import Cells
 from edgeopt.data.table.numbers import is_gap, is_number, tidy
@@ -48,10 +49,8 @@ def strip_unit(cells: Cells) -> None:
 
 def _starts_with_units(cells: Cells) -> bool:
     """Look at the first words only, so that a long column of text costs nothing."""
-    for _, word in zip(range(_SAMPLE), filter(cells.missing.is_stray, cells.distinct()), strict=False):
-        if _split(word) and not _LIKE_AN_ID.fullmatch(word.strip()):
-            return True
-    return False
+    words = islice(cells.odd_words(), _SAMPLE)
+    return any(_split(word) and not _LIKE_AN_ID.fullmatch(word.strip()) for word in words)
 
 
 def _split(cell: str) -> tuple[str, str] | None:

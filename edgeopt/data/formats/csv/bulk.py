@@ -71,7 +71,7 @@ class Bulk:
 
     def _cells(self, cells: list[str]) -> list[str] | None:
         text = "\n".join(cells)
-        if text.startswith(" ") or "\n " in text:
+        if " " in text and (text.startswith(" ") or "\n " in text):
             cells = [cell.lstrip(" ") for cell in cells]
         if self._mark == "," and ("." in text or "," in text):
             cells = "\n".join(cells).translate(SWAP_MARKS).split("\n")

@@ -24,6 +24,7 @@ _MAX_UNIT_ROWS = 4
 _TYPES = re.compile(
     r"analog|digital|counter|status|(u?int|float)\d*|double|real|number|numeric|avg|smp|tot", re.IGNORECASE
 )
+_BLANK = re.compile(r"\s")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%µμ²³Ω].*|deg ?[CF]?|pp[mb]|hPa|lu?x|rpm|psi|cm|dB[mA]?|[mk]?[CFKgms]"
@@ -51,6 +52,9 @@ def find_layout(lines: Sequence[str], options: ReadOptions, missing: Missing, kn
     separators: Sequence[str] = [known] if known else _SEPARATORS
     if not known and len(sample) > 1 and (declared := _DECLARED.fullmatch(sample[0][1])):
         separators, sample = [declared[1]], sample[1:]
+    text = "".join(line for _, line in sample)
+    absent = [own for own in separators if own[0] not in text and not (own[0] == " " and _BLANK.search(text))]
+    separators = [own for own in separators if own not in absent[1:]]  # these would all give one column
     renamed = ColumnRules(options).renamed
     trials = (_Trial(sample, separator, options.named, missing, renamed) for separator in separators)
     return max(trials, key=_Trial.score).layout(options.row_names)
