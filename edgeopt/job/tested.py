@@ -1,0 +1,28 @@
+"""A table's rows as a shard, with the marks of `time.test`."""
+
+import numpy as np
+
+from edgeopt.core.objective.problem import Shard
+from edgeopt.core.sparse import stack_rows
+from edgeopt.data import Table
+from edgeopt.data.dataset import TimeOptions
+from edgeopt.data.time.spans import TICK
+
+
+def shard_of(table: Table, time: TimeOptions | None) -> Shard:
+    """Return a table's rows, and mark those whose target lies in the stretch of `time.test`."""
+    if not (time and time.test and time.end is not None and table.times is not None):
+        return Shard(table.rows, table.targets)
+    due = table.times + (time.ahead or 0)
+    return Shard(table.rows, table.targets, due > time.end - time.test + TICK, table.baseline)
+
+
+def stacked(shards: list[Shard]) -> Shard:
+    tested = [own.tested for own in shards if own.tested is not None]
+    last_values = [own.last_values for own in shards if own.last_values is not None]
+    return Shard(
+        stack_rows([own.rows for own in shards]),
+        np.concatenate([own.targets for own in shards]),
+        np.concatenate(tested) if tested else None,
+        np.concatenate(last_values) if last_values else None,
+    )
