@@ -109,7 +109,7 @@ def schema_of(data: Dataset) -> Schema:
 class Offer(Extended):
     """What one node has for a job: its columns, and how many rows."""
 
-    later = ("survey", "terms")
+    later = ("nearly_empty", "survey", "terms")
 
     columns: Schema
     rows: Count

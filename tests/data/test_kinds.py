@@ -72,7 +72,7 @@ def test_a_mean_over_an_interval_hides_no_code(read):
 
 
 def test_a_rule_for_a_misspelt_column_gets_a_warning(read):
-    assert 'Did you mean "temp"' in read(text_of(cells()), valid={"tmep": [0, 1]}).warnings[0]
+    assert 'Did you mean "temp"' in read(text_of(cells()), valid={"tempp": [0, 1]}).warnings[0]
 
 
 def test_rules_go_by_the_new_names_and_take_patterns(read):
