@@ -22,6 +22,7 @@ RUNS = [
     ["node_footprint"],
     ["install_size"],
     ["node_large"],
+    ["daily_files"],
     ["many_nodes"],
     ["mqtt_scale"],
     ["compare_cores"],

@@ -131,7 +131,7 @@ def test_odd_text_is_refused_as_a_name_and_kept_as_a_path(tmp_path, text):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"format": 2}, "Upgrade edgeopt"),
+        ({"format": 3}, "Upgrade edgeopt"),
         ({"nodes": {}}, r"a \[nodes.NAME\] section"),
         ({"nodes": {"hall": NODE | {"dta": "x"}}}, 'nodes.hall.dta is not a key. Did you mean "data"'),
         ({"nodes": {"hall": {"ssh": "pi@localhost"}}}, "nodes.hall.data is missing"),

@@ -112,7 +112,16 @@ def a_solver_that_needs_no_message_runs_ahead_of_the_period(folder):
     assert protocol.state is RoundState.DONE
 
 
+def nodes_make_their_rows_again_under_the_fleets_terms(folder):
+    folder.mkdir()
+    for node in range(2):
+        (folder / f"n{node}.csv").write_text("time,x,y\n" + "".join(f"2024-03-{day:02},{day % 3},{day % 5}\n" for day in range(1, 20 + node)))
+    (folder / "fit.toml").write_text("data.target = 'y'\nmodel.loss = 'squared'\ntime.last = '9d'\n")
+    assert World(folder / "fit.toml").run().verdict.rows_used == 19
+
+
 SCENARIOS = [
+    nodes_make_their_rows_again_under_the_fleets_terms,
     the_leader_of_a_tree_dies_and_returns,
     a_death_cuts_the_graph_and_a_node_returns_after_the_end,
     a_node_cannot_read_its_data,
