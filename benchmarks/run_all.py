@@ -27,6 +27,7 @@ RUNS = [
     ["compare_cores"],
     ["broker_cost"],
     ["against_release"],
+    ["timestamps"],
 ]
 
 

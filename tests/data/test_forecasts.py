@@ -58,8 +58,10 @@ def by_the_sample(log):
 
 
 def test_a_fitted_forecast_predicts_as_scikit_learn_does(log):
-    keys = f"--set time.zone={ZONE} --set model.l2=0 --set 'features.lags=[\"1h\"]' --set 'features.calendar=[\"hour\"]'"
-    edgeopt(f"fit log.csv --target power --ahead 2h --every 1h {keys}")
+    keys = "--set 'features.lags=[\"1h\"]' --set 'features.calendar=[\"hour\"]'"
+    edgeopt(
+        f"fit log.csv --target power --ahead 2h --every 1h --set time.zone={ZONE} --set model.l2=0 {keys}"
+    )
     rows = features_of(log)
     train = rows.assign(y=rows["power"].shift(-2)).dropna()
     oracle = LinearRegression().fit(train[rows.columns], train["y"])

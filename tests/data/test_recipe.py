@@ -314,7 +314,7 @@ def test_what_cannot_be_done_is_refused_before_memory_is_taken(frame, time, said
     ("rows", "step", "ahead", "every", "lags", "calendar", "test"),
     [
         (20_000, "1h", 6 * HOUR, "1h", ["1h", "2h", "18h"], ["hour", "weekday", "season"], "166d"),
-        (15_000, "1min", HOUR, "10min", ["10min", "20min", "23h"], ["hour"], "45h"),
+        (15_000, "1min", HOUR, "10min", ["10min", "20min"], ["hour"], "2d"),
         (500, "1D", DAY, "1d", ["1d", "2d", "6d"], ["weekday"], "98d"),
         (600, "1s", 10, "1s", ["1s", "2s"], [], "117s"),
         (300, "301s", HOUR, "5min", ["5min", "10min"], [], "4h"),
@@ -344,3 +344,12 @@ def test_a_slower_series_sets_the_interval_or_is_left_out():
     dataset = read(frame, ahead=600)
     assert "temp" in dataset.left_out
     assert "time.hold" in dataset.warnings[0]
+
+
+def test_a_dead_sensor_and_many_small_gaps_do_not_stop_a_forecast():
+    rng = np.random.default_rng(0)
+    patchy = {f"c{n}": np.where(rng.random(1000) < 0.2, np.nan, rng.normal(size=1000)) for n in range(40)}
+    dataset = read(log(1000, dead=np.where(np.arange(1000) < 800, 1.5, np.nan), **patchy), ahead=HOUR)
+    assert "newest" in dataset.left_out["dead"]
+    assert "temp" in dataset.features
+    assert len(dataset.tables[0].times) > 200

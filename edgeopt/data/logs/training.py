@@ -24,6 +24,7 @@ from edgeopt.data.logs.series import (
     picked,
     shares_stamps,
 )
+from edgeopt.data.logs.thin import thin_columns
 from edgeopt.data.readings import Readings, Series
 from edgeopt.data.rows import scratch
 from edgeopt.data.source import Source
@@ -268,32 +269,26 @@ def _is_index(values: Array) -> bool:
 def _nearly_empty(
     logs: Sequence[_Log], choice: Choice, recipe: Recipe, target: str | None, time: TimeOptions
 ) -> dict[str, str]:
-    """Return the columns that would cost some table most of its rows, and why."""
+    """Return the columns that would cost some table most of its rows, or a forecast its newest, and why."""
     reasons: dict[str, str] = {}
     for log in logs if target else ():
-        rows, has = 0, dict.fromkeys(choice.features, 0)
+        names = [name for name in choice.features if name not in reasons]
+        times, present = [], []
         for own in log.groups.values():
             frame = apply_recipe(replace(recipe, calendar=[]), own, choice.features, target, time.last)
-            wanted = ~np.isnan(frame.columns[target or ""])
-            wanted &= frame.times > _start_of_last(time)
-            rows += int(wanted.sum())
-            has = {name: n + int((wanted & ~np.isnan(frame.columns[name])).sum()) for name, n in has.items()}
-        sparse = {
-            name: f"has a value in only {n:,} of {rows:,} rows of {log.source.path}"
-            for name, n in has.items()
-            if 2 * n < rows
-        }
-        if sparse := {name: why for name, why in sparse.items() if name not in reasons}:
+            wanted = ~np.isnan(frame.columns[target or ""]) & (frame.times > _start_of_last(time))
+            times.append(frame.times[wanted])
+            present.append({name: ~np.isnan(frame.columns[name][wanted]) for name in names})
+        order = np.argsort(np.concatenate(times), kind="stable")
+        has = {name: np.concatenate([own[name] for own in present])[order] for name in names}
+        if found := thin_columns(has, len(order), needs_newest=bool(recipe.ahead)):
+            quoted = listed((f'"{name}"' for name in found), most=20)
             choice.warnings.append(
-                f"{log.source.path}: left out {listed(map(_quoted, sparse))}, for lack of a value in most rows. "
-                "To use a series that is read less often than the target, set time.hold or a longer time.every."
+                f"{log.source.path}: left out {quoted}, for lack of values. To use a series that is read less "
+                "often than the target, set time.hold or a longer time.every."
             )
-        reasons |= sparse
+        reasons |= {name: why + f" of {log.source.path}" * (len(logs) > 1) for name, why in found.items()}
     return reasons
-
-
-def _quoted(name: str) -> str:
-    return f'"{name}"'
 
 
 def _assemble(

@@ -26,7 +26,8 @@ _ROUND_SPANS = (
     *(DAY, _WEEK),
 )
 _FEW_ROWS, _MANY_ROWS = 200, 500_000
-_ROWS_A_FEATURE, _MANY_FEATURES = 10, 300
+_ROWS_A_FEATURE, _HORIZONS_A_FEATURE, _MANY_FEATURES = 10, 3, 300
+_CYCLES_FOR_A_LAG = 14
 
 
 @dataclass(frozen=True)
@@ -150,17 +151,22 @@ def _every(time: TimeOptions, ahead: float, measures: Sequence[Measures]) -> flo
 
 def _cycle_lag(ahead: float, every: float) -> float:
     """Return the lag that shows the time predicted for as it was a day earlier, or a week on a grid of days."""
-    cycle = DAY if every < DAY else _WEEK
-    return round(-ahead % cycle, 6) if divides(every, cycle) else 0
+    return round(-ahead % _cycle(every), 6) if divides(every, _cycle(every)) else 0
+
+
+def _cycle(every: float) -> float:
+    return DAY if every < DAY else _WEEK
 
 
 def _lags(ahead: float, every: float, span: float, measures: Sequence[Measures], waves: int) -> list[float]:
     """Return the lags that leave each log most of its rows, as far as there are rows to fit their weights."""
     recent = min(own.with_recent for own in measures) >= 0.5
-    cycle = _cycle_lag(ahead, every) if min(own.with_cycle for own in measures) >= 0.5 else 0
+    has_cycles = span >= _CYCLES_FOR_A_LAG * _cycle(every) and min(own.with_cycle for own in measures) >= 0.5
+    cycle = _cycle_lag(ahead, every) if has_cycles else 0
     wanted = dict.fromkeys([every * recent, cycle, round(2 * every, 6) * recent])
-    rows = sum(min(own.rows, (own.newest - own.first) / every) for own in measures)
-    most = min(rows / _ROWS_A_FEATURE, _MANY_FEATURES) - waves
+    rows = sum(min(own.rows, (own.newest - own.first) / every + 1) for own in measures)
+    # Rows that are closer together than `ahead` tell much the same.
+    most = min(rows / _ROWS_A_FEATURE, rows * every / ahead / _HORIZONS_A_FEATURE, _MANY_FEATURES) - waves
     room = int(most // max(1, *(own.columns for own in measures))) - 1
     return sorted([lag for lag in wanted if 0 < lag <= span / 5][: max(room, 0)])
 
