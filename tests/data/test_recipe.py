@@ -353,3 +353,16 @@ def test_a_dead_sensor_and_many_small_gaps_do_not_stop_a_forecast():
     assert "newest" in dataset.left_out["dead"]
     assert "temp" in dataset.features
     assert len(dataset.tables[0].times) > 200
+
+
+def test_readings_at_random_times_fill_most_intervals():
+    steps = np.random.default_rng(0).exponential(900, 3000).cumsum().round()
+    dataset = read(log(3000).assign(time=1.7e9 + steps), ahead=HOUR)
+    assert dataset.recipe.every == 1800
+    assert not dataset.warnings
+
+
+def test_a_spreadsheets_count_of_days_is_a_date(tmp_path):
+    frame = log(100, "10min").set_index("time")
+    days = (frame.index - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
+    assert_rows(read_csv(tmp_path, frame.assign(Date=np.round(days, 6)), every=600), frame[["temp"]], frame["power"])

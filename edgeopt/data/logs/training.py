@@ -62,6 +62,9 @@ def dataset_of_logs(
     found = _times_of(sheets, time, options)
     others = [file for file in files if isinstance(file, Readings)]
     choice = choose_columns(sheets, options) if sheets else _choose_series(others, options)
+    for sheet in sheets:
+        unnamed = {f"column {at + 1}" for at in found[sheet].columns if not sheet.header.names[at]}
+        choice.left_out |= dict.fromkeys(unnamed & choice.left_out.keys(), "the time")
     logs = [
         _of_sheet(file, found[file], choice, options, time, read_columns)
         if isinstance(file, Sheet)

@@ -71,7 +71,9 @@ def measure(log: Readings, target: str | None, time: TimeOptions) -> Measures:
     )
     if not time.ahead:
         return measures
-    cadences = [usual_step(_read_at(series)) for series in log.series.values() if not series.logs_changes]
+    # Of readings at uneven times, the median step would leave half the intervals empty.
+    sampled = (_read_at(series) for series in log.series.values() if not series.logs_changes)
+    cadences = [usual_step(times, share) for times in sampled for share in (0.5, 0.8)]
     measures = replace(measures, slowest=max((c for c in cadences if 0.9 * c <= time.ahead), default=0.0))
     return _with_rows(measures, log, own, time, time.ahead)
 

@@ -35,6 +35,7 @@ _TIME_OF_DAY = re.compile(
 )
 _HALF_OF_DAY = re.compile("[ap]m", re.IGNORECASE)
 _SAMPLE = 50
+_SERIAL_OF_1970 = 25_569
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ def row_times(sheet: Sheet, time: TimeOptions, usual_order: str | None = None) -
     elif rest:
         first, *rest = sorted([first, *rest], key=lambda cells: not _is_date(cells))
         stamps = parse_stamps(_joined(first, rest), time.zone, time.order, place, usual_order)
+    elif _is_serial(first, sheet.header.names[columns[0]]):
+        stamps = Stamps(from_clock(np.round((_part(first) - _SERIAL_OF_1970) * DAY), time.zone))
     else:
         values = _numbers(first)
         stamps = parse_stamps(first if values is None else values, time.zone, time.order, place, usual_order)
@@ -83,7 +86,9 @@ def find_time(sheet: Sheet) -> list[int]:
     found = []
     for at, cells in enumerate(sheet.columns):
         usual = bool(_USUAL_NAME.fullmatch(names[at]))
-        if _is_date(cells) or _is_unix(cells, names[at]):
+        if _is_serial(cells, names[at]):
+            found.append(((usual, False, True, -at), [at]))
+        elif _is_date(cells) or _is_unix(cells, names[at]):
             columns = [at, *_time_of_day(sheet, at, parts)] if _is_bare_date(cells) else [at]
             has_clock = len(columns) > 1 or not _is_bare_date(cells)
             varies = len(columns) > 1 or len(set(_sample(cells))) > 1
@@ -120,6 +125,12 @@ def _is_date(cells: Cells) -> bool:
 def _is_bare_date(cells: Cells) -> bool:
     pattern = re.compile(r"\d{8}|(?!\d{9})(?!.*\d[T_ -]\d\d?[.-]\d\d[.-]\d\d$)(?!\d{8}[T_ -])[^:]*", re.I)
     return _mostly([pattern.fullmatch(cell) for cell in _sample(cells)])
+
+
+def _is_serial(cells: Cells, name: str) -> bool:
+    """Tell whether a column of dates holds a spreadsheet's count of days. Only its name tells that from seconds."""
+    is_named = fold(name) in ("date", "datetime", "date/time", "datum")
+    return is_named and _mostly([re.fullmatch(r"[34]\d{4}([.,]\d+)?", cell) for cell in _sample(cells)])
 
 
 def _is_unix(cells: Cells, name: str) -> bool:

@@ -73,9 +73,9 @@ def held(series: Series, times: Array, hold: float | None) -> Array:
     return np.where((last >= 0) & (times - stamps[last] <= hold), values[last], np.nan)
 
 
-def usual_step(times: Array) -> float:
-    """Return the median step between rising times, or 0 if there is none."""
+def usual_step(times: Array, share: float = 0.5) -> float:
+    """Return the step between rising times that this share of them do not exceed, or 0 if there is none."""
     steps = np.diff(times)
     steps = steps[steps > 0]
-    middle = (len(steps) - 1) // 2
-    return round(float(np.partition(steps, middle)[middle]), 6) if len(steps) else 0.0
+    at = int((len(steps) - 1) * share)
+    return round(float(np.partition(steps, at)[at]), 6) if len(steps) else 0.0
