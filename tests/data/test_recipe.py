@@ -365,4 +365,8 @@ def test_readings_at_random_times_fill_most_intervals():
 def test_a_spreadsheets_count_of_days_is_a_date(tmp_path):
     frame = log(100, "10min").set_index("time")
     days = (frame.index - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
-    assert_rows(read_csv(tmp_path, frame.assign(Date=np.round(days, 6)), every=600), frame[["temp"]], frame["power"])
+    assert_rows(
+        read_csv(tmp_path, frame.assign(Date=np.round(days, 6)), every=600), frame[["temp"]], frame["power"]
+    )
+    apart = frame.assign(Date=np.floor(days).astype(int), Time=frame.index.strftime("%H:%M"))
+    assert_rows(read_csv(tmp_path, apart, every=600), frame[["temp"]], frame["power"])

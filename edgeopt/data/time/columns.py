@@ -1,7 +1,7 @@
 """Find a table's time, and read it: one column of stamps, a date and a time of day, or a column for each part."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -56,13 +56,16 @@ def row_times(sheet: Sheet, time: TimeOptions, usual_order: str | None = None) -
         )
     first, *rest = (sheet.columns[at] for at in columns)
     place = f"{sheet.path}, {first.title}"
-    if rest and not _is_date(first) and not _is_date(rest[0]):
+    if _is_serial(first, sheet.header.names[columns[0]]):
+        clock = np.round((_part(first) - _SERIAL_OF_1970) * DAY)
+        if rest:
+            clock += parse_stamps(_joined(["1970-01-01"] * sheet.size, rest)).times
+        stamps = Stamps(from_clock(clock, time.zone))
+    elif rest and not _is_date(first) and not _is_date(rest[0]):
         stamps = Stamps(from_clock(_of_parts(sheet, columns), time.zone))
     elif rest:
         first, *rest = sorted([first, *rest], key=lambda cells: not _is_date(cells))
         stamps = parse_stamps(_joined(first, rest), time.zone, time.order, place, usual_order)
-    elif _is_serial(first, sheet.header.names[columns[0]]):
-        stamps = Stamps(from_clock(np.round((_part(first) - _SERIAL_OF_1970) * DAY), time.zone))
     else:
         values = _numbers(first)
         stamps = parse_stamps(first if values is None else values, time.zone, time.order, place, usual_order)
@@ -86,9 +89,7 @@ def find_time(sheet: Sheet) -> list[int]:
     found = []
     for at, cells in enumerate(sheet.columns):
         usual = bool(_USUAL_NAME.fullmatch(names[at]))
-        if _is_serial(cells, names[at]):
-            found.append(((usual, False, True, -at), [at]))
-        elif _is_date(cells) or _is_unix(cells, names[at]):
+        if _is_serial(cells, names[at]) or _is_date(cells) or _is_unix(cells, names[at]):
             columns = [at, *_time_of_day(sheet, at, parts)] if _is_bare_date(cells) else [at]
             has_clock = len(columns) > 1 or not _is_bare_date(cells)
             varies = len(columns) > 1 or len(set(_sample(cells))) > 1
@@ -123,14 +124,20 @@ def _is_date(cells: Cells) -> bool:
 
 
 def _is_bare_date(cells: Cells) -> bool:
-    pattern = re.compile(r"\d{8}|(?!\d{9})(?!.*\d[T_ -]\d\d?[.-]\d\d[.-]\d\d$)(?!\d{8}[T_ -])[^:]*", re.I)
+    pattern = re.compile(
+        r"\d{8}|(?!\d{9})(?!\d{5}[.,]0*[1-9])(?!.*\d[T_ -]\d\d?[.-]\d\d[.-]\d\d$)(?!\d{8}[T_ -])[^:]*", re.I
+    )
     return _mostly([pattern.fullmatch(cell) for cell in _sample(cells)])
 
 
 def _is_serial(cells: Cells, name: str) -> bool:
-    """Tell whether a column of dates holds a spreadsheet's count of days. Only its name tells that from seconds."""
-    is_named = fold(name) in ("date", "datetime", "date/time", "datum")
-    return is_named and _mostly([re.fullmatch(r"[34]\d{4}([.,]\d+)?", cell) for cell in _sample(cells)])
+    """Tell whether a column holds a spreadsheet's count of days. Its name or long fractions tell that from seconds."""
+    if not _USUAL_NAME.fullmatch(fold(name)):
+        return False
+    sample = _sample(cells)
+    has_fractions = 4 * sum(bool(re.search(r"[.,]\d{5}", cell)) for cell in sample) >= len(sample)
+    is_days = has_fractions or fold(name).startswith("dat")
+    return is_days and _mostly([re.fullmatch(r"[34]\d{4}([.,]\d+)?", cell) for cell in sample])
 
 
 def _is_unix(cells: Cells, name: str) -> bool:
@@ -219,7 +226,7 @@ def _seconds(parts: Sequence[Array]) -> Array:
     return seconds_of(hour, minute, second)
 
 
-def _joined(date: Cells, rest: Sequence[Cells]) -> Iterator[str]:
+def _joined(date: Iterable[str], rest: Sequence[Cells]) -> Iterator[str]:
     """Yield each row's date and time of day as one stamp."""
     if _mostly([re.fullmatch(r"\d+([.,]\d+)?", cell) for cell in _sample(rest[0])]):
         seconds = _seconds([_part(cells) for cells in rest]).tolist()
