@@ -116,13 +116,13 @@ def test_all_unknown_words_are_named_at_once(read):
 @pytest.mark.parametrize(
     "units", [("°C", " %", " kWh"), (" µg/m³", " hPa", "W"), ("\u00a0km/h", " ppm", " €")]
 )
-@pytest.mark.parametrize("mark", ".,")
-def test_units_are_taken_off(read, units, mark):
+@pytest.mark.parametrize(("mark", "separator"), [(".", ", "), (".", "\t"), (",", ";")])
+def test_units_are_taken_off(read, units, mark, separator):
     rows = [
         [t, *(c.replace(".", mark) + unit for c, unit in zip(own, units, strict=True))] for t, *own in cells()
     ]
     rows[4][1], rows[6][3] = "--" + units[0], ""
-    assert_all_but(read(text_of(rows, separator=";"), labels=None), 4, 6)
+    assert_all_but(read(text_of(rows, separator=separator), labels=None), 4, 6)
 
 
 def test_two_units_are_refused(read):
@@ -155,7 +155,7 @@ DAMAGE = [
     lambda line, sep: line[:21] + "\ufffd§" + line[21:],
     lambda line, sep: line[:21] + "\0\0\0\0" + line[22:],
     lambda line, sep: '"' + line[:9],
-    lambda line, sep: "Brownout detector was triggered",
+    lambda line, sep: "Brownout detected",
     lambda line, sep: line.replace(".", ".1.2.", 1),
 ]
 

@@ -47,10 +47,14 @@ def strip_unit(cells: Cells) -> None:
     cells.rewrite(lambda cell: cell if cell in cells.missing else (_split(cell) or (cell,))[0])
 
 
+def is_quantity(cell: str) -> bool:
+    """Tell whether the cell is a number, with or without a unit."""
+    return is_number(cell) or (_split(cell) is not None and not _LIKE_AN_ID.fullmatch(cell.strip()))
+
+
 def _starts_with_units(cells: Cells) -> bool:
     """Look at the first words only, so that a long column of text costs nothing."""
-    words = islice(cells.odd_words(), _SAMPLE)
-    return any(_split(word) and not _LIKE_AN_ID.fullmatch(word.strip()) for word in words)
+    return any(map(is_quantity, islice(cells.odd_words(), _SAMPLE)))
 
 
 def _split(cell: str) -> tuple[str, str] | None:

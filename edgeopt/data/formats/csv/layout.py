@@ -18,6 +18,7 @@ from edgeopt.data.formats.csv.sample import first_lines
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.numbers import Missing, is_number
 from edgeopt.data.table.rules import ColumnRules
+from edgeopt.data.table.units import is_quantity
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES, GAPS)  # the first wins a tie
 _MAX_UNIT_ROWS = 4
@@ -78,6 +79,7 @@ class _Trial:
             cache(is_number),
             lru_cache(1000)(lambda name: fold(renamed(name))),
         )
+        self.is_quantity = cache(is_quantity)
         self.texts = dict(sample)
         self.comments = {number for number, line in sample if line.startswith("#")}
         # numpy.savetxt writes its header as a comment.
@@ -103,7 +105,7 @@ class _Trial:
             self.width > 1,
             fits,
             regular > 0.9,
-            sum(map(self.is_number, cells)) / max(len(cells), 1),
+            sum(map(self.is_quantity, cells)) / max(len(cells), 1),
         )
 
     def _regular_share(self) -> float:
@@ -208,13 +210,14 @@ class _Trial:
         """
         rows = [fields for _, fields in self.plain]
         cells: Counter[int] = Counter()
-        for fields in [fields for fields in rows if any(map(self.is_number, fields))] or rows:
+        for fields in [fields for fields in rows if any(map(self.is_quantity, fields))] or rows:
             cells[len(fields)] += len(fields)
         return max(cells, key=cells.__getitem__)
 
     def _is_numeric(self, column: int) -> bool:
         cells = [fields[column] for _, fields in self.body[len(self.body) // 2 :]]
-        return sum(map(self.is_number, cells)) >= max(1, sum(map(self.is_word, cells)))
+        words = sum(self.is_word(cell) and not self.is_quantity(cell) for cell in cells)
+        return sum(map(self.is_quantity, cells)) >= max(1, words)
 
     def _asked_for(self, fields: list[str]) -> set[str]:
         return self.wanted.intersection(map(self.fold, fields))
@@ -264,7 +267,7 @@ class _Trial:
         return max(above, key=lambda record: self._words(record[1]), default=None)
 
     def _is_row(self, fields: list[str]) -> bool:
-        return sum(self.is_number(fields[column]) for column in self.numeric) > len(self.numeric) / 2
+        return sum(self.is_quantity(fields[column]) for column in self.numeric) > len(self.numeric) / 2
 
     def _is_names(self, fields: list[str]) -> bool:
         over_numbers = [fields[column] for column in self.numeric if column < len(fields)] or fields
@@ -274,7 +277,7 @@ class _Trial:
         """Tell whether the row holds units. One unknown word is not enough: it may be a fault in the first row."""
         if any(_UNIT.fullmatch(cell.strip()) for cell in fields) and self._words(fields) > 1:
             fields = ["" if cell.strip() == "1" else cell for cell in fields]  # the unit of a ratio
-        if any(self.is_number(cell) or re.match(r"\d\d", cell) for cell in fields):
+        if any(self.is_quantity(cell) or re.match(r"\d\d", cell) for cell in fields):
             return False
         if len(fields) > 1 and set("".join(fields).replace(" ", "")) == {"-"}:
             return True
