@@ -1,0 +1,1 @@
+"""Logs that have a row for each reading: long tables, MQTT topics and InfluxDB."""

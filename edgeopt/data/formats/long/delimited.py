@@ -1,0 +1,154 @@
+"""Recognise and read a long table in delimited text."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from itertools import groupby, islice
+
+from edgeopt.data.dataset import ReadOptions
+from edgeopt.data.formats.csv.fields import SPACES, split
+from edgeopt.data.formats.long.gather import Gatherer
+from edgeopt.data.formats.long.log_stamps import looks_like_stamp
+from edgeopt.data.formats.long.table import (
+    SAMPLE_ROWS,
+    Row,
+    gather_table,
+    has_columns,
+    long_columns,
+    no_long_columns,
+)
+from edgeopt.data.readings import Readings
+from edgeopt.data.stream.lines import Lines
+from edgeopt.data.table.header import fold
+from edgeopt.data.table.numbers import is_number
+from edgeopt.data.table.rules import ColumnRules
+from edgeopt.data.table.sheet import Sheet
+from edgeopt.errors import InputError
+
+_SEPARATORS = (",", ";", "\t", "|", SPACES)
+_MAX_LINE = 2000  # characters: a longer line is no single reading
+_MAX_TITLE_LINES = 30
+
+
+@dataclass(frozen=True)
+class _Layout:
+    separator: str
+    names: Sequence[str]
+    columns: tuple[int, int]  # of the name and the value
+    start: int  # the number of lines above the first row
+
+
+def read_if_long(lines: Lines, options: ReadOptions) -> Readings | Sheet | None:
+    """Return None, with no line taken, for a wide table."""
+    said = ((n, text) for n, text in enumerate(lines.head, 1) if text.strip(" \t,;") and text[0] != "#")
+    sample = [(n, text) for n, text in islice(said, SAMPLE_ROWS) if len(text) < _MAX_LINE]
+    tops = {
+        separator: [(n, split(text, separator)) for n, text in sample[:_MAX_TITLE_LINES]]
+        for separator in _SEPARATORS
+    }
+    headings = [row for top in tops.values() for _, row in top if not any(map(looks_like_stamp, row))]
+    if not options.long and any(has_columns(names, options) for names in headings):
+        _check_unmixed(lines, options, tops[","])
+        return None
+    layout = _by_header(tops, options) or _by_content(tops, sample, options)
+    if layout is None:
+        if options.long:
+            raise no_long_columns(lines.source, max(headings, key=len, default=[]), options)
+        return None
+    gatherer = Gatherer(lines.source, options, separator=layout.separator)
+    for (names, columns), rows in groupby(_rows(lines, layout, options), key=lambda found: found[0]):
+        gather_table(gatherer, names, columns, (row for _, row in rows))
+    return gatherer.result()
+
+
+def _check_unmixed(lines: Lines, options: ReadOptions, top: Sequence[Row]) -> None:
+    names = top[0][1] if top else []
+    if options.target != "_value" or "_field" not in names or "_field" in options.named:
+        return
+    at, rows = names.index("_field"), (split(text, ",") for text in lines.head if not text.startswith("#"))
+    fields = dict.fromkeys(row[at] for row in rows if len(row) == len(names) and row != names)
+    if len(fields) > 1:
+        raise InputError(
+            f'{lines.source.path} has a row for each reading, so "_value" mixes the fields '
+            f"{', '.join(islice(fields, 8))}. Name one of them as data.target."
+        )
+
+
+def _by_header(tops: dict[str, list[Row]], options: ReadOptions) -> _Layout | None:
+    for separator, top in tops.items():
+        for line, names in top:
+            if any(map(looks_like_stamp, names)) and len(names) > 2:
+                break
+            if len(names) > 2 and (columns := long_columns(names, options)):
+                return _Layout(separator, names, columns, line)
+    return None
+
+
+def _by_content(
+    tops: dict[str, list[Row]], sample: Sequence[tuple[int, str]], options: ReadOptions
+) -> _Layout | None:
+    """Know a table with other column names, or none: beside the time, it has only names and one number."""
+    if not options.long and any(map(is_number, options.named)):
+        return None
+    separator = max(tops, key=lambda one: sum(_is_reading(row) for _, row in tops[one]))
+    split_up = [(line, split(text, separator)) for line, text in sample]
+    if len(rows := [(line, row) for line, row in split_up if _is_reading(row)]) < max(2, len(sample) / 2):
+        return None
+    width = Counter(len(row) for _, row in rows).most_common(1)[0][0]
+    above = [row for line, row in split_up if line < rows[0][0] and len(row) == width]
+    names = above[-1] if above else [str(at + 1) for at in range(width)]
+    if options.long:
+        columns = long_columns(names, options)
+        return columns and _Layout(separator, names, columns, rows[0][0] - 1)
+    cells = list(zip(*(row for _, row in rows if len(row) == width), strict=True))
+    others = [at for at in range(width) if sum(map(looks_like_stamp, cells[at])) <= len(cells[at]) / 2]
+    numeric = [at for at in others if sum(map(is_number, cells[at])) >= len(cells[at]) / 3]
+    worded = [at for at in others if at not in numeric]
+    renamed, wanted = ColumnRules(options).renamed, set(map(fold, options.named))
+    named = [at for at in worded if wanted & {fold(renamed(cell)) for cell in cells[at]}]
+    # A log that is sorted by series may not show the target in its first lines; a misspelt target is likelier.
+    misspelt = any(get_close_matches(name, list(map(fold, names))) for name in wanted)
+    if not named and len(worded) == 1 and len(sample) >= SAMPLE_ROWS and not misspelt:
+        named = worded
+    if len(numeric) != 1 or not named:
+        return None
+    return _Layout(separator, names, (named[0], numeric[0]), rows[0][0] - 1)
+
+
+def _is_reading(row: Sequence[str]) -> bool:
+    return len(row) > 2 and any(map(looks_like_stamp, row))
+
+
+def _rows(
+    lines: Lines, layout: _Layout, options: ReadOptions
+) -> Iterator[tuple[tuple[Sequence[str], tuple[int, int]], Row]]:
+    """Yield each row with its header. InfluxDB writes a new one wherever the tags or the type change."""
+    header = layout.names, layout.columns
+    name, separator = layout.names[layout.columns[0]], layout.separator
+    for line, text in islice(enumerate(lines, 1), layout.start, None):
+        if not text.strip(" \t,;") or text[0] == "#":
+            continue
+        row = split(text, separator) if '"' in text or separator == SPACES else text.split(separator)
+        if name in text and not any(map(looks_like_stamp, row)) and name in map(str.strip, row):
+            names = [cell.strip() for cell in row]
+            value = layout.names[layout.columns[1]]
+            header = (names, (names.index(name), names.index(value))) if value in names else header
+        elif line == lines.last and lines.unended and header[1][1] == len(row) - 1:
+            # A power cut may have ended the file inside the number.
+            if _lacks_decimals(row, header[1], lines.head, separator):
+                lines.source.warn(line, "the last line is cut short, and was skipped.")
+            else:
+                yield header, (line, row)
+        else:
+            yield header, (line, row)
+
+
+def _lacks_decimals(row: Sequence[str], columns: tuple[int, int], head: Sequence[str], separator: str) -> bool:
+    def decimals(cell: str) -> int:
+        return len(cell.strip().replace(",", ".").partition(".")[2])
+
+    name, value = columns
+    earlier = (split(text, separator) for text in head[:-1])
+    seen = [decimals(own[value]) for own in earlier if len(own) == len(row) and own[name] == row[name]]
+    return len(seen) >= 5 and decimals(row[value]) < min(seen)

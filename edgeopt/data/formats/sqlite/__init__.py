@@ -1,0 +1,1 @@
+"""SQLite databases, read while their owner writes to them."""
