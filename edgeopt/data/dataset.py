@@ -58,6 +58,8 @@ class ReadOptions:
     table: str | None = None  # of a database
     long: tuple[str, str] | None = None  # the columns with each reading's name and value
     time: TimeOptions | None = None  # None: the job does not use time
+    rows_at: str | None = None  # in predicting: the model's target, whose readings give the rows if a log has them
+    is_alone: bool = False  # the job has no other table, so time.last counts back from this one's newest reading
 
     @property
     def named(self) -> list[str]:

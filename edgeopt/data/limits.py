@@ -6,6 +6,8 @@ MAX_KEYS = 5000  # of JSON Lines, where each costs a cell in every row
 # Of dense rows, for which several methods keep a features × features matrix on each node.
 MAX_FEATURES = 2000
 MAX_SPARSE_FEATURES = 1_000_000
+MAX_SERIES = 20_000  # of a log that has a row for each reading, used or not
+MAX_JOINED_CELLS = 100_000_000  # the readings of its target, times the series that are joined to them
 MAX_LEVELS = 1000  # of one column of categories
 MAX_CLASSES = 1000
 MAX_WHOLE_BYTES = 200 * 10**6  # of what is held whole: a job, a model, a pipe

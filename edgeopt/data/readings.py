@@ -19,3 +19,4 @@ class Readings:
     source: Source
     series: dict[str, Series]  # by column name, after `rename`, `missing` and `valid`
     left_out: dict[str, str] = field(default_factory=dict)  # the series that were not read, and why
+    is_chosen: bool = False  # it has only the series that the job uses

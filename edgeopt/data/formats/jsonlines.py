@@ -1,4 +1,4 @@
-"""JSON Lines: an object a line. Nested keys become columns named by their path, such as "payload.temp"."""
+"""JSON Lines and logs of MQTT topics: a message a line. Nested keys are named by their path: "payload.temp"."""
 
 import json
 import re
@@ -7,18 +7,21 @@ from contextlib import suppress
 from itertools import filterfalse, islice
 from typing import Any
 
-import numpy as np
-
 from edgeopt.data.dataset import Mark, ReadOptions
-from edgeopt.data.limits import MAX_KEYS
+from edgeopt.data.formats.damage import Damage
+from edgeopt.data.formats.message import Message
+from edgeopt.data.source import Source
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.cells import quote
-from edgeopt.data.table.sheet import Sheet, chunk_rows
 from edgeopt.data.table.typed import as_cell
 from edgeopt.errors import InputError
 
 # A logger puts the time in front, and `mosquitto_sub -v` the topic, which may hold spaces.
-_STAMP = r"(?:\[?(?:[-\d/.]{6,10}[T ])?\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+][\d:]+)?\]?:?\s+|\d{10}[\d.]*\s+)"
+_CLOCK = r"\d\d:\d\d:\d\d(?:[.,]\d+)?"
+_SENDER = re.compile(r" [\w.-]++ [\w.-]++(?:\[\d+\])?:(?= )")  # syslog's host and program
+_SYSLOG = rf"(?:[A-Z][a-z]{{2}} ){{1,2}} ?\d\d? {_CLOCK}(?:(?: [A-Z]{{3,4}})? \d{{4}})?(?:{_SENDER.pattern})?\s+"
+_STAMP = rf"(?:\[?(?:[-\d/.]{{6,10}}[T ])?{_CLOCK}(?:Z|[-+][\d:]+)?\]?:?\s+|\d{{10}}[\d.]*\s+|{_SYSLOG})"
+_STAMP_ALONE = re.compile(_STAMP)
 _TIME = _STAMP + "?"
 _WORD = r'[^\s{\[,;"]++'
 _OBJECT = r'(?=\{\s*["}])'
@@ -28,83 +31,95 @@ _START = re.compile(rf"{_TIME}(?:({_TOPIC})[ \t]+)?{_OBJECT}")
 # Such as "10:00:00 MQT: tele/a/SENSOR = {" or "[10:00:00] info: topic 'z/a', payload '{".
 _LOG_LINE = re.compile(rf"{_STAMP}([^{{]{{0,300}}(?:[-:=\]] |payload ')){_OBJECT}")
 _LOGGED_TOPIC = re.compile(r"topic '([^']+)'|(\S+/\S+) = $")
-_PLAIN_MESSAGE = re.compile(_TIME + r"((?:[$A-Za-z][^\s{/]*+)?/[^\s{]++) [^{]*")  # such as "a/status online"
+_PATH = r"(?:[$A-Za-z][^\s{/]*+)?/[^\s{]++"
+_PLAIN_MESSAGE = re.compile(rf"({_PATH})[ \t]([^{{]*)")  # such as "a/status online"
+_LOGGED_VALUE = re.compile(rf"(?:MQT|RSL): ({_PATH}) = ([^{{]*?)(?: \(retained\))?")  # by Tasmota
+_TOPIC_ALONE = re.compile(_TIME + _PATH)
+_ONE_VALUE = re.compile(r"[^\s,;]+(?: [^\s\d,;]\S*)?|[-\d]+,\d+")  # perhaps with a unit, but not the rest of a row
 # Outside strings, firmware that uses printf writes a bare nan, and a comma before a closing bracket.
 _SLIPS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|(-?\bnan\b)|,(?=\s*[}\]])')
-_ENVELOPE = ("qos", "retain", "payloadlen", "mid")  # as bridges write them beside "payload"
-
-_Row = tuple[int, dict[str, str]]
 
 
 def is_json_lines(head: Sequence[str]) -> bool:
-    said = (text for text in map(str.strip, head) if text and not _is_comment(text))
-    texts = list(islice(filterfalse(_PLAIN_MESSAGE.fullmatch, said), 5))
+    said = filter(_says_something, map(str.strip, head))
+    texts = list(islice(filterfalse(_bare_message, said), 5))
     return (
         bool(texts) and texts[0] != "[" and sum(_parse(text) is not None for text in texts) >= len(texts) / 2
     )
 
 
-def read_json_lines(lines: Lines, options: ReadOptions) -> Sheet:
-    sheet = Sheet(lines.source, options, [])
-    sheet.header.nested = True
-    keys: dict[str, None] = {}
-    rows = _rows(lines, options.decimal)
-    while chunk := list(islice(rows, chunk_rows(len(keys)) if keys else 200)):
-        present: set[str] = set()
-        for line, row in chunk:
-            present.update(row)
-            if len(present) > MAX_KEYS or len(keys) > MAX_KEYS:
-                raise _too_many(lines, line)
-            if not row.keys() <= keys.keys():
-                keys.update(dict.fromkeys(row))
-        for key in islice(keys, len(sheet.columns), None):
-            sheet.add_column(key)
-        absent = np.full(len(chunk), np.nan)
-        columns = ([row.get(key, "") for _, row in chunk] if key in present else absent for key in keys)
-        sheet.add_rows([line for line, _ in chunk], columns)
-    if any(key.partition(".")[0] == "payload" for key in keys):
-        sheet.aside = {key: "describes the MQTT message" for key in _ENVELOPE if key in keys}
-    return sheet
+def is_topic_log(head: Sequence[str]) -> bool:
+    """Tell whether most lines are a topic and a value, such as "shed/temp 13.2", or a topic and an object."""
+    texts = list(islice((text for text in map(str.strip, head) if _says_something(text)), 50))
+    messages = [_bare_message(text) for text in texts]
+    values = sum(found is not None and bool(_ONE_VALUE.fullmatch(found[2])) for found in messages)
+    return values > 0 and sum(found is not None for found in messages) + sum("{" in t for t in texts) > len(texts) / 2
 
 
-def _too_many(lines: Lines, line: int) -> InputError:
-    return InputError(
-        f"{lines.source.at(line)}: there are more keys than the limit of {MAX_KEYS:,}. "
-        "Write one reading a line, with the same keys in each."
-    )
-
-
-def _rows(lines: Lines, mark: Mark | None) -> Iterator[_Row]:
-    broken, started = 0, False
+def line_messages(lines: Lines, options: ReadOptions) -> Iterator[Message]:
+    source, damage = lines.source, Damage(lines.source, options.bad_rows)
+    broken, count = 0, 0
     for line, text in enumerate(map(str.strip, lines), 1):
-        if not text or _is_comment(text):
+        if not _says_something(text):
             continue
-        row: dict[str, str] = {}
         if (found := _parse(text)) is not None:
-            started = True
-            try:
-                _flatten(found, "", row, mark)
-            except (RecursionError, KeyError):
-                raise InputError(
-                    f"{lines.source.at(line)}: its keys repeat, or are nested too deep. Mend or remove the line."
-                ) from None
-        elif message := _PLAIN_MESSAGE.fullmatch(text):
-            row["topic"] = message[1]
-        elif not started and "{" not in text:
-            lines.source.warn(line, "is above the first JSON object, and was passed over.")
+            stamp = _STAMP_ALONE.match(text)
+            message = Message(line, _time_in(stamp[0]) if stamp else "", cells_of(source, line, found, options.decimal))
+        elif bare := _bare_message(text):
+            is_whole = not (line == lines.last and lines.unended)  # or a number may have lost its end
+            message = Message(line, bare[0], {"topic": bare[1]}, bare[2] if is_whole else "")
+        elif not count and "{" not in text:
+            source.warn(line, "is above the first JSON object, and was passed over.")
             continue
         elif line == lines.last:
             lines.skip_last()
             continue
         elif _is_cut_short(text):
             if not broken:
-                lines.source.warn(line, "cut short, and skipped, as is any later line like it.")
+                source.warn(line, "cut short, and skipped, as is any later line like it.")
             broken += 1
+            message = Message(line, "", {})
+        elif _TOPIC_ALONE.fullmatch(text):  # an empty payload, which clears a retained message
+            continue
         else:
-            raise InputError(
-                f"{lines.source.at(line)}: {quote(text)} is not one JSON object. Mend or remove the line."
-            )
-        yield line, row
+            damage.add(line, f"{quote(text)} is not one JSON object")
+            message = Message(line, "", {})
+        count += 1
+        yield message
+    damage.settle(count)
+
+
+def cells_of(source: Source, line: int, found: dict[str, Any], mark: Mark | None) -> dict[str, str]:
+    row: dict[str, str] = {}
+    try:
+        _flatten(found, "", row, mark)
+    except (RecursionError, KeyError):
+        raise InputError(
+            f"{source.at(line)}: its keys repeat, or are nested too deep. Mend or remove the line."
+        ) from None
+    return row
+
+
+def _bare_message(text: str) -> tuple[str, str, str] | None:
+    """Return the stamp, the topic and the payload."""
+    stamp = _STAMP_ALONE.match(text)
+    rest = text[stamp.end() :] if stamp else text
+    if not (message := _LOGGED_VALUE.fullmatch(rest) or _PLAIN_MESSAGE.fullmatch(rest)):
+        return None
+    topic, payload = message[1], message[2].strip()
+    words, _, last = payload.rpartition(" ")
+    if "/" in words and words[0].isalpha():  # "home/Living room/temp 21.5"
+        topic, payload = f"{topic} {words}", last
+    return _time_in(stamp[0]) if stamp else "", topic, payload.strip('"')
+
+
+def _time_in(stamp: str) -> str:
+    return _SENDER.sub("", stamp).strip() if stamp[0].isalpha() else stamp.strip()
+
+
+def _says_something(text: str) -> bool:
+    """A program that stamps each line of another's output also stamps the blank ones."""
+    return bool(text) and not _is_comment(text) and not (len(text) < 80 and _STAMP_ALONE.fullmatch(text + " "))
 
 
 def _is_comment(text: str) -> bool:

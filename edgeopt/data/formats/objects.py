@@ -55,6 +55,7 @@ def _with_times(source: Source, again: Callable[[], Iterator[Message]], options:
     stamps = LogStamps(source, options)
     places = [stamps.add(message.line, message.stamp) for message in again() if message.row]
     times = iter(stamps.seconds()[places].tolist())
+    stamps.damage.settle(len(places))
     for message in again():
         if message.row and not np.isnan(time := next(times, np.nan)):
             message.row.setdefault("time", f"{np.datetime64(round(time * 1000), 'ms')}Z")

@@ -51,10 +51,16 @@ class Gatherer:
         self._mark, self._separator = mark or options.decimal, separator
         self._names, self._rules = Names(source, options), ColumnRules(options)
         self._series: dict[tuple[str, Key], _Gathered | None] = {}
-        self._waiting = 0
+        self._waiting = self._rows = self._line = 0
+
+    def skip(self, line: int, fault: str) -> None:
+        self._rows += 1
+        self.stamps.damage.add(line, fault)
 
     def add(self, line: int, stamp: str, key: Key, cell: str, group: str = "") -> None:
         """`group` is the reading's value of data.split_by."""
+        if line != self._line:
+            self._rows, self._line = self._rows + 1, line
         try:
             series = self._series[group, key]
         except KeyError:
@@ -86,10 +92,11 @@ class Gatherer:
 
     def result(self) -> Readings | Sheet:
         """Return the series; with data.split_by, a sheet of each group's joined rows."""
-        if not self._series:
-            raise InputError(f"{self.source.path} has no rows of data. Export or copy it again.")
         self._flush()
         times = self.stamps.seconds()
+        self.stamps.damage.settle(self._rows)
+        if not self._series:
+            raise InputError(f"{self.source.path} has no rows of data. Export or copy it again.")
         marks = Marks([own.cells for own in self._series.values() if own], self._separator, self._mark)
         groups: dict[str, dict[Key, _Gathered | None]] = defaultdict(dict)
         for (group, key), series in self._series.items():

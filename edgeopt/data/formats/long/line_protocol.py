@@ -46,7 +46,7 @@ def read_line_protocol(lines: Lines, options: ReadOptions) -> Readings | Sheet:
         point = _POINT.fullmatch(text)
         # A stamp that a power cut has shortened would read as one in a coarser unit.
         if not point or (len(point[4] or "") < usual and (line == lines.last or not point[4])):
-            gatherer.stamps.damaged(line, "is not a whole line of InfluxDB's line protocol")
+            gatherer.skip(line, "this is not a whole line of InfluxDB's line protocol")
             continue
         tags = {_plain(name): _plain(value) for name, value in sorted(_PAIR.findall(point[2]))}
         group = "" if options.split_by is None else _take_tag(tags, options.split_by, lines, line)

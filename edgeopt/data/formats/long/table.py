@@ -132,7 +132,7 @@ def gather_table(
     widest = None if shape.logs_changes and needed == 3 and names[2] == "last_changed" else len(names)
     for line, row in chain(sample, rows):
         if len(row) < needed or not row[shape.name] or (widest and any(map(str.strip, row[widest:]))):
-            gatherer.stamps.damaged(line, "is not a whole reading")
+            gatherer.skip(line, "this is not one whole reading")
             continue
         parts = (row[shape.name], *[row[at] for at in shape.devices])
         if (key := keys.get(parts)) is None:
