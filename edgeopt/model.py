@@ -165,7 +165,10 @@ class FittedModel:
         timed: dict[str, Any] = {"recipe": recipe, "warn": _warn} if recipe else {}
         if isinstance(data, str | os.PathLike):
             reading = (
-                {"encoding": self.encoding, "usual_sheet": self.sheet} | self.column_rules | timed | reading
+                {"encoding": self.encoding, "usual_sheet": self.sheet, "rows_at": self.target}
+                | self.column_rules
+                | timed
+                | reading
             )
             return read_model_rows(
                 Path(data),

@@ -28,6 +28,7 @@ class TimeOptions:
     lags: Sequence[float] | None = None
     calendar: Sequence[str] | None = None
     order: str | None = None  # of a date's parts: "dmy", "mdy" or "ymd"
+    end: float | None = None  # what `last` and `test` count back from, once a fleet has agreed on it
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,9 @@ class ReadOptions:
     table: str | None = None  # of a database
     long: tuple[str, str] | None = None  # the columns with each reading's name and value
     time: TimeOptions | None = None  # None: the job does not use time
-    rows_at: str | None = None  # in predicting: the model's target, whose readings give the rows if a log has them
-    is_alone: bool = False  # the job has no other table, so time.last counts back from this one's newest reading
+    rows_at: str | None = (
+        None  # in predicting: the model's target, whose readings give the rows if a log has them
+    )
 
     @property
     def named(self) -> list[str]:

@@ -16,7 +16,7 @@ from edgeopt.data.assemble import Raw, assemble, set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_distinct, choose_columns, choose_indices
 from edgeopt.data.dataset import Dataset, Mark, ModelRows, ReadOptions
-from edgeopt.data.formats.detect import read_file
+from edgeopt.data.formats.detect import File, read_file
 from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
 from edgeopt.data.readings import Readings
@@ -34,12 +34,12 @@ def read_training(paths: Sequence[Path], options: ReadOptions) -> Dataset:
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
     with _within_memory(paths):
-        files = [read_file(path, options) for path in paths]
-        sheets = [file for file in files if isinstance(file, Sheet)]
+        files = [_for_job(read_file(path, options), options) for path in paths]
+        sheets = [file for file in files if not isinstance(file, Sparse)]
         sparse = [file for file in files if isinstance(file, Sparse)]
         if sheets and sparse:
             raise InputError(
-                f"{sparse[0].path} is in LIBSVM format, but {sheets[0].path} is a table. Use one format for all."
+                f"{sparse[0].path} is in LIBSVM format, but {sheets[0].source.path} is a table. Use one format for all."
             )
         if sheets:
             return dataset_of(sheets, options)
@@ -47,6 +47,14 @@ def read_training(paths: Sequence[Path], options: ReadOptions) -> Dataset:
             raise InputError(f"{sparse[0].path} is in LIBSVM format, which has no times. Give a table.")
         choice = choose_indices(sparse, options)
         return assemble([_raw_sparse(file, choice, options) for file in sparse], choice, None, options)
+
+
+def _for_job(file: File, options: ReadOptions) -> File:
+    if not isinstance(file, Readings):
+        return file
+    from edgeopt.data.time.join import for_job
+
+    return for_job(file, options)
 
 
 def dataset_of(files: Sequence[Sheet | Readings], options: ReadOptions) -> Dataset:
@@ -110,7 +118,7 @@ def read_model_rows(
         **rules,
     )
     with _within_memory([path]):
-        file = read_file(path, options, OF_THE_MODEL)
+        file = _for_job(read_file(path, options, OF_THE_MODEL), options)
         if isinstance(file, Sheet):
             file.marks.usual = usual
             for name in (options.features or ()) if strays_missing else ():

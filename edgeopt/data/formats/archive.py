@@ -12,6 +12,7 @@ from zipfile import ZIP_DEFLATED, ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.npz import read_npz
 from edgeopt.data.formats.xlsx import read_xlsx
+from edgeopt.data.readings import Readings
 from edgeopt.data.source import Source
 from edgeopt.data.stream.compression import check_unpacked
 from edgeopt.data.table.sheet import Sheet
@@ -34,7 +35,9 @@ _DAMAGE = (
 )
 
 
-def read_archive(source: Source, stream: IO[bytes], options: ReadOptions, read_member: Callable[[IO[bytes]], T] | None) -> Sheet | T:
+def read_archive(
+    source: Source, stream: IO[bytes], options: ReadOptions, read_member: Callable[[IO[bytes]], T] | None
+) -> Sheet | Readings | T:
     """`read_member` reads a packed file of any format. It is None inside another zip archive."""
     packed_bytes = stream.seek(0, io.SEEK_END)
     try:
@@ -64,7 +67,11 @@ def _only_table(source: Source, members: list[ZipInfo]) -> ZipInfo:
     paths = {member: PurePosixPath(member.filename) for member in members if not member.is_dir()}
     if any(member.filename in ("mimetype", "[Content_Types].xml") for member in paths):
         raise InputError(f"{source.path} is an office document, but not .xlsx. Save it as .xlsx or CSV.")
-    files = [one for one, path in paths.items() if not any(part.startswith((".", "__MACOSX")) for part in path.parts)]
+    files = [
+        one
+        for one, path in paths.items()
+        if not any(part.startswith((".", "__MACOSX")) for part in path.parts)
+    ]
     tables = [one for one in files if not paths[one].name.lower().startswith(_NOTES)] or files
     if len(tables) != 1:
         names = f" ({listed(member.filename for member in tables)})" if tables else ""

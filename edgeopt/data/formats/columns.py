@@ -19,7 +19,11 @@ _NUMBERS = {int, float, type(None)}
 
 
 def read_columns(
-    source: Source, names: Sequence[str], chunks: Iterable[Chunk], options: ReadOptions, aside: Mapping[str, str]
+    source: Source,
+    names: Sequence[str],
+    chunks: Iterable[Chunk],
+    options: ReadOptions,
+    aside: Mapping[str, str],
 ) -> Sheet | Readings:
     """`aside` has the columns that are no features by default, and why."""
     if columns := long_columns(names, options):
@@ -29,9 +33,13 @@ def read_columns(
     if options.long:
         raise no_long_columns(source, names, options)
     sheet = Sheet(source, options, names)
-    sheet.aside = {own: aside[name] for name, own in zip(names, sheet.header.names, strict=True) if name in aside}
+    sheet.aside = {
+        own: aside[name] for name, own in zip(names, sheet.header.names, strict=True) if name in aside
+    }
     for chunk in chunks:
-        arrays = (_array(values, cells.use == "words") for values, cells in zip(chunk, sheet.columns, strict=True))
+        arrays = (
+            _array(values, cells.use == "words") for values, cells in zip(chunk, sheet.columns, strict=True)
+        )
         add_arrays(sheet, options, arrays, len(chunk[0]), sheet.size + 1)
     return sheet
 

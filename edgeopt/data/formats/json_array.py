@@ -3,13 +3,16 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
-from edgeopt.data.dataset import Mark
+from edgeopt.data.dataset import Mark, ReadOptions
 from edgeopt.data.formats.jsonlines import cells_of
 from edgeopt.data.formats.message import Message
 from edgeopt.data.limits import MAX_LINE
 from edgeopt.data.source import Source
+from edgeopt.data.table.header import fold
+from edgeopt.data.table.rules import ColumnRules
 from edgeopt.errors import InputError
 
 # Arrays may be nested, as in Home Assistant's history, or follow each other, as a logger appends them.
@@ -19,20 +22,27 @@ _OBJECTS = re.compile(r"\[\s*\{")
 _DECODER = json.JSONDecoder()
 
 
-def wrapped_start(text: str) -> int | None:
-    """Return where the array starts in an answer such as {"channel": {...}, "feeds": [{...}, ...]}."""
-    at = 0
-    while member := _MEMBER.match(text, at):
-        if _OBJECTS.match(text, member.end()):
-            return member.end()
-        try:
+def rows_start(text: str, options: ReadOptions) -> int | None:
+    """Return where the rows start in an answer such as {"channel": {...}, "feeds": [{...}, ...]}.
+
+    They must have the job's columns, and the file must not be JSON Lines, whose objects may hold arrays too.
+    """
+    wanted, renamed, at = set(map(fold, options.named)), ColumnRules(options).renamed, 0
+    if re.search(r"\}\s*\n\s*\{", text):
+        return None
+    with suppress(ValueError, RecursionError):
+        while member := _MEMBER.match(text, at):
+            if objects := _OBJECTS.match(text, member.end()):
+                first, end = _DECODER.raw_decode(text, objects.end() - 1)
+                if wanted <= {fold(renamed(key)) for key in first} and text[end:].lstrip().startswith(","):
+                    return member.end()
             at = _DECODER.raw_decode(text, member.end())[1]
-        except (ValueError, RecursionError):
-            break
     return None
 
 
-def array_messages(source: Source, blocks: Iterator[str], mark: Mark | None, start: int = 0) -> Iterator[Message]:
+def array_messages(
+    source: Source, blocks: Iterator[str], mark: Mark | None, start: int = 0
+) -> Iterator[Message]:
     source.unit = "item"
     names: list[str] | None = None
     for number, item in enumerate(_items(source, blocks, start), 1):
@@ -72,7 +82,9 @@ def _items(source: Source, blocks: Iterator[str], start: int) -> Iterator[Any]:
             source.warn(count + 1, "the last item is cut short, and was skipped.")
             return
         if ended or len(text) > MAX_LINE:
-            raise InputError(f"{source.at(count + 1)} is not a JSON object. Mend it, or export the file again.")
+            raise InputError(
+                f"{source.at(count + 1)} is not a JSON object. Mend it, or export the file again."
+            )
         # Doubling keeps the time linear for an item of many blocks.
         goal = 2 * len(text) + 1
         while len(text) < goal and not ended:

@@ -19,7 +19,9 @@ from edgeopt.errors import InputError
 # A logger puts the time in front, and `mosquitto_sub -v` the topic, which may hold spaces.
 _CLOCK = r"\d\d:\d\d:\d\d(?:[.,]\d+)?"
 _SENDER = re.compile(r" [\w.-]++ [\w.-]++(?:\[\d+\])?:(?= )")  # syslog's host and program
-_SYSLOG = rf"(?:[A-Z][a-z]{{2}} ){{1,2}} ?\d\d? {_CLOCK}(?:(?: [A-Z]{{3,4}})? \d{{4}})?(?:{_SENDER.pattern})?\s+"
+_SYSLOG = (
+    rf"(?:[A-Z][a-z]{{2}} ){{1,2}} ?\d\d? {_CLOCK}(?:(?: [A-Z]{{3,4}})? \d{{4}})?(?:{_SENDER.pattern})?\s+"
+)
 _STAMP = rf"(?:\[?(?:[-\d/.]{{6,10}}[T ])?{_CLOCK}(?:Z|[-+][\d:]+)?\]?:?\s+|\d{{10}}[\d.]*\s+|{_SYSLOG})"
 _STAMP_ALONE = re.compile(_STAMP)
 _TIME = _STAMP + "?"
@@ -35,7 +37,9 @@ _PATH = r"(?:[$A-Za-z][^\s{/]*+)?/[^\s{]++"
 _PLAIN_MESSAGE = re.compile(rf"({_PATH})[ \t]([^{{]*)")  # such as "a/status online"
 _LOGGED_VALUE = re.compile(rf"(?:MQT|RSL): ({_PATH}) = ([^{{]*?)(?: \(retained\))?")  # by Tasmota
 _TOPIC_ALONE = re.compile(_TIME + _PATH)
-_ONE_VALUE = re.compile(r"[^\s,;]+(?: [^\s\d,;]\S*)?|[-\d]+,\d+")  # perhaps with a unit, but not the rest of a row
+_ONE_VALUE = re.compile(
+    r"[^\s,;]+(?: [^\s\d,;]\S*)?|[-\d]+,\d+"
+)  # perhaps with a unit, but not the rest of a row
 # Outside strings, firmware that uses printf writes a bare nan, and a comma before a closing bracket.
 _SLIPS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|(-?\bnan\b)|,(?=\s*[}\]])')
 
@@ -53,7 +57,10 @@ def is_topic_log(head: Sequence[str]) -> bool:
     texts = list(islice((text for text in map(str.strip, head) if _says_something(text)), 50))
     messages = [_bare_message(text) for text in texts]
     values = sum(found is not None and bool(_ONE_VALUE.fullmatch(found[2])) for found in messages)
-    return values > 0 and sum(found is not None for found in messages) + sum("{" in t for t in texts) > len(texts) / 2
+    return (
+        values > 0
+        and sum(found is not None for found in messages) + sum("{" in t for t in texts) > len(texts) / 2
+    )
 
 
 def line_messages(lines: Lines, options: ReadOptions) -> Iterator[Message]:
@@ -64,7 +71,9 @@ def line_messages(lines: Lines, options: ReadOptions) -> Iterator[Message]:
             continue
         if (found := _parse(text)) is not None:
             stamp = _STAMP_ALONE.match(text)
-            message = Message(line, _time_in(stamp[0]) if stamp else "", cells_of(source, line, found, options.decimal))
+            message = Message(
+                line, _time_in(stamp[0]) if stamp else "", cells_of(source, line, found, options.decimal)
+            )
         elif bare := _bare_message(text):
             is_whole = not (line == lines.last and lines.unended)  # or a number may have lost its end
             message = Message(line, bare[0], {"topic": bare[1]}, bare[2] if is_whole else "")
@@ -119,7 +128,9 @@ def _time_in(stamp: str) -> str:
 
 def _says_something(text: str) -> bool:
     """A program that stamps each line of another's output also stamps the blank ones."""
-    return bool(text) and not _is_comment(text) and not (len(text) < 80 and _STAMP_ALONE.fullmatch(text + " "))
+    return (
+        bool(text) and not _is_comment(text) and not (len(text) < 80 and _STAMP_ALONE.fullmatch(text + " "))
+    )
 
 
 def _is_comment(text: str) -> bool:

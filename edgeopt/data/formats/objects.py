@@ -1,5 +1,6 @@
 """JSON objects as a table, with a row for each; or as series, if no object holds a whole row."""
 
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 
@@ -21,11 +22,11 @@ _SAMPLE_CELLS = 100_000
 
 
 def read_objects(
-    source: Source, messages: Iterator[Message], again: Callable[[], Iterator[Message]], options: ReadOptions
+    source: Source, read: Callable[[], Iterator[Message]], options: ReadOptions
 ) -> Sheet | Readings:
-    """`again` reads the file anew from its start."""
+    """Each call of `read` starts at the top of the file."""
     sample: list[Message] = []
-    cells = 0
+    messages, cells = read(), 0
     while len(sample) < SAMPLE_MESSAGES and cells < _SAMPLE_CELLS and (message := next(messages, None)):
         sample.append(message)
         cells += len(message.row)
@@ -41,34 +42,24 @@ def read_objects(
     on_grid = options.time and timed and options.split_by is None and (stamped or len(senders) > 1)
     if options.long or on_grid:
         return read_messages(source, messages, options)
-    if options.time and any(has_date(one.stamp) for one in sample) and not time_keys(sample, options):
-        messages = _with_times(source, again, options)
-    table = _Table(source, messages, options)
+    dated = options.time and any(has_date(message.stamp) for message in sample)
+    table = _Table(source, messages, options, LogStamps(source, options) if dated else None)
     may_be_named = "topic" in table.keys or bool(devices) or bool(long_columns(table.keys, options))
     if not table.sheet.size or table.has_whole_rows(may_be_named, timed):
         return table.sheet
-    return read_messages(source, again(), options)
-
-
-def _with_times(source: Source, again: Callable[[], Iterator[Message]], options: ReadOptions) -> Iterator[Message]:
-    """Make the stamp in front of each line its column "time"."""
-    stamps = LogStamps(source, options)
-    places = [stamps.add(message.line, message.stamp) for message in again() if message.row]
-    times = iter(stamps.seconds()[places].tolist())
-    stamps.damage.settle(len(places))
-    for message in again():
-        if message.row and not np.isnan(time := next(times, np.nan)):
-            message.row.setdefault("time", f"{np.datetime64(round(time * 1000), 'ms')}Z")
-        yield message
+    return read_messages(source, read(), options)
 
 
 class _Table:
-    def __init__(self, source: Source, messages: Iterator[Message], options: ReadOptions) -> None:
+    def __init__(
+        self, source: Source, messages: Iterator[Message], options: ReadOptions, stamps: LogStamps | None
+    ) -> None:
         self._options = options
         self.sheet = sheet = Sheet(source, options, [])
         sheet.header.nested = True
         self._kinds: set[frozenset[str]] = set()  # the sets of keys that come together
         keys: dict[str, None] = {}
+        places = array("q")  # of each row's stamp
         while chunk := list(islice(messages, chunk_rows(len(keys)) if keys else 200)):
             present: set[str] = set()
             for line, _, row, _ in chunk:
@@ -87,6 +78,10 @@ class _Table:
             absent = np.full(len(chunk), np.nan)
             columns = ([one.row.get(key, "") for one in chunk] if key in present else absent for key in keys)
             sheet.add_rows([one.line for one in chunk], columns)
+            if stamps:
+                places.extend(stamps.add(one.line, one.stamp) if one.row else -1 for one in chunk)
+        if stamps:
+            sheet.times = np.append(stamps.seconds(), np.nan)[np.array(places)]
         self.keys: Sequence[str] = list(keys)
         if any(key.partition(".")[0] == "payload" for key in keys):
             sheet.aside = {key: "describes the MQTT message" for key in ENVELOPE if key in keys}

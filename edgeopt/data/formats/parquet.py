@@ -34,7 +34,9 @@ def read_parquet(source: Source, stream: IO[bytes], options: ReadOptions) -> She
         aside = {name: "is pandas' index" for name in names if name.startswith("__index_level_")}
         return read_columns(source, names, _chunks(file, 4 * chunk_rows(len(names))), options, aside)
     except (pa.ArrowException, OSError, ValueError, OverflowError):
-        raise InputError(f"{source.path} is a damaged or incomplete Parquet file. Save or copy it again.") from None
+        raise InputError(
+            f"{source.path} is a damaged or incomplete Parquet file. Save or copy it again."
+        ) from None
 
 
 def _flat(table: Any) -> Any:

@@ -6,7 +6,9 @@ from zipfile import ZipFile
 
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.reader import read_delimited
+from edgeopt.data.formats.long.delimited import read_if_long
 from edgeopt.data.formats.workbook import Workbook
+from edgeopt.data.readings import Readings
 from edgeopt.data.source import Source
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.header import fold
@@ -18,11 +20,12 @@ _HEAD_ROWS = 200
 _NEAR_COLUMNS = 256
 
 
-def read_xlsx(source: Source, archive: ZipFile, options: ReadOptions) -> Sheet:
+def read_xlsx(source: Source, archive: ZipFile, options: ReadOptions) -> Sheet | Readings:
     book = Workbook(archive)
     name = _choose(source, book, options)
     source.unit = f'sheet "{name}", row'
-    return read_delimited(Lines(source, _as_text(book.rows(name, options.decimal))), options, "\t")
+    lines = Lines(source, _as_text(book.rows(name, options.decimal)))
+    return read_if_long(lines, options) or read_delimited(lines, options, "\t")
 
 
 def _choose(source: Source, book: Workbook, options: ReadOptions) -> str:

@@ -29,10 +29,17 @@ Loader = Callable[[], Series | str]  # gives the series, or why it is of no use
 def earliest_needed(newest: float, options: ReadOptions) -> float | None:
     """Return a time before which time.last leaves the readings no use, or None if all may be needed."""
     time = options.time
-    if time is None or time.last is None or not options.is_alone:
+    if time is None or time.last is None:
         return None
     lag = _LONGEST_CHOSEN_LAG if time.lags is None and time.ahead else max(time.lags or (), default=0)
-    return newest - time.last - lag - (time.ahead or 0) - (time.hold or 0) - 2 * (time.every or DAY)
+    return (
+        min(newest, time.end or newest)
+        - time.last
+        - lag
+        - (time.ahead or 0)
+        - (time.hold or 0)
+        - 2 * (time.every or DAY)
+    )
 
 
 def chosen(readings: Readings, options: ReadOptions) -> Readings:
@@ -44,7 +51,9 @@ def chosen(readings: Readings, options: ReadOptions) -> Readings:
     return choose_series(readings.source, loaders, options)
 
 
-def choose_series(source: Source, loaders: Mapping[str, Loader], options: ReadOptions, fussy: bool = False) -> Readings:
+def choose_series(
+    source: Source, loaders: Mapping[str, Loader], options: ReadOptions, fussy: bool = False
+) -> Readings:
     """Load one series at a time, and keep only those that are used.
 
     `fussy` is for a source that holds all that a house measures, of which most was not meant as a feature.
@@ -53,11 +62,18 @@ def choose_series(source: Source, loaders: Mapping[str, Loader], options: ReadOp
         raise InputError(
             f"{source.path} is a log, so data.target must name one of its series: {listed(loaders, most=20)}."
         )
-    kept = {name: _required(source, loaders, name, options) for name in options.named if name != options.split_by}
+    kept = {
+        name: _required(source, loaders, name, options) for name in options.named if name != options.split_by
+    }
     for name in options.exclude:
         if name in loaders and name not in kept:  # it needs no values, but must be known as a column
             kept[name] = Series(np.empty(0), np.empty(0))
-    if options.rows_at in loaders and isinstance(pace := loaders[options.rows_at](), Series) and len(pace.times):
+    if (
+        options.rows_at
+        and options.rows_at in loaders
+        and isinstance(pace := loaders[options.rows_at](), Series)
+        and len(pace.times)
+    ):
         kept.setdefault(options.rows_at, pace)
     others = {name: load for name, load in loaders.items() if name not in kept}
     if options.features is not None:
@@ -75,7 +91,13 @@ def choose_series(source: Source, loaders: Mapping[str, Loader], options: ReadOp
 
 
 def _required(source: Source, loaders: Mapping[str, Loader], name: str, options: ReadOptions) -> Series:
-    key = "data.target" if name == options.target else "data.features" if options.target else "a feature of the model"
+    key = (
+        "data.target"
+        if name == options.target
+        else "data.features"
+        if options.target
+        else "a feature of the model"
+    )
     if name not in loaders:
         raise InputError(f'{source.path} has no column "{name}" ({key}). {suggest(name, loaders)}')
     series = loaders[name]()

@@ -17,31 +17,40 @@ from edgeopt.errors import InputError
 _Columns = Mapping[str, Series]  # all with the same times
 
 
-def joined(readings: Readings, options: ReadOptions) -> Sheet:
+def for_job(readings: Readings, options: ReadOptions) -> Sheet | Readings:
+    """Return the series that the job uses: as they are for a grid, and otherwise joined."""
     readings = chosen(readings, options)
+    if options.time and (options.time.every or options.time.ahead):
+        return readings
     sheet = Sheet(readings.source, without_rules(options), list(readings.series))
     sheet.aside = dict(readings.left_out)
-    _add(sheet, list(join(readings, options).values()))
+    columns = list(join(readings, options).values())
+    _add(sheet, columns)
+    sheet.times = columns[0].times
     return sheet
 
 
 def joined_groups(groups: Mapping[str, Readings], options: ReadOptions) -> Sheet:
-    """Join each group by itself, into one sheet with the columns data.split_by and "time"."""
+    """Join each group by itself, into one sheet that also has the column data.split_by."""
     paced = {name: own for name, own in groups.items() if options.target in own.series} or groups
     parts = {group: chosen(own, options) for group, own in paced.items()}
     names = list(dict.fromkeys(name for own in parts.values() for name in own.series))
     first = next(iter(parts.values()))
-    clock = options.time.column[0] if options.time and options.time.column else "time"
-    sheet = Sheet(first.source, without_rules(options), [*names, options.split_by or "", clock])
-    sheet.aside = {name: why for own in parts.values() for name, why in own.left_out.items() if name not in names}
+    sheet = Sheet(first.source, without_rules(options), [*names, options.split_by or ""])
+    sheet.aside = {
+        name: why for own in parts.values() for name, why in own.left_out.items() if name not in names
+    }
     sheet.aside |= {f"{options.split_by} {name}": "has no target" for name in groups if name not in parts}
+    stamps = []
     for group, own in parts.items():
         columns = join(own, options)
-        times = next(iter(columns.values())).times
-        absent = Series(times, np.full(len(times), np.nan))
-        stamps = [f"{stamp}Z" for stamp in np.round(times * 1000).astype("datetime64[ms]")]
-        more = Series(times, np.zeros(len(times)), [group]), Series(times, np.arange(len(times), dtype=float), stamps)
-        _add(sheet, [*(columns.get(name, absent) for name in names), *more])
+        stamps.append(times := next(iter(columns.values())).times)
+        absent, label = (
+            Series(times, np.full(len(times), np.nan)),
+            Series(times, np.zeros(len(times)), [group]),
+        )
+        _add(sheet, [*(columns.get(name, absent) for name in names), label])
+    sheet.times = np.concatenate(stamps)
     return sheet
 
 

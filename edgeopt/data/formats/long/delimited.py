@@ -41,25 +41,46 @@ class _Layout:
 
 def read_if_long(lines: Lines, options: ReadOptions) -> Readings | Sheet | None:
     """Return None, with no line taken, for a wide table."""
-    said = ((n, text) for n, text in enumerate(lines.head, 1) if text.strip(" \t,;") and text[0] != "#")
-    sample = [(n, text) for n, text in islice(said, SAMPLE_ROWS) if len(text) < _MAX_LINE]
-    tops = {
-        separator: [(n, split(text, separator)) for n, text in sample[:_MAX_TITLE_LINES]]
-        for separator in _SEPARATORS
-    }
-    headings = [row for top in tops.values() for _, row in top if not any(map(looks_like_stamp, row))]
-    if not options.long and any(has_columns(names, options) for names in headings):
+    sample = _sample(lines.head)
+    tops = _tops(sample)
+    if not options.long and has_header(lines.head, options):
         _check_unmixed(lines, options, tops[","])
         return None
     layout = _by_header(tops, options) or _by_content(tops, sample, options)
     if layout is None:
         if options.long:
-            raise no_long_columns(lines.source, max(headings, key=len, default=[]), options)
+            names = max(_headings(tops) or [[]], key=len)
+            raise no_long_columns(lines.source, names, options)
         return None
     gatherer = Gatherer(lines.source, options, separator=layout.separator)
     for (names, columns), rows in groupby(_rows(lines, layout, options), key=lambda found: found[0]):
         gather_table(gatherer, names, columns, (row for _, row in rows))
     return gatherer.result()
+
+
+def has_header(head: Sequence[str], options: ReadOptions) -> bool:
+    """Tell whether one of the first lines names the job's columns, and is no reading."""
+    # numpy.savetxt writes its header as a comment.
+    comments = [(0, text.lstrip("# ")) for text in head if text.startswith("#") and len(text) < _MAX_LINE]
+    headings = [*_headings(_tops(_sample(head))), *_headings(_tops(comments[::-1]))]
+    return any(has_columns(names, options) for names in headings if not any(map(is_number, names[-1:])))
+
+
+def _sample(head: Sequence[str]) -> list[tuple[int, str]]:
+    said = ((line, text) for line, text in enumerate(head, 1) if text.strip(" \t,;") and text[0] != "#")
+    return [(line, text) for line, text in islice(said, SAMPLE_ROWS) if len(text) < _MAX_LINE]
+
+
+def _tops(sample: Sequence[tuple[int, str]]) -> dict[str, list[Row]]:
+    """Return the first lines as each separator splits them."""
+    top = sample[:_MAX_TITLE_LINES]
+    return {separator: [(line, split(text, separator)) for line, text in top] for separator in _SEPARATORS}
+
+
+def _headings(tops: dict[str, list[Row]]) -> list[Sequence[str]]:
+    """Return the lines that could be a header: those with no time in them, however they are split."""
+    stamped = {line for top in tops.values() for line, row in top if line and any(map(looks_like_stamp, row))}
+    return [row for top in tops.values() for line, row in top if line not in stamped]
 
 
 def _check_unmixed(lines: Lines, options: ReadOptions, top: Sequence[Row]) -> None:
@@ -144,7 +165,9 @@ def _rows(
             yield header, (line, row)
 
 
-def _lacks_decimals(row: Sequence[str], columns: tuple[int, int], head: Sequence[str], separator: str) -> bool:
+def _lacks_decimals(
+    row: Sequence[str], columns: tuple[int, int], head: Sequence[str], separator: str
+) -> bool:
     def decimals(cell: str) -> int:
         return len(cell.strip().replace(",", ".").partition(".")[2])
 

@@ -27,7 +27,9 @@ _NOT_POINTS = ("#", "CREATE DATABASE ")  # as `influx_inspect export` writes the
 
 
 def is_line_protocol(head: Sequence[str]) -> bool:
-    texts = list(islice((text for text in map(str.strip, head) if text and not text.startswith(_NOT_POINTS)), 9))
+    texts = list(
+        islice((text for text in map(str.strip, head) if text and not text.startswith(_NOT_POINTS)), 9)
+    )
     return sum(bool(_POINT.fullmatch(text)) for text in texts) > len(texts) / 2
 
 
@@ -61,7 +63,9 @@ def _take_tag(tags: dict[str, str], name: str, lines: Lines, line: int) -> str:
     for tag in tags:
         if fold(tag) == fold(name):
             return tags.pop(tag)
-    raise InputError(f'{lines.source.at(line)} has no tag "{name}" (data.split_by). Name one that all lines have.')
+    raise InputError(
+        f'{lines.source.at(line)} has no tag "{name}" (data.split_by). Name one that all lines have.'
+    )
 
 
 def _plain(text: str) -> str:

@@ -96,7 +96,9 @@ class LogStamps:
         first = self._cells.pieces[0].text.split("\n")[:50] if self._count else []
         if sum(bool(_CLOCK.fullmatch(cell)) for cell in first) > len(first) / 2:
             if self._options.time:
-                raise InputError(f"{path} has times of day but no dates, which the job needs. Log the date too.")
+                raise InputError(
+                    f"{path} has times of day but no dates, which the job needs. Log the date too."
+                )
             times = read_stamps(f"2001-01-01 {cell}" for cell in self._cells)
             known = ~np.isnan(times)
             times[known] += DAY * np.cumsum(np.diff(times[known], prepend=0) < -DAY / 2)
@@ -112,7 +114,9 @@ class LogStamps:
 
     def _with_years(self) -> Iterator[str]:
         """Syslog gives no year. Take the latest in which the log ends no later than its file was last changed."""
-        dates = sorted({(years, month, day) for _, years, month, day in self._dates() if month}) or [(0, 1, 1)]
+        dates = sorted({(years, month, day) for _, years, month, day in self._dates() if month}) or [
+            (0, 1, 1)
+        ]
         changed = np.datetime64("now")
         with suppress(OSError):
             changed = np.datetime64(int(self._source.path.stat().st_mtime), "s")

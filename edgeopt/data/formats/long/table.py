@@ -76,7 +76,11 @@ def no_long_columns(source: Source, names: Iterable[str], options: ReadOptions) 
 
 
 def shape_of(
-    source: Source, names: Sequence[str], columns: tuple[int, int], sample: Sequence[Row], options: ReadOptions
+    source: Source,
+    names: Sequence[str],
+    columns: tuple[int, int],
+    sample: Sequence[Row],
+    options: ReadOptions,
 ) -> Shape:
     folded = list(map(fold, names))
 

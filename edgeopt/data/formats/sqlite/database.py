@@ -43,7 +43,9 @@ class Database:
 
     def insert(self, temporary_table: str, rows: Sequence[Sequence[object]]) -> None:
         self.rows("BEGIN")
-        self._connection.executemany(f"INSERT INTO {temporary_table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
+        self._connection.executemany(
+            f"INSERT INTO {temporary_table} VALUES ({', '.join('?' * len(rows[0]))})", rows
+        )
         self.rows("COMMIT")
 
     def columns(self, table: str) -> list[str]:
@@ -60,7 +62,9 @@ class Database:
         starts = ([name for (name,) in self.rows(query, index)][: len(columns)] for (index,) in indexes)
         return list(columns) in starts
 
-    def pages(self, table: str, columns: Sequence[str], size: int, start: float | None = None) -> Iterator[list[Any]]:
+    def pages(
+        self, table: str, columns: Sequence[str], size: int, start: float | None = None
+    ) -> Iterator[list[Any]]:
         """Yield the rows that the table has now, in the order of its key, from the key `start` on."""
         if table in self.views:
             name, keys = self._copy_of_view(table, columns), ["rowid"]
@@ -128,7 +132,10 @@ def read_database(path: Path, is_wal: bool, read: Callable[[Database], T]) -> T:
                 try:
                     return _read(real, "mode=ro", path, read, blocks_writer=not is_wal)
                 except sqlite3.OperationalError as error:
-                    if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
+                    if error.sqlite_errorcode & 0xFF not in (
+                        sqlite3.SQLITE_READONLY,
+                        sqlite3.SQLITE_CANTOPEN,
+                    ):
                         raise
             if is_wal and not before[1][0]:
                 result = _read(real, "immutable=1", path, read)
@@ -142,7 +149,9 @@ def read_database(path: Path, is_wal: bool, read: Callable[[Database], T]) -> T:
         except (sqlite3.Error, UnicodeError) as error:
             if not lacks_files or _state(real) == before:
                 raise _explained(path, error) from None
-    raise InputError(f"{path} kept changing while it was read. Try again, or read a copy made by sqlite3's .backup.")
+    raise InputError(
+        f"{path} kept changing while it was read. Try again, or read a copy made by sqlite3's .backup."
+    )
 
 
 def read_unpacked(path: Path, stream: IO[bytes], read: Callable[[Database], T]) -> T:

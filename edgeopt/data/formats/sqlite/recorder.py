@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -48,12 +49,16 @@ def _has(database: Database, table: str) -> bool:
     meta, number, name, time = _TABLES[table]
     if not {table, meta} <= set(database.tables):
         return False
-    return {"metadata_id", time} <= set(database.columns(table)) and {number, name} <= set(database.columns(meta))
+    return {"metadata_id", time} <= set(database.columns(table)) and {number, name} <= set(
+        database.columns(meta)
+    )
 
 
 def read_recorder(source: Source, database: Database, options: ReadOptions) -> Readings:
     if options.split_by is not None:
-        raise InputError(f"{source.path} is Home Assistant's recorder, which has no column for data.split_by.")
+        raise InputError(
+            f"{source.path} is Home Assistant's recorder, which has no column for data.split_by."
+        )
     return _Recorder(source, database, options).read()
 
 
@@ -65,7 +70,9 @@ class _History:
         self._database, self._table = database, table
         self.ids: dict[str, int] = {}
         if is_used and _has(database, table):
-            query = f"SELECT {name}, {number} FROM {meta} WHERE typeof({name}) = 'text' LIMIT {MAX_SERIES + 1}"
+            query = (
+                f"SELECT {name}, {number} FROM {meta} WHERE typeof({name}) = 'text' LIMIT {MAX_SERIES + 1}"
+            )
             self.ids = dict(database.rows(query))
         if len(self.ids) > MAX_SERIES:
             raise InputError(
@@ -91,7 +98,9 @@ class _History:
         return f"own_{table}"
 
     def _edge(self, entity: str, edge: str, before: float = 1e300) -> float | None:
-        query = f"SELECT {edge}({self._time}) FROM {self._indexed} WHERE metadata_id = ? AND {self._time} <= ?"
+        query = (
+            f"SELECT {edge}({self._time}) FROM {self._indexed} WHERE metadata_id = ? AND {self._time} <= ?"
+        )
         return self._database.rows(query, self.ids[entity], before)[0][0]
 
     def span(self, entity: str) -> tuple[float, float] | None:
@@ -165,7 +174,9 @@ class _Recorder:
         return self._statistics.span(self._parts[entity][0] if entity in self._parts else entity)
 
     def _start(self) -> float | None:
-        spans = (span(entity) for entity in self._named[:1] for span in (self._states.span, self._statistics_span))
+        spans = (
+            span(entity) for entity in self._named[:1] for span in (self._states.span, self._statistics_span)
+        )
         ends = [span[1] for span in spans if span]
         return earliest_needed(max(ends), self._options) if ends else None
 
@@ -182,17 +193,23 @@ class _Recorder:
         stops = self._stops[self._stops > series.times[0]]
         places = np.searchsorted(series.times, stops, "right")
         return replace(
-            series, times=np.insert(series.times, places, stops), values=np.insert(series.values, places, np.nan)
+            series,
+            times=np.insert(series.times, places, stops),
+            values=np.insert(series.values, places, np.nan),
         )
 
     @cached_property
     def _stops(self) -> Array:
         """The times at which Home Assistant stopped for longer than a restart takes."""
         database = self._database
-        if "recorder_runs" not in database.tables or not {"start", "end"} <= set(database.columns("recorder_runs")):
+        if "recorder_runs" not in database.tables or not {"start", "end"} <= set(
+            database.columns("recorder_runs")
+        ):
             return np.empty(0)
         runs = database.rows('SELECT start, "end" FROM recorder_runs ORDER BY start')
-        pauses = ((_seconds(run[1]), _seconds(following[0])) for run, following in zip(runs, runs[1:], strict=False))
+        pauses = (
+            (_seconds(run[1]), _seconds(following[0])) for run, following in pairwise(runs)
+        )
         return np.sort([end for end, start in pauses if start - end > _RESTART_S])
 
     def _from_statistics(self, name: str, start: float | None) -> Series | str:
@@ -238,7 +255,9 @@ def _by_period(series: Series, start: float, period: float, as_meter: bool) -> t
     known = ~np.isnan(values)
     places = np.searchsorted(starts, cuts, "right") - 1
     lengths = np.diff(cuts, append=cuts[-1] + 1e-3) * known
-    total, length = (np.bincount(places, own, len(starts)) for own in (np.nan_to_num(values) * lengths, lengths))
+    total, length = (
+        np.bincount(places, own, len(starts)) for own in (np.nan_to_num(values) * lengths, lengths)
+    )
     return starts, total / np.where(length > 0, length, np.nan)
 
 
