@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from edgeopt.cli.column_names import column_names
 from edgeopt.data import Dataset
 from edgeopt.data.stream.compression import stem
 from edgeopt.data.table.numbers import parse
@@ -28,6 +29,11 @@ class Flags:
     holdout: float | None
     l1: float | None
     class_weight: list[str] | None
+    l2: float | None = None
+    ahead: str | None = None
+    every: str | None = None
+    last: str | None = None
+    test: str | None = None
 
 
 def prepare_from_flags(data: list[str], flags: Flags, settings: list[str]) -> PreparedJob:
@@ -60,25 +66,26 @@ def _prepare(job: Job, dataset: Dataset | None = None) -> PreparedJob:
 
 
 def _table(data: list[str], flags: Flags) -> dict[str, Any]:
-    one_file = len(data) == 1 and Path(data[0]).is_file()
-    table: dict[str, Any] = {"name": stem(Path(data[0])) if one_file else "fit"}
+    is_one = len(data) == 1 and Path(data[0]).exists()
+    table: dict[str, Any] = {"name": (is_one and stem(Path(data[0]))) or "fit"}
     for key, value in {
         "data.path": data if len(data) > 1 else data[0],
         "data.target": flags.target,
-        "data.exclude": _names(flags.exclude),
-        "data.categorical": _names(flags.categorical),
+        "data.exclude": column_names(flags.exclude, data),
+        "data.categorical": column_names(flags.categorical, data),
         "data.missing": [_mark(text) for text in flags.missing or ()],
         "data.holdout": flags.holdout,
+        "time.ahead": flags.ahead,
+        "time.every": flags.every,
+        "time.last": flags.last,
+        "time.test": flags.test,
+        "model.l2": flags.l2,
         "model.l1": flags.l1,
         "model.class_weight": _class_weight(flags.class_weight or []),
         "network.nodes": flags.nodes,
     }.items():
         table = with_key(table, key, value)
     return table
-
-
-def _names(lists: list[str] | None) -> list[str] | None:
-    return [name.strip() for text in lists or () for name in text.split(",") if name.strip()] or None
 
 
 def _mark(text: str) -> float | str:

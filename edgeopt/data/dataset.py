@@ -62,6 +62,7 @@ class ReadOptions:
     rows_at: str | None = (
         None  # in predicting: the model's target, whose readings give the rows if a log has them
     )
+    whole: bool = False  # unused columns are kept too: files are joined by all that their rows hold
 
     @property
     def named(self) -> list[str]:
@@ -96,9 +97,11 @@ class Dataset:
     decimal_seen: Mark | None = None  # the decimal mark that the files showed, if they showed one
     # Column -> its levels. `features` ends with a "column=level" for each, in this order.
     categories: dict[str, list[str]] = field(default_factory=dict)
+    nearly_empty: list[str] = field(default_factory=list)  # those of `left_out` that have few values or none
     # In a job that uses time: its options with nothing left open, and the part of them that a model keeps.
     time: TimeOptions | None = None
     recipe: "Recipe | None" = None
+    of_series: bool = False  # its columns were chosen among the series of a log with a row for each reading
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,9 @@ from edgeopt.data.assemble import Raw, assemble, set_levels
 from edgeopt.data.categories import Coded, code_levels, level_names
 from edgeopt.data.choose_columns import Choice, check_distinct, choose_columns, choose_indices
 from edgeopt.data.dataset import Dataset, Mark, ModelRows, ReadOptions
-from edgeopt.data.formats.detect import File, read_file
+from edgeopt.data.files.listing import Place
+from edgeopt.data.files.places import read_table, read_tables
+from edgeopt.data.formats.detect import File
 from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
 from edgeopt.data.readings import Readings
@@ -29,12 +31,12 @@ if TYPE_CHECKING:
 OF_THE_MODEL = "a feature of the model"
 
 
-def read_training(paths: Sequence[Path], options: ReadOptions) -> Dataset:
-    """Read a table from each file, all with the same features and classes."""
+def read_training(paths: Sequence[Place], options: ReadOptions) -> Dataset:
+    """Read a table from each file, folder or set of files, all with the same features and classes."""
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
     with _within_memory(paths):
-        files = [_for_job(read_file(path, options), options) for path in paths]
+        files = [_for_job(file, options) for file in read_tables(paths, options)]
         sheets = [file for file in files if not isinstance(file, Sparse)]
         sparse = [file for file in files if isinstance(file, Sparse)]
         if sheets and sparse:
@@ -105,9 +107,11 @@ def read_model_rows(
     `usual` is the training files' decimal mark. It settles a cell such as 1.200 in a file too short to show its own.
     `usual_sheet` is theirs too, and is read if a workbook has it and `sheet` names no other.
     `categories` is Dataset.categories. A level that it lacks counts as missing.
-    With `strays_missing`, so does a word in a numeric column, which is otherwise an error.
+    With `strays_missing`, any number of damaged rows do too, and not only a few.
     `rules` are ReadOptions' `missing_by_column`, `valid`, `rename` and `bad_rows`.
     """
+    if strays_missing:
+        rules.setdefault("bad_rows", 1.0)
     options = options_for_model(features, categories or {}, missing, decimal, recipe)
     options = replace(
         options,
@@ -118,12 +122,9 @@ def read_model_rows(
         **rules,
     )
     with _within_memory([path]):
-        file = _for_job(read_file(path, options, OF_THE_MODEL), options)
+        file = _for_job(read_table(path, options, OF_THE_MODEL), options)
         if isinstance(file, Sheet):
             file.marks.usual = usual
-            for name in (options.features or ()) if strays_missing else ():
-                cells = file.column(name, OF_THE_MODEL)
-                cells.blank_strays(file.marks.of(cells))
         if not isinstance(file, Sparse):
             found = model_rows(file, features, categories or {}, options, recipe)
         elif categories or (recipe and recipe.makes_features):
@@ -191,7 +192,7 @@ def features_of(sheet: Sheet, features: Sequence[str], categories: Mapping[str, 
 
 
 @contextmanager
-def _within_memory(paths: Sequence[Path]) -> Iterator[None]:
+def _within_memory(paths: Sequence[Place]) -> Iterator[None]:
     try:
         yield
     except MemoryError:

@@ -32,7 +32,13 @@ CASES = [
     ("mqtt_syslog_stamp.log", "power", 20, [-2.0308, 0.5147]),
     *(
         (name, "power", 30, [-2.0273, 0.5077])
-        for name in ("archive.sdb", "influx_line_protocol.lp", "json_array.json", "one_csv.zip", "readings.parquet")
+        for name in (
+            "archive.sdb",
+            "influx_line_protocol.lp",
+            "json_array.json",
+            "one_csv.zip",
+            "readings.parquet",
+        )
     ),
 ]
 
@@ -101,7 +107,9 @@ def clock(seconds, form):
 FORMS = {
     "csv": lambda r: lines(lambda t, n, v: f"{iso(t)},{n},{v}", r, "Export 7\ntime,sensor,value\n"),
     "csv sorted by series": lambda r: lines(
-        lambda t, n, v: f'"{n}",{v},{(START + t) * 1000}', sorted(r, key=lambda one: one[1]), "name,value,ts\n"
+        lambda t, n, v: f'"{n}",{v},{(START + t) * 1000}',
+        sorted(r, key=lambda one: one[1]),
+        "name,value,ts\n",
     ),
     "csv in German": lambda r: lines(
         lambda t, n, v: f"{clock(t, '%d.%m.%Y;%H:%M:%S')};{n};{str(v).replace('.', ',')}",
@@ -114,14 +122,18 @@ FORMS = {
     "syslog over New Year": lambda r: lines(
         lambda t, n, v: f"{clock(t - 60 * 86400 - 900, '%b %e %H:%M:%S')} pi sub[7]: esp/{n} {v}", r
     ),
-    "a topic each": lambda r: lines(lambda t, n, v: f'{iso(t)} tele/{n}/SENSOR {{"Chip": {{"{n}": {v}}}}}', r),
+    "a topic each": lambda r: lines(
+        lambda t, n, v: f'{iso(t)} tele/{n}/SENSOR {{"Chip": {{"{n}": {v}}}}}', r
+    ),
     "a bridge": lambda r: lines(
         lambda t, n, v: json.dumps({"tst": START + t, "topic": f"esp/{n}", "qos": 0, "payload": str(v)}), r
     ),
     "long JSON array": lambda r: frame(r).to_json(orient="records", date_format="iso", indent=1),
     "line protocol": lambda r: lines(lambda t, n, v: f"a\\ b,k=c\\,d {n}={v} {(START + t) * 10**9}", r),
     "long Parquet": lambda r: frame(r).to_parquet(),
-    "zipped": lambda r: zipped({"a/log.csv": FORMS["csv"](r), "__MACOSX/._log.csv": "\0", "README.txt": "Hello"}),
+    "zipped": lambda r: zipped(
+        {"a/log.csv": FORMS["csv"](r), "__MACOSX/._log.csv": "\0", "README.txt": "Hello"}
+    ),
 }
 
 
@@ -129,9 +141,16 @@ FORMS = {
 def test_series_are_joined_as_pandas_joins_them(read, form):
     rng = np.random.default_rng(len(form))
     # The times differ in their last digit, so that no two readings are equally near.
-    times = {name: np.sort(rng.choice(60, 50, replace=False)) * 60 + late for name, late in zip("aby", (7, 41, 0), strict=True)}
-    series = {name: pd.DataFrame({"t": own, name: rng.normal(size=50).round(2)}) for name, own in times.items()}
-    readings = sorted((int(t), name, value) for name, own in series.items() for t, value in own.to_numpy().tolist())
+    times = {
+        name: np.sort(rng.choice(60, 50, replace=False)) * 60 + late
+        for name, late in zip("aby", (7, 41, 0), strict=True)
+    }
+    series = {
+        name: pd.DataFrame({"t": own, name: rng.normal(size=50).round(2)}) for name, own in times.items()
+    }
+    readings = sorted(
+        (int(t), name, value) for name, own in series.items() for t, value in own.to_numpy().tolist()
+    )
     expected = series["y"]
     for name in "ab":
         expected = pd.merge_asof(expected, series[name], on="t", direction="nearest", tolerance=30)
@@ -140,11 +159,21 @@ def test_series_are_joined_as_pandas_joins_them(read, form):
 
 
 def test_a_value_holds_in_a_log_of_changes_or_as_the_job_says(read):
-    readings = [(0, "a", 1), (1210, "a", "unavailable"), (1790, "a", 2), *((600 * n, "y", n) for n in range(5))]
-    export = lines(lambda t, n, v: f"{n},{v},{iso(t)}", readings, "entity_id,state,last_changed,hvac_action\n")
+    readings = [
+        (0, "a", 1),
+        (1210, "a", "unavailable"),
+        (1790, "a", 2),
+        *((600 * n, "y", n) for n in range(5)),
+    ]
+    export = lines(
+        lambda t, n, v: f"{n},{v},{iso(t)}", readings, "entity_id,state,last_changed,hvac_action\n"
+    )
     climate = f"climate.hall,heat,{iso(0)},heating\nswitch.pump,on,{iso(0)}\nswitch.pump,off,{iso(2000)}\n"
     data = read(export + climate)
-    assert (data.features, whole(data)) == (["a", "switch.pump"], [[1, 1, 0], [1, 1, 1], [2, 0, 3], [2, 0, 4]])
+    assert (data.features, whole(data)) == (
+        ["a", "switch.pump"],
+        [[1, 1, 0], [1, 1, 1], [2, 0, 3], [2, 0, 4]],
+    )
     assert "text" in data.left_out["climate.hall"]
     assert read(export + climate, "switch.pump", labels=None, features=["y"]).classes == ["off", "on"]
     topics = lines(lambda t, n, v: f"{iso(t)} s/{n} {v}", readings)
@@ -153,14 +182,20 @@ def test_a_value_holds_in_a_log_of_changes_or_as_the_job_says(read):
 
 
 RADIO = "".join(
-    json.dumps({"time": iso(60 * n + own), "model": "Tower", "id": own, "t": own * n * n, "ok": n % 2 == 0}) + "\n"
+    json.dumps({"time": iso(60 * n + own), "model": "Tower", "id": own, "t": own * n * n, "ok": n % 2 == 0})
+    + "\n"
     for n in range(4)
     for own in (3, 5)
 )
 
 
 def test_devices_on_one_topic_are_told_apart(read):
-    assert whole(read(RADIO, "5.t", features=["Tower/3.t", "3.ok"])) == [[0, 1, 0], [3, 0, 5], [12, 1, 20], [27, 0, 45]]
+    assert whole(read(RADIO, "5.t", features=["Tower/3.t", "3.ok"])) == [
+        [0, 1, 0],
+        [3, 0, 5],
+        [12, 1, 20],
+        [27, 0, 45],
+    ]
     assert read(RADIO, "in", features=["out"], rename={"*/3.t": "out", "*/5.t": "in"}).features == ["out"]
     with pytest.raises(InputError, match=r'"t" could be "Tower/3\.t" or "Tower/5\.t"'):
         read(RADIO, "t", time=TimeOptions(every=60))
@@ -168,9 +203,13 @@ def test_devices_on_one_topic_are_told_apart(read):
 
 def test_a_tag_or_a_column_makes_nodes(read):
     points = [(60 * n, room, n + shift) for n in range(3) for room, shift in (("hall", 0), ("shed", 10))]
-    protocol = lines(lambda t, room, v: f'air,room={room} a={v}i,s="x, \\"y\\" z=1",y={2 * v} {START + t}', points)
+    protocol = lines(
+        lambda t, room, v: f'air,room={room} a={v}i,s="x, \\"y\\" z=1",y={2 * v} {START + t}', points
+    )
     table = lines(
-        lambda t, room, v: f"{iso(t)},{room},a,{v}\n{iso(t)},{room},y,{2 * v}", points, "time,room,field,value\n"
+        lambda t, room, v: f"{iso(t)},{room},a,{v}\n{iso(t)},{room},y,{2 * v}",
+        points,
+        "time,room,field,value\n",
     )
     for content in (protocol, table):
         data = read(content, split_by="room")
@@ -189,7 +228,9 @@ def test_influx_s_csv_may_change_its_header(read):
 
 
 def test_data_long_names_the_columns(read):
-    content = lines(lambda t, n, v: f"{iso(t)},{n},{v},9", [(0, 7, 1), (0, 8, 2), (60, 7, 3), (60, 8, 4)], "t,k,v,q\n")
+    content = lines(
+        lambda t, n, v: f"{iso(t)},{n},{v},9", [(0, 7, 1), (0, 8, 2), (60, 7, 3), (60, 8, 4)], "t,k,v,q\n"
+    )
     assert whole(read(content, "8", long=("k", "v"))) == [[1, 2], [3, 4]]
     with pytest.raises(InputError, match=r'no column "w" \(data.long\)'):
         read(content, "8", long=("k", "w"))
@@ -201,9 +242,15 @@ WIDE = {
     "the value as the target": ("time,sensor,a,value\n{0},value,1,2\n{1},b,3,4\n", "value"),
     "topics and no header": ("{0} a/b 1 2\n{1} a/c 3 4\n", "4"),
     "paths": ("file a y\n/x/1 1 2\n/x/2 3 4\n", "y"),
-    "two topics with whole rows": ('{0} a/b {{"a": 1, "y": 2}}\n{1} a/c {{"a": 3, "y": 4}}\n{1} a/up 17\n', "y"),
+    "two topics with whole rows": (
+        '{0} a/b {{"a": 1, "y": 2}}\n{1} a/c {{"a": 3, "y": 4}}\n{1} a/up 17\n',
+        "y",
+    ),
     "an array of rows": ('[["a", "y"], [1, 2], [3, 4]]', "y"),
-    "an answer of a web service": ('{{"channel": {{"id": 1}}, "feeds": [{{"a": "1", "y": 2}}, {{"a": 3, "y": 4}}]}}', "y"),
+    "an answer of a web service": (
+        '{{"channel": {{"id": 1}}, "feeds": [{{"a": "1", "y": 2}}, {{"a": 3, "y": 4}}]}}',
+        "y",
+    ),
 }
 
 
@@ -215,10 +262,14 @@ def test_a_wide_table_is_never_taken_for_long(read, form):
 
 def test_a_syslog_stamp_takes_its_year_from_the_file(tmp_path):
     path = tmp_path / "log"
-    path.write_text("".join(f'{day} 23:00:00 a/b {{"a": {n}, "y": 1}}\n' for n, day in enumerate(["Dec 31", "Jan  1"])))
+    path.write_text(
+        "".join(f'{day} 23:00:00 a/b {{"a": {n}, "y": 1}}\n' for n, day in enumerate(["Dec 31", "Jan  1"]))
+    )
     os.utime(path, (START, START))
     table = read_training([path], ReadOptions("y", time=TimeOptions(zone="+01:00"))).tables[0]
-    assert table.times.tolist() == [pd.Timestamp(day + "T22:00Z").timestamp() for day in ("2023-12-31", "2024-01-01")]
+    assert table.times.tolist() == [
+        pd.Timestamp(day + "T22:00Z").timestamp() for day in ("2023-12-31", "2024-01-01")
+    ]
 
 
 def test_a_few_damaged_lines_are_skipped_and_named(read):
@@ -263,7 +314,9 @@ def test_too_many_series_are_refused_at_the_line_that_passes_the_limit(read, mon
 
 def test_without_the_target_the_features_give_the_rows(tmp_path):
     path = tmp_path / "log"
-    path.write_text(lines(lambda t, n, v: f"{iso(t)} s/{n} {v}", [(0, "a", 1), (1, "b", 2), (60, "a", 3), (61, "b", 4)]))
+    path.write_text(
+        lines(lambda t, n, v: f"{iso(t)} s/{n} {v}", [(0, "a", 1), (1, "b", 2), (60, "a", 3), (61, "b", 4)])
+    )
     assert_array_equal(read_features(path, ["s/b", "s/a"], rows_at="s/y"), [[2, 1], [4, 3]])
 
 
@@ -272,7 +325,11 @@ def test_a_damaged_file_gives_finite_rows_or_an_input_error(read, name, target):
     rng, content = np.random.default_rng(1), (LOGS / name).read_bytes()
     for turn in range(int(os.environ.get("EDGEOPT_FUZZ", 20))):
         at, size = rng.integers(len(content)), rng.choice([0, 1, 1, 5, 40, 10_000])
-        instead = [b"", b"9", b"-", b"\0", b'"', b"{", b"\n", b",", b" ", b"\\", b"\xff", b"e999"][rng.integers(12)]
+        instead = [b"", b"9", b"-", b"\0", b'"', b"{", b"\n", b",", b" ", b"\\", b"\xff", b"e999"][
+            rng.integers(12)
+        ]
         with suppress(InputError):
             time = TimeOptions(every=600) if turn % 2 else None
-            assert np.isfinite(whole(read(content[:at] + instead + content[at + size :], target, time=time))).all()
+            assert np.isfinite(
+                whole(read(content[:at] + instead + content[at + size :], target, time=time))
+            ).all()

@@ -38,7 +38,9 @@ def whole(data):
 def writer(path, journal="wal", rows=ROWS):
     """It gives up at once if a reader is in its way."""
     connection = sqlite3.connect(path, timeout=0, isolation_level=None)
-    connection.executescript(f"PRAGMA synchronous = OFF; PRAGMA journal_mode = {journal}; CREATE TABLE log (a, y)")
+    connection.executescript(
+        f"PRAGMA synchronous = OFF; PRAGMA journal_mode = {journal}; CREATE TABLE log (a, y)"
+    )
     connection.execute("BEGIN")
     connection.executemany("INSERT INTO log VALUES (?, ?)", rows)
     connection.execute("COMMIT")
@@ -171,12 +173,18 @@ def test_states_hold_until_they_change(tmp_path, indexes):
     table = pd.DataFrame(
         {
             "sensor.y": np.arange(len(times)) % 97,
-            "sensor.a": rng.choice(["1.5", "2", "unavailable", "unknown"], 500, p=[0.48, 0.48, 0.02, 0.02]).repeat(5),
+            "sensor.a": rng.choice(
+                ["1.5", "2", "unavailable", "unknown"], 500, p=[0.48, 0.48, 0.02, 0.02]
+            ).repeat(5),
             "switch.b": rng.choice(["on", "off"], 50).repeat(50),
         }
     )
     states = {name: changes(times, own.tolist()) for name, own in table.items()}
-    states |= {"sensor.new": [(times[-9], "1"), (times[-5], "2")], "sensor.mode": [(0, "eco")], "sensor.gone": []}
+    states |= {
+        "sensor.new": [(times[-9], "1"), (times[-5], "2")],
+        "sensor.mode": [(0, "eco")],
+        "sensor.gone": [],
+    }
     path = write_recorder(tmp_path / "ha.db", states, indexes=indexes)
     data = read(path, "sensor.y")
     table["switch.b"] = table["switch.b"] == "on"
@@ -184,7 +192,9 @@ def test_states_hold_until_they_change(tmp_path, indexes):
     assert whole(data) == expected[["sensor.a", "switch.b", "sensor.y"]].to_numpy(float).tolist()
     assert data.left_out["sensor.new"] == "covers 0% of the target's span"
     assert set(data.left_out) == {"sensor.new", "sensor.mode", "sensor.gone"}
-    recent = read_file(path, ReadOptions("sensor.y", ["switch.b"], time=TimeOptions(every=60, last=HOUR))).series
+    recent = read_file(
+        path, ReadOptions("sensor.y", ["switch.b"], time=TimeOptions(every=60, last=HOUR))
+    ).series
     assert len(recent["sensor.y"].times) < 70
     assert recent["switch.b"].times[0] <= recent["sensor.y"].times[0]
 
@@ -192,7 +202,9 @@ def test_states_hold_until_they_change(tmp_path, indexes):
 def test_no_state_holds_while_home_assistant_is_stopped(tmp_path):
     states = {name: [(0, "1"), (HOUR, "2"), (5 * HOUR, "3")] for name in ("sensor.a", "sensor.y")}
     runs = [("2024-03-01 00:00:00.0", "2024-03-01 02:30:00.0"), ("2024-03-01 05:00:00.0", None)]
-    data = read(write_recorder(tmp_path / "ha.db", states, runs=runs), "sensor.y", time=TimeOptions(every=HOUR))
+    data = read(
+        write_recorder(tmp_path / "ha.db", states, runs=runs), "sensor.y", time=TimeOptions(every=HOUR)
+    )
     assert ((data.tables[0].times - START) / HOUR).tolist() == [0, 1, 2, 5]
 
 
@@ -209,7 +221,9 @@ def test_statistics_are_taken_for_whole_hours_and_go_on_with_the_states(tmp_path
     }
     path, hourly = write_recorder(tmp_path / "ha.db", states, statistics), TimeOptions(every=HOUR)
     data = read(path, "sensor.y", time=hourly)
-    assert_allclose(whole(data), [*([n * n % 100, n % 5] for n in range(48)), [11, 8 / 4 + 4 * 3 / 4], [12, 6]])
+    assert_allclose(
+        whole(data), [*([n * n % 100, n % 5] for n in range(48)), [11, 8 / 4 + 4 * 3 / 4], [12, 6]]
+    )
     assert "no long-term statistics" in data.left_out["switch.b"]
     used = read(path, "sensor.meter.change", features=["sensor.y"], table="statistics")
     assert whole(used) == [[n % 5, 2 * n - 1] for n in range(1, 48)]
@@ -217,7 +231,9 @@ def test_statistics_are_taken_for_whole_hours_and_go_on_with_the_states(tmp_path
         assert len(whole(read(path, "sensor.y", **options))) <= 4
 
 
-@pytest.mark.parametrize(("statistics_days", "drivers"), [(0, {"sensor.outdoor", "switch.timer"}), (40, {"sensor.outdoor"})])
+@pytest.mark.parametrize(
+    ("statistics_days", "drivers"), [(0, {"sensor.outdoor", "switch.timer"}), (40, {"sensor.outdoor"})]
+)
 def test_a_forecast_finds_its_few_entities_among_many(tmp_path, statistics_days, drivers):
     path = write_house(tmp_path / "home-assistant_v2.db", 120, statistics_days=statistics_days)
     data = read(path, "sensor.power", time=TimeOptions(ahead=HOUR))
@@ -227,7 +243,9 @@ def test_a_forecast_finds_its_few_entities_among_many(tmp_path, statistics_days,
     assert len(used) + len(data.left_out) == 122
     table = data.tables[0]
     rows, past = np.column_stack([table.rows, np.ones(len(table.rows))]), len(table.rows) * 4 // 5
-    errors = rows[past:] @ np.linalg.lstsq(rows[:past], table.targets[:past], rcond=None)[0] - table.targets[past:]
+    errors = (
+        rows[past:] @ np.linalg.lstsq(rows[:past], table.targets[:past], rcond=None)[0] - table.targets[past:]
+    )
     assert errors.std() < (0.9 if statistics_days else 0.2) * (table.baseline - table.targets)[past:].std()
     model = edgeopt.fit(path, target="sensor.power", ahead="1h", engine="array").model
     assert np.isfinite(np.asarray(model.predict(path))[-1])

@@ -53,7 +53,9 @@ def write_recorder(path, states, statistics=None, runs=(), indexes=INDEXES):
         database.executemany("INSERT INTO states_meta VALUES (?, ?)", enumerate(states, 1))
         rows = [(START + t, at, state) for at, own in enumerate(states.values(), 1) for t, state in own]
         rows.sort(key=lambda row: row[0])
-        database.executemany("INSERT INTO states (last_updated_ts, metadata_id, state) VALUES (?, ?, ?)", rows)
+        database.executemany(
+            "INSERT INTO states (last_updated_ts, metadata_id, state) VALUES (?, ?, ?)", rows
+        )
         for at, (entity, own) in enumerate((statistics or {}).items(), 1):
             database.execute("INSERT INTO statistics_meta (id, statistic_id) VALUES (?, ?)", (at, entity))
             database.executemany(
@@ -102,7 +104,9 @@ def write_house(path, others, days=10, statistics_days=0, step=600, seed=0):
         elif kind == 5:
             values[f"media_player.box_{number}"] = np.where(drift(3) > 1, "playing", "idle")
         elif kind == 6:
-            values[f"sensor.flaky_{number}"] = np.where(drift(9) > 0, drift(5).round(1).astype(str), "unavailable")
+            values[f"sensor.flaky_{number}"] = np.where(
+                drift(9) > 0, drift(5).round(1).astype(str), "unavailable"
+            )
         else:
             values[f"sensor.battery_{number}"] = np.full(count, 100.0)
     recent = times >= times[-1] + step - days * DAY
@@ -110,7 +114,9 @@ def write_house(path, others, days=10, statistics_days=0, step=600, seed=0):
     hourly = {name: own.reshape(-1, an_hour) for name, own in values.items() if own.dtype == float}
     statistics = {
         name: [
-            (hour * HOUR, None, row[-1], row[-1]) if "energy" in name else (hour * HOUR, sum(row) / an_hour, None, None)
+            (hour * HOUR, None, row[-1], row[-1])
+            if "energy" in name
+            else (hour * HOUR, sum(row) / an_hour, None, None)
             for hour, row in enumerate(own[:-1].tolist())
         ]
         for name, own in hourly.items()

@@ -11,10 +11,11 @@ from edgeopt.data.formats.csv.reader import read_delimited
 from edgeopt.data.formats.jsonlines import is_json_lines, is_topic_log, line_messages
 from edgeopt.data.formats.libsvm import Sparse, is_libsvm
 from edgeopt.data.readings import Readings
-from edgeopt.data.source import Source
+from edgeopt.data.source import NoRowsError, Source
 from edgeopt.data.stream.compression import open_bytes, start_of
 from edgeopt.data.stream.encoding import text_blocks
 from edgeopt.data.stream.lines import Lines
+from edgeopt.data.table.mend import mend
 from edgeopt.data.table.sheet import Sheet
 from edgeopt.errors import InputError
 
@@ -37,7 +38,9 @@ def read_file(path: Path, options: ReadOptions, key: str = "data.features") -> F
         return file
     if not file.size:
         but = " but the last line, which is cut short" if source.cut_short else ""
-        raise InputError(f"{path} has no rows of data{but}. Export or copy it again.")
+        raise NoRowsError(f"{path} has no rows of data{but}. Export or copy it again.")
+    if isinstance(file, Sheet):
+        mend(file, options)
     return file
 
 

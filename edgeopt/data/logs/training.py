@@ -1,7 +1,8 @@
 """Make a Dataset from logs: choose the columns and the recipe, apply it, and keep the complete rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from edgeopt.data.assemble import MOSTLY_SKIPPED, Raw, assemble
 from edgeopt.data.categories import Coded
 from edgeopt.data.choose_columns import Choice, check_count, choose_columns
 from edgeopt.data.dataset import Dataset, ReadOptions, Table, TimeOptions
+from edgeopt.data.gap_codes import code_warnings
 from edgeopt.data.labels import Targets, class_places, label_of
 from edgeopt.data.logs.series import (
     as_labels,
@@ -30,8 +32,9 @@ from edgeopt.data.time.apply import Frame, apply_recipe, check_spans
 from edgeopt.data.time.choose import Measures, choose, measure
 from edgeopt.data.time.columns import RowTimes, row_times
 from edgeopt.data.time.recipe import Recipe
-from edgeopt.data.time.spans import span_text
+from edgeopt.data.time.spans import TICK, span_text
 from edgeopt.data.time.stamps import AmbiguousDatesError
+from edgeopt.data.time.zones import time_text
 from edgeopt.errors import InputError, listed
 
 ReadColumns = Callable[[Sheet, Choice, ReadOptions], Raw]
@@ -69,17 +72,53 @@ def dataset_of_logs(
         _leave_out(logs, choice, dict.fromkeys(_counters(logs, choice), "a row counter or a clock"))
     measures = [[measure(own, options.target, time) for own in log.groups.values()] for log in logs]
     time = choose(time, [own for of_log in measures for own in of_log])
+    if time.end is None:  # the median, so that one wrong clock or dead logger cannot move it
+        time = replace(time, end=float(np.median([own.newest for of_log in measures for own in of_log])))
+    logs, measures = _reaching_into_last(logs, measures, time)
     recipe = Recipe.of(time, options.split_by)
     if sheets and (first := found[sheets[0]]).columns:
         names = [sheets[0].header.names[at] for at in first.columns]
         recipe = replace(recipe, column=names if all(names) else None, order=time.order or first.stamps.order)
     if options.features is None:
-        _leave_out(logs, choice, _nearly_empty(logs, choice, recipe, options.target, time))
+        thin = _nearly_empty(logs, choice, recipe, options.target, time)
+        _leave_out(logs, choice, thin)
+        choice.nearly_empty += thin
+    choice.warnings += code_warnings(_quantities(logs), options)
     dataset = _assemble(logs, choice, recipe, options, time)
     tables = [
         replace(table, measures=_merged(own)) for table, own in zip(dataset.tables, measures, strict=True)
     ]
     return replace(dataset, tables=tables, time=time, recipe=recipe)
+
+
+def _start_of_last(time: TimeOptions) -> float:
+    return -np.inf if time.last is None or time.end is None else time.end - time.last + TICK
+
+
+def _reaching_into_last(
+    logs: list[_Log], measures: list[list[Measures]], time: TimeOptions
+) -> tuple[list[_Log], list[list[Measures]]]:
+    """Leave out the tables that end before time.last begins, as a fleet goes on without such a node."""
+    start = _start_of_last(time)
+    ends = [max(own.newest for own in of_log) for of_log in measures]
+    kept = [end - (time.ahead or 0) > start for end in ends]
+    if all(kept):
+        return logs, measures
+    old = listed(
+        (
+            f"{log.source.path} (ends {time_text(round(end), time.zone)})"
+            for log, end, keep in zip(logs, ends, kept, strict=True)
+            if not keep
+        ),
+        most=5,
+    )
+    since = time_text(round(start), time.zone)
+    why = f'time.last = "{span_text(time.last or 0)}" starts at {since}, and leaves no row of {old}.'
+    if not any(kept):
+        raise InputError(f"{why} Give a longer time.last, or check the logger and its clock.")
+    logs = list(compress(logs, kept))
+    logs[0].source.warnings.append(f"{why} No node is made for that.")
+    return logs, list(compress(measures, kept))
 
 
 def _without_target(file: Sheet | Readings, options: ReadOptions) -> ReadOptions:
@@ -179,6 +218,12 @@ def _all(logs: Sequence[_Log]) -> list[Readings]:
     return [own for log in logs for own in log.groups.values()]
 
 
+def _quantities(logs: Sequence[_Log]) -> Iterator[tuple[str, Array]]:
+    for name, first in _all(logs)[0].series.items():
+        if first.labels is None:
+            yield name, np.concatenate([own.series[name].values for own in _all(logs)])
+
+
 def _settle_labels(logs: Sequence[_Log], options: ReadOptions) -> None:
     """Make the target a series of labels if it holds classes, of which an interval takes the last and not the mean."""
     if options.target is None or options.labels is False:
@@ -228,9 +273,9 @@ def _nearly_empty(
     for log in logs if target else ():
         rows, has = 0, dict.fromkeys(choice.features, 0)
         for own in log.groups.values():
-            frame = apply_recipe(replace(recipe, lags=[], calendar=[]), own, [], target, time.last)
+            frame = apply_recipe(replace(recipe, calendar=[]), own, choice.features, target, time.last)
             wanted = ~np.isnan(frame.columns[target or ""])
-            wanted &= frame.times >= frame.times[-1] - (time.last or np.inf)
+            wanted &= frame.times > _start_of_last(time)
             rows += int(wanted.sum())
             has = {name: n + int((wanted & ~np.isnan(frame.columns[name])).sum()) for name, n in has.items()}
         sparse = {
@@ -279,7 +324,10 @@ def _complete(
     log: _Log, made: Choice, columns: Sequence[str], recipe: Recipe, target: str | None, time: TimeOptions
 ) -> tuple[Raw, Table]:
     """Return a log's complete rows by rising time, and a table that holds only their times and baseline."""
-    frames = [apply_recipe(recipe, own, columns, target, time.last) for own in log.groups.values()]
+    frames = [
+        apply_recipe(recipe, own, columns, target, time.last).after(_start_of_last(time))
+        for own in log.groups.values()
+    ]
     keeps, wanted = _complete_rows(log, frames, [*made.features, *made.categorical], recipe, target)
 
     def kept(values: Sequence[Array]) -> Array:

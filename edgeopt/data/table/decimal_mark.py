@@ -8,14 +8,14 @@ from functools import cached_property
 
 from edgeopt.data.dataset import Mark
 from edgeopt.data.table.cells import Cells
-from edgeopt.data.table.numbers import is_marked, readings, tidy
+from edgeopt.data.table.numbers import is_marked, may_hold_numbers, readings, tidy
 from edgeopt.errors import InputError
 
 
 class Marks:
     def __init__(self, columns: Sequence[Cells], separator: str, declared: Mark | None) -> None:
         self._columns = columns
-        self._separator = separator
+        self.separator = separator
         self._declared = declared
         self.usual: Mark | None = None  # for a file that shows no mark: that of the training files
 
@@ -34,13 +34,13 @@ class Marks:
         """Settle a cell such as "1,234" by the rest of the file."""
         marks = self.in_file | ({shown} if shown else set())
         # Between commas, a comma in some other column may as well be part of a list.
-        doubtful = marks == {","} and written == "." and self._separator == "," and not shown
+        doubtful = marks == {","} and written == "." and self.separator == "," and not shown
         if len(marks) == 1 and not doubtful:
             return marks.pop()
         if not marks and self.usual:
             return self.usual
         # Semicolons are the habit of the countries that write a thousand as 1.000.
-        if not marks and written == "." and self._separator != ";" and not _has_hundreds(column):
+        if not marks and written == "." and self.separator != ";" and not _has_hundreds(column):
             return "."
         values = readings(cell)
         raise InputError(
@@ -61,5 +61,5 @@ def _has_hundreds(column: Cells) -> bool:
 
 def _marked(column: Cells, mark: str) -> Iterator[str]:
     """Yield the cells that may be numbers with a mark, if the column has this mark anywhere."""
-    if any(mark in tidy(text) for text in column.texts()):
+    if any(mark in tidy(text) and may_hold_numbers(text) for text in column.texts()):
         yield from (cell for cell in column.distinct() if is_marked(cell) and cell not in column.missing)

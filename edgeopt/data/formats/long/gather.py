@@ -13,11 +13,12 @@ from edgeopt.data.formats.long.names import Key, Names
 from edgeopt.data.formats.long.values import Values
 from edgeopt.data.limits import MAX_SERIES
 from edgeopt.data.readings import Readings, Series
-from edgeopt.data.source import Source
+from edgeopt.data.source import NoRowsError, Source
 from edgeopt.data.table.cells import Cells
 from edgeopt.data.table.decimal_mark import Marks
 from edgeopt.data.table.rules import ColumnRules
 from edgeopt.data.table.sheet import Sheet
+from edgeopt.data.table.units import strip_unit
 from edgeopt.data.time.join import joined_groups
 from edgeopt.errors import InputError
 
@@ -96,7 +97,7 @@ class Gatherer:
         times = self.stamps.seconds()
         self.stamps.damage.settle(self._rows)
         if not self._series:
-            raise InputError(f"{self.source.path} has no rows of data. Export or copy it again.")
+            raise NoRowsError(f"{self.source.path} has no rows of data. Export or copy it again.")
         marks = Marks([own.cells for own in self._series.values() if own], self._separator, self._mark)
         groups: dict[str, dict[Key, _Gathered | None]] = defaultdict(dict)
         for (group, key), series in self._series.items():
@@ -110,6 +111,7 @@ class Gatherer:
             if (own := gathered[key]) is None:
                 readings.left_out[name] = "not in data.features"
                 continue
+            strip_unit(own.cells)
             values = Values(self.source, name, self._rules.missing(name), marks.of(own.cells))
             for text in own.cells.texts():
                 values.add(text.split("\n"))

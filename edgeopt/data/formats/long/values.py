@@ -13,10 +13,9 @@ from edgeopt.data.readings import Series
 from edgeopt.data.source import Source
 from edgeopt.data.table.cells import quote
 from edgeopt.data.table.header import clean
-from edgeopt.data.table.numbers import Missing, is_number, value_of, values_of, written
+from edgeopt.data.table.numbers import Missing, is_gap, is_number, value_of, values_of, written
 from edgeopt.errors import InputError
 
-_NO_READING = ("unavailable", "unknown", "none")
 _SWITCHES = (
     ("off", "on"),
     ("false", "true"),
@@ -53,7 +52,7 @@ class Values:
 
     def _value(self, cell: str) -> float | int:
         """Return a number, or as an int the code of a word."""
-        if cell.strip().casefold() in _NO_READING:
+        if is_gap(cell):
             return math.nan
         if (value := value_of(cell, self._mark, self._missing)) is not None:
             return value

@@ -11,7 +11,7 @@ from edgeopt.data.formats.long.table import long_columns
 from edgeopt.data.formats.sqlite.database import PAGE_ROWS, Database, quoted, read_database, read_unpacked
 from edgeopt.data.formats.sqlite.recorder import is_recorder, read_recorder
 from edgeopt.data.readings import Readings
-from edgeopt.data.source import Source
+from edgeopt.data.source import NoRowsError, Source
 from edgeopt.data.stream.compression import start_of
 from edgeopt.data.table.header import fold
 from edgeopt.data.table.rules import ColumnRules
@@ -45,7 +45,7 @@ def _choose(database: Database, options: ReadOptions) -> str:
         raise InputError(f'{database.path} has no table "{options.table}" (data.table). {advice}')
     filled = [name for name in database.tables if database.rows(f"SELECT 1 FROM {quoted(name)} LIMIT 1")]
     if not filled:
-        raise InputError(f"{database.path} has no rows of data. Export or copy it again.")
+        raise NoRowsError(f"{database.path} has no rows of data. Export or copy it again.")
     columns = {name: database.columns(name) for name in filled}
     wanted, renamed = set(map(fold, options.named)), ColumnRules(options).renamed
     shared = {name: len(wanted & {fold(renamed(own)) for own in columns[name]}) for name in filled}

@@ -207,9 +207,7 @@ class _Recorder:
         ):
             return np.empty(0)
         runs = database.rows('SELECT start, "end" FROM recorder_runs ORDER BY start')
-        pauses = (
-            (_seconds(run[1]), _seconds(following[0])) for run, following in pairwise(runs)
-        )
+        pauses = ((_seconds(run[1]), _seconds(following[0])) for run, following in pairwise(runs))
         return np.sort([end for end, start in pauses if start - end > _RESTART_S])
 
     def _from_statistics(self, name: str, start: float | None) -> Series | str:
