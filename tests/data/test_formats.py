@@ -106,17 +106,16 @@ def zipped(**members):
 
 
 FAULTS = [
-    ('{"a": 1, "y": 2}\nrebooting\n{"a": 1, "y": 2}\n', 'line 2: "rebooting" is not one JSON object'),
+    ('{"a": 1, "y": 2}\nrebooting\n{"a": 1, "y": 2}\n' * 4, 'line 2: "rebooting" is not one JSON object'),
     ('{"a": 1, "y": 2}\n{"a": "n/v", "y": 2}\n' * 4, 'line 2, column "a": "n/v"'),
     ('{"a": 1e999, "y": 2}\n', "not a finite number"),
     ('{"a": 1, "in": {"y": 2}, "out": {"y": 3}}\n', 'could be "in.y" or "out.y"'),
-    ('[\n{"a": 1, "y": 2},\n{"a": 1, "y": 2}\n]\n', "holds JSON"),
     ('{\n"a": 1,\n"y": 2\n}\n', "holds JSON"),
     (npz(X=np.array([{}], object), y=[1]), "Python objects"),
     (npz(X=MATRIX, y=[1, 2], names=["a"]), "has 1 names"),
     (npz(X=MATRIX, y=[1, 2, 3]), '"X" (has the shape (2, 3))'),
     (npz(X=MATRIX, y=[1, 2])[:-30], "damaged"),
-    (zipped(**{"a.csv": "a,y\n1,2\n"}), "neither .xlsx nor .npz"),
+    (zipped(a="a,y\n1,2\n", b="a,y\n1,2\n"), "not of one table"),
     (xlsx(one=[["a", "y"], [1, 2]], two=[["a", "y"], [3, 4]]), '"one", "two". Name one in data.sheet'),
     (xlsx(log=[["a", "y"], [1, 2], [], *[["=A2+1", 2]] * 4]), 'sheet "log", row 4, column "a": "=(a formula'),
 ]

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import edgeopt
+from support.fitting import fitted
 from edgeopt.data import ReadOptions, read_features, read_training
 from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.formats.long import gather
@@ -69,10 +69,10 @@ def zipped(members):
 
 
 @pytest.mark.parametrize(("name", "target", "rows", "weights"), CASES, ids=[case[0] for case in CASES])
-def test_a_logger_s_file_is_fitted_and_predicted_from(name, target, rows, weights):
+def test_a_logger_s_file_is_fitted_and_predicted_from(tmp_path, name, target, rows, weights):
     data = read_training([LOGS / name], ReadOptions(target))
     assert (len(data.tables[0].targets), data.warnings) == (rows, [])
-    model = edgeopt.fit(LOGS / name, target=target, engine="array").model
+    model = fitted(LOGS / name, tmp_path, "--target", target, "--set", "output.report=false")
     assert [feature.replace("/", ".").split(".")[-1] for feature in model.features] == ["temp", "hum"]
     assert_allclose(model.weights, weights, atol=6e-5)
     predicted = np.asarray(model.predict(LOGS / name))

@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support.recorders import DAY, HOUR, INDEXES, START, changes, write_house, write_recorder
 
-import edgeopt
+from support.fitting import fitted
 from edgeopt.data import ReadOptions, read_training
 from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.formats.detect import read_file
@@ -247,5 +247,5 @@ def test_a_forecast_finds_its_few_entities_among_many(tmp_path, statistics_days,
         rows[past:] @ np.linalg.lstsq(rows[:past], table.targets[:past], rcond=None)[0] - table.targets[past:]
     )
     assert errors.std() < (0.9 if statistics_days else 0.2) * (table.baseline - table.targets)[past:].std()
-    model = edgeopt.fit(path, target="sensor.power", ahead="1h", engine="array").model
+    model = fitted(path, tmp_path / "out", "--target", "sensor.power", "--ahead", "1h", "--set", "output.report=false")
     assert np.isfinite(np.asarray(model.predict(path))[-1])

@@ -10,7 +10,7 @@ _LEAST_ROWS = 10
 
 
 def most_telling(goal: Array, given: Array, candidates: Mapping[str, Array], most: int) -> list[str]:
-    """Add the series that lowers the squared error most, while that is more than the best of so many would by chance."""
+    """Add the series that lowers the squared error most, while that is more than the best would by chance."""
     rows = ~np.isnan(goal) & ~np.isnan(given).any(axis=1)
     names = list(candidates)
     if rows.sum() < _LEAST_ROWS:

@@ -63,7 +63,7 @@ def has_header(head: Sequence[str], options: ReadOptions) -> bool:
     # numpy.savetxt writes its header as a comment.
     comments = [(0, text.lstrip("# ")) for text in head if text.startswith("#") and len(text) < _MAX_LINE]
     headings = [*_headings(_tops(_sample(head))), *_headings(_tops(comments[::-1]))]
-    return any(has_columns(names, options) for names in headings if not any(map(is_number, names[-1:])))
+    return any(has_columns(names, options) for names in headings if not any(map(is_number, names)))
 
 
 def _sample(head: Sequence[str]) -> list[tuple[int, str]]:

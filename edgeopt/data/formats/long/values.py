@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Values:
 
     def _value(self, cell: str) -> float | int:
         """Return a number, or as an int the code of a word."""
-        if is_gap(cell):
+        if cell == "unknown":
             return math.nan
         if (value := value_of(cell, self._mark, self._missing)) is not None:
             return value
@@ -65,11 +66,15 @@ class Values:
         """Return the series, in the order of its cells, or else why it is of no use."""
         values = self._missing.blanked(np.array(self._numbers))
         words, count = list(self._words), int(np.count_nonzero(~np.isnan(values)))
-        if not words:
-            return Series(times, values, None, logs_changes)
         is_target = self._name == options.target
         as_labels = self._name in options.categorical or (is_target and options.labels is not False)
         at, codes = np.array(self._word_at), np.array(self._word_codes)
+        is_word = np.array([not is_gap(word) for word in words], bool)
+        if not as_labels or not is_word.any() or count >= len(at):  # among labels, "none" is one more
+            at, codes = at[is_word[codes]], (np.cumsum(is_word) - 1)[codes[is_word[codes]]]
+            words = list(compress(words, is_word))
+        if not words:
+            return Series(times, values, None, logs_changes)
         if self._name not in options.categorical and count >= len(at):
             self._warn_of_strays(words[0], len(at))
             return Series(times, values, None, logs_changes)

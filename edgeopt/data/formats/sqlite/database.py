@@ -8,6 +8,7 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any, TypeVar
@@ -24,6 +25,13 @@ _TRIES = 3
 
 def quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
+
+
+def check_progress(ends: set[object], end: object) -> None:
+    """In a damaged file, paging by key can go round for ever."""
+    if end in ends:
+        raise sqlite3.DatabaseError("its rows are out of order")
+    ends.add(end)
 
 
 class Database:
@@ -74,6 +82,7 @@ class Database:
         key, marks = ", ".join(keys), ", ".join("?" * len(keys))
         newest = self.rows(f"SELECT {key} FROM {name} ORDER BY {' DESC, '.join(keys)} DESC LIMIT 1")
         after: Sequence[object] = () if start is None else (start,)
+        ends: set[object] = set()
         while newest:
             above = f"AND ({key}) > ({marks})" if after else ""
             page = self.rows(
@@ -84,7 +93,9 @@ class Database:
             )
             if not page:
                 return
-            after = page[-1][: len(keys)]
+            check_progress(ends, after := page[-1][: len(keys)])
+            if len(keys) == 1 and not keys[0].startswith('"') and any(a[0] >= b[0] for a, b in pairwise(page)):
+                raise sqlite3.DatabaseError("its rows are out of order")
             yield [row[len(keys) :] for row in page]
 
     def _keys(self, table: str) -> list[str]:

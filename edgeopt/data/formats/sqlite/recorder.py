@@ -17,7 +17,7 @@ from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.long.names import Key, Names
 from edgeopt.data.formats.long.values import Values
-from edgeopt.data.formats.sqlite.database import PAGE_ROWS, Database
+from edgeopt.data.formats.sqlite.database import PAGE_ROWS, Database, check_progress
 from edgeopt.data.limits import MAX_SERIES
 from edgeopt.data.readings import Readings, Series
 from edgeopt.data.source import Source
@@ -119,8 +119,9 @@ class _History:
             f"AND {time} BETWEEN ?2 AND ?4 AND ({time} > ?2 OR rowid > ?3) ORDER BY {time}, rowid LIMIT {PAGE_ROWS}"
         )
         after = (start and self._edge(entity, "max", start)) or span[0], -(2**63)
+        ends: set[object] = set()
         while page := self._database.rows(query, self.ids[entity], *after, span[1]):
-            after = page[-1][:2]
+            check_progress(ends, after := page[-1][:2])
             yield page
 
 
