@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from support.fitting import fitted
+import edgeopt
 from edgeopt.data import ReadOptions, read_features, read_training
 from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.formats.long import gather
@@ -69,10 +69,11 @@ def zipped(members):
 
 
 @pytest.mark.parametrize(("name", "target", "rows", "weights"), CASES, ids=[case[0] for case in CASES])
-def test_a_logger_s_file_is_fitted_and_predicted_from(tmp_path, name, target, rows, weights):
+def test_a_logger_s_file_is_fitted_and_predicted_from(name, target, rows, weights):
     data = read_training([LOGS / name], ReadOptions(target))
     assert (len(data.tables[0].targets), data.warnings) == (rows, [])
-    model = fitted(LOGS / name, tmp_path, "--target", target, "--set", "output.report=false")
+    job = edgeopt.Job(format=2, data={"path": str(LOGS / name), "target": target}, model={"loss": "squared"})
+    model = edgeopt.run(job, engine="array").model
     assert [feature.replace("/", ".").split(".")[-1] for feature in model.features] == ["temp", "hum"]
     assert_allclose(model.weights, weights, atol=6e-5)
     predicted = np.asarray(model.predict(LOGS / name))

@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support.recorders import DAY, HOUR, INDEXES, START, changes, write_house, write_recorder
 
-from support.fitting import fitted
+import edgeopt
 from edgeopt.data import ReadOptions, read_training
 from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.formats.detect import read_file
@@ -89,6 +89,7 @@ def test_nothing_in_the_folder_changes(tmp_path, state):
 AS_ANOTHER_USER = """
 import json, os, pathlib, sys
 import edgeopt.data.formats.sqlite.reader
+import edgeopt
 from edgeopt.data import ReadOptions, read_training
 def targets(path):
     return read_training([pathlib.Path(path)], ReadOptions("y")).tables[0].targets.tolist()
@@ -247,5 +248,6 @@ def test_a_forecast_finds_its_few_entities_among_many(tmp_path, statistics_days,
         rows[past:] @ np.linalg.lstsq(rows[:past], table.targets[:past], rcond=None)[0] - table.targets[past:]
     )
     assert errors.std() < (0.9 if statistics_days else 0.2) * (table.baseline - table.targets)[past:].std()
-    model = fitted(path, tmp_path / "out", "--target", "sensor.power", "--ahead", "1h", "--set", "output.report=false")
+    keys = {"data": {"path": str(path), "target": "sensor.power"}, "time": {"ahead": "1h"}}
+    model = edgeopt.run(edgeopt.Job(format=2, model={"loss": "squared"}, **keys), engine="array").model
     assert np.isfinite(np.asarray(model.predict(path))[-1])

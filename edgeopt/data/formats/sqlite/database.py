@@ -94,7 +94,11 @@ class Database:
             if not page:
                 return
             check_progress(ends, after := page[-1][: len(keys)])
-            if len(keys) == 1 and not keys[0].startswith('"') and any(a[0] >= b[0] for a, b in pairwise(page)):
+            if (
+                len(keys) == 1
+                and not keys[0].startswith('"')
+                and any(a[0] >= b[0] for a, b in pairwise(page))
+            ):
                 raise sqlite3.DatabaseError("its rows are out of order")
             yield [row[len(keys) :] for row in page]
 
