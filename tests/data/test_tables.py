@@ -223,7 +223,7 @@ WIDE = ",".join(f"x{n}" for n in range(2001)) + ",y\n" + "1," * 2001 + "1\n"
 FAULTS = [
     ([""], {}, "is empty"),
     (["a,y\n"], {}, "no rows of data"),
-    (['[{"a": 1, "y": 2}]\n'], {}, "holds JSON"),
+    (["[1, 2]\n[3, 4]\n"], {}, "holds JSON"),
     (["a,y\n1,2\n"], {"target": None}, "data.target must name"),
     (["a,Light\n1,2\n"], {"target": "Ligth"}, 'Did you mean "Light"'),
     (["a;Light\n1,5;2\n"], {"target": "Light", "features": ["b"]}, 'no column "b" (data.features)'),

@@ -127,7 +127,8 @@ def _by_content(
     numeric = [at for at in others if sum(map(is_number, cells[at])) >= len(cells[at]) / 3]
     worded = [at for at in others if at not in numeric]
     renamed, wanted = ColumnRules(options).renamed, set(map(fold, options.named))
-    named = [at for at in worded if wanted & {fold(renamed(cell)) for cell in cells[at]}]
+    varied = [at for at in worded if len(set(cells[at])) > 1] or worded
+    named = [at for at in varied if wanted & {fold(renamed(cell)) for cell in cells[at]}]
     # A log that is sorted by series may not show the target in its first lines; a misspelt target is likelier.
     misspelt = any(get_close_matches(name, list(map(fold, names))) for name in wanted)
     if not named and len(worded) == 1 and len(sample) >= SAMPLE_ROWS and not misspelt:
