@@ -59,6 +59,9 @@ class ReadOptions:
     table: str | None = None  # of a database
     long: tuple[str, str] | None = None  # the columns with each reading's name and value
     time: TimeOptions | None = None  # None: the job does not use time
+    rows_at: str | None = (
+        None  # in predicting: the model's target, whose readings give the rows if a log has them
+    )
     whole: bool = False  # unused columns are kept too: files are joined by all that their rows hold
 
     @property
