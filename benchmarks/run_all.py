@@ -28,6 +28,7 @@ RUNS = [
     ["compare_cores"],
     ["broker_cost"],
     ["against_release"],
+    ["timestamps"],
 ]
 
 

@@ -314,7 +314,7 @@ def test_what_cannot_be_done_is_refused_before_memory_is_taken(frame, time, said
     ("rows", "step", "ahead", "every", "lags", "calendar", "test"),
     [
         (20_000, "1h", 6 * HOUR, "1h", ["1h", "2h", "18h"], ["hour", "weekday", "season"], "166d"),
-        (15_000, "1min", HOUR, "10min", ["10min", "20min", "23h"], ["hour"], "45h"),
+        (15_000, "1min", HOUR, "10min", ["10min", "20min"], ["hour"], "2d"),
         (500, "1D", DAY, "1d", ["1d", "2d", "6d"], ["weekday"], "98d"),
         (600, "1s", 10, "1s", ["1s", "2s"], [], "117s"),
         (300, "301s", HOUR, "5min", ["5min", "10min"], [], "4h"),
@@ -344,3 +344,29 @@ def test_a_slower_series_sets_the_interval_or_is_left_out():
     dataset = read(frame, ahead=600)
     assert "temp" in dataset.left_out
     assert "time.hold" in dataset.warnings[0]
+
+
+def test_a_dead_sensor_and_many_small_gaps_do_not_stop_a_forecast():
+    rng = np.random.default_rng(0)
+    patchy = {f"c{n}": np.where(rng.random(1000) < 0.2, np.nan, rng.normal(size=1000)) for n in range(40)}
+    dataset = read(log(1000, dead=np.where(np.arange(1000) < 800, 1.5, np.nan), **patchy), ahead=HOUR)
+    assert "newest" in dataset.left_out["dead"]
+    assert "temp" in dataset.features
+    assert len(dataset.tables[0].times) > 200
+
+
+def test_readings_at_random_times_fill_most_intervals():
+    steps = np.random.default_rng(0).exponential(900, 3000).cumsum().round()
+    dataset = read(log(3000).assign(time=1.7e9 + steps), ahead=HOUR)
+    assert dataset.recipe.every == 1800
+    assert not dataset.warnings
+
+
+def test_a_spreadsheets_count_of_days_is_a_date(tmp_path):
+    frame = log(100, "10min").set_index("time")
+    days = (frame.index - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
+    assert_rows(
+        read_csv(tmp_path, frame.assign(Date=np.round(days, 6)), every=600), frame[["temp"]], frame["power"]
+    )
+    apart = frame.assign(Date=np.floor(days).astype(int), Time=frame.index.strftime("%H:%M"))
+    assert_rows(read_csv(tmp_path, apart, every=600), frame[["temp"]], frame["power"])
