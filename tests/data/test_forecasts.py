@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
+from support.recorders import write_recorder
 from typer.testing import CliRunner
 
 from edgeopt.cli.app import app
@@ -175,3 +176,19 @@ def test_ozone_six_hours_ahead(public_data):
     scores = json.loads(Path("out/result.json").read_text())["scores"]["test"]
     assert scores["rmse"] <= 33
     assert scores["baseline"]["rmse"] == pytest.approx(56.6, abs=0.2)
+
+
+@pytest.mark.parametrize("keys", ["--every 1h", "--set 'features.lags=[\"90min\"]'"])
+def test_a_recorders_values_hold_for_its_lags_and_up_to_its_end(keys):
+    rng = np.random.default_rng(0)
+    temp = pd.Series(rng.normal(size=20).round(3), 7200 * np.arange(20))
+    times = np.arange(0, 3600 * 48, 3600)
+    power = pd.Series(rng.normal(size=48).round(3), times)
+    states = {"sensor.temp": temp.astype(str).items(), "sensor.power": power.astype(str).items()}
+    write_recorder("home.db", states)
+    edgeopt(f"fit home.db --target sensor.power --set model.l2=0 {keys}")
+    rows = np.column_stack([temp.asof(times - lag) for lag in [0, 5400][: 1 + ("lags" in keys)]])
+    known = ~np.isnan(rows).any(axis=1)
+    oracle = LinearRegression().fit(rows[known], power[known])
+    expected = rows @ oracle.coef_ + oracle.intercept_
+    np.testing.assert_allclose(predicted("out/model.json home.db")["prediction"], expected, atol=1e-6)

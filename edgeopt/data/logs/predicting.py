@@ -39,7 +39,10 @@ def rows_of_log(
     plain = plain_features(features, categories)
     columns, time = recipe.sources(plain), options.time or recipe.options
     if isinstance(file, Readings):
-        log = picked(file, columns, list(categories), _KEY, time.zone)
+        # Values that hold, and the calendar, give rows for as long as any series shows that the log went on.
+        spare = [name for name, own in file.series.items() if own.logs_changes or not (columns or categories)]
+        labelled = dict.fromkeys([*categories, *(name for name in spare if name not in columns)])
+        log = picked(file, columns, list(labelled), _KEY, time.zone)
         return ModelRows(*_rows(log, recipe, columns, plain, categories))
     found = _row_times(file, recipe, time)
     check_stamps(file, found, options)
@@ -51,7 +54,7 @@ def rows_of_log(
         name: code_levels(cells.words(), file.marks.of(cells)) for name, cells in levels.items()
     }
     values |= zip(columns, read_numbers(file, columns).T, strict=True)
-    logs = logs_of(file.source, times, values or {"": times}, groups, time.zone)
+    logs = logs_of(file, times, values or {"": times}, groups, time.zone)
     parts = [_rows(log, recipe, columns, plain, categories) for log, _ in logs.values()]
     if recipe.every:
         rows, due = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))

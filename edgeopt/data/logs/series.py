@@ -9,7 +9,6 @@ from edgeopt.core.arrays import Array, Index, distinct
 from edgeopt.data.categories import Coded, code_levels
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.readings import Readings, Series
-from edgeopt.data.source import Source
 from edgeopt.data.table.header import Header
 from edgeopt.data.table.numbers import written
 from edgeopt.data.table.sheet import Sheet
@@ -61,7 +60,7 @@ def check_stamps(sheet: Sheet, found: RowTimes, options: ReadOptions) -> None:
 
 
 def logs_of(
-    source: Source, times: Array, columns: Mapping[str, Array | Coded], groups: Coded | None, zone: str
+    sheet: Sheet, times: Array, columns: Mapping[str, Array | Coded], groups: Coded | None, zone: str
 ) -> dict[str | None, tuple[Readings, Index]]:
     """Return a log for each group of a table's rows, and the rows that it holds, in its order."""
     values = {
@@ -74,7 +73,7 @@ def logs_of(
         order = np.argsort(groups.codes, kind="stable")
         bounds = np.searchsorted(groups.codes[order], np.arange(len(groups.levels) + 1))
         parts = {name: order[bounds[at] : bounds[at + 1]] for at, name in enumerate(groups.levels)}
-    logs = {}
+    source, logs = sheet.source, {}
     for group, rows in parts.items():
         said: list[str] = []
         kept = rows[in_order(times[rows], (own[rows] for own in values.values()), said.append, zone)]
@@ -83,7 +82,7 @@ def logs_of(
         whole = len(kept) == len(times) and (np.diff(kept) == 1).all()  # then nothing need be copied
         stamps = times[kept]
         series = {
-            name: Series(stamps, own if whole else own[kept], labels.get(name))
+            name: Series(stamps, own if whole else own[kept], labels.get(name), sheet.logs_changes)
             for name, own in values.items()
         }
         if len(kept):

@@ -195,7 +195,7 @@ def _of_sheet(
     if not columns:
         check_count(str(sheet.path), 0, choice)
     groups = None if raw.groups is None else groups_of(raw.groups)
-    logs = logs_of(sheet.source, found.stamps.times, columns, groups, time.zone)
+    logs = logs_of(sheet, found.stamps.times, columns, groups, time.zone)
     return _Log(sheet.source, {group: log for group, (log, _) in logs.items()}, raw.targets.fault)
 
 

@@ -46,6 +46,7 @@ class Sheet:
         self.marks = Marks(self.columns, separator, options.decimal)
         self.size = 0
         self.times: Array | None = None  # each row's, in Unix seconds, if its source gives them apart
+        self.logs_changes = False  # it was joined from series whose values hold until the next
         self.row_names = False  # the first column holds them
         self.aside: dict[str, str] = {}  # what the file holds that is not a feature by default, and why
         self._options, self._rules = options, ColumnRules(options)

@@ -156,8 +156,8 @@ def _earlier(series: Series, lag: float, hold: float | None) -> Array:
     """
     wanted, known = series.times - lag, ~np.isnan(series.values)
     times, values = series.times[known], series.values[known]
-    if not len(times):
-        return np.full(len(wanted), np.nan)
+    if series.logs_changes or not len(times):
+        return held(series, wanted, hold)
     after = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
     before = np.maximum(after - 1, 0)
     nearest = np.where(np.abs(times[after] - wanted) < np.abs(times[before] - wanted), after, before)

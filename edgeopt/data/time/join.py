@@ -27,6 +27,7 @@ def for_job(readings: Readings, options: ReadOptions) -> Sheet | Readings:
     columns = list(join(readings, options).values())
     _add(sheet, columns)
     sheet.times = columns[0].times
+    sheet.logs_changes = all(own.logs_changes for own in readings.series.values())
     return sheet
 
 
