@@ -24,7 +24,12 @@ if TYPE_CHECKING:
     from edgeopt.data.time.recipe import Recipe
 
 FORMAT = 2  # the newest. Only a model that format 1 would misapply has it, such as one of counts
-COLUMN_RULES = ("missing_by_column", "valid", "rename")  # these need format 2, and are written only if set
+COLUMN_RULES = (
+    "missing_by_column",
+    "valid",
+    "rename",
+    "units",
+)  # written only if set. All but units need format 2
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
 
@@ -65,6 +70,7 @@ class FittedModel:
     missing_by_column: dict[str, list[float | str]] = field(default_factory=dict)
     valid: dict[str, list[float]] = field(default_factory=dict)
     rename: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
     recipe: dict[str, Any] | None = None  # from a raw log to the features, as `Recipe.as_table` gives it
 
     def __post_init__(self) -> None:
@@ -261,6 +267,7 @@ def _kinds(model: FittedModel) -> dict[str, bool]:
         and all(all_of(marks, Label) for marks in model.missing_by_column.values()),
         "valid": isinstance(model.valid, dict)
         and all(all_of(ends, int | float) and len(ends) == 2 for ends in model.valid.values()),
+        "units": isinstance(model.units, dict) and all_of(list(model.units.values()), str),
         "rename": isinstance(model.rename, dict) and all_of(list(model.rename.values()), str),
         "decimal": all(mark in (".", ",", None) for mark in (model.decimal, model.decimal_seen)),
         "categories": isinstance(model.categories, dict)

@@ -49,8 +49,6 @@ def choose_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     for sheet in sheets:
         check_distinct(sheet, choice.features, options.target, "data.features")
         check_distinct(sheet, choice.categorical, options.target, "data.categorical")
-    for name in filter(None, (*choice.features, options.target)):
-        _check_units(name, sheets)
     choice.warnings += _unused_rules(sheets, options)
     return choice
 
@@ -64,15 +62,6 @@ def _leave_out_nearly_empty(sheets: Sequence[Sheet], choice: Choice, target: str
         names = listed((f'"{name}"' for name in found), most=20)
         choice.warnings.append(
             f"Left out as nearly empty: {names}. To use one, and only the rows that have it, list it in data.features."
-        )
-
-
-def _check_units(name: str, sheets: Sequence[Sheet]) -> None:
-    found = [sheet.columns[position] for sheet in sheets for position in sheet.header.matches(name)]
-    if len(paths := {cells.unit: cells.path for cells in found if cells.unit}) > 1:
-        (unit, path), (other, other_path) = list(paths.items())[:2]
-        raise InputError(
-            f'"{name}" is in {unit} in {path}, and in {other} in {other_path}. Export both in one unit.'
         )
 
 

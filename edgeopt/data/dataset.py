@@ -57,6 +57,7 @@ class ReadOptions:
     rename: Mapping[str, str] = field(default_factory=dict)  # the other options use the new names
     bad_rows: float = 0.01  # the share of damaged rows that may be skipped
     table: str | None = None  # of a database
+    units: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # a model's: cells may have no other
     long: tuple[str, str] | None = None  # the columns with each reading's name and value
     time: TimeOptions | None = None  # None: the job does not use time
     rows_at: str | None = (
@@ -98,6 +99,7 @@ class Dataset:
     # Column -> its levels. `features` ends with a "column=level" for each, in this order.
     categories: dict[str, list[str]] = field(default_factory=dict)
     nearly_empty: list[str] = field(default_factory=list)  # those of `left_out` that have few values or none
+    units: dict[str, str] = field(default_factory=dict)  # of the columns whose cells had one
     # In a job that uses time: its options with nothing left open, and the part of them that a model keeps.
     time: TimeOptions | None = None
     recipe: "Recipe | None" = None

@@ -23,6 +23,7 @@ from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
 from edgeopt.data.readings import Readings
 from edgeopt.data.table.sheet import Sheet
+from edgeopt.data.table.units import shared_units
 from edgeopt.errors import InputError, listed
 
 if TYPE_CHECKING:
@@ -75,7 +76,9 @@ def dataset_of(files: Sequence[Sheet | Readings], options: ReadOptions) -> Datas
 
         dataset = dataset_of_logs(files, options, options.time, _raw_sheet)
     marks = {mark for sheet in sheets for mark in sheet.marks.in_file}
-    return replace(dataset, decimal_seen=marks.pop() if len(marks) == 1 else None)
+    units = shared_units((sheet.path, sheet.units) for sheet in sheets)
+    units = {name: unit for name, unit in units.items() if name not in dataset.left_out}
+    return replace(dataset, decimal_seen=marks.pop() if len(marks) == 1 else None, units=units)
 
 
 def read_features(path: Path, features: Sequence[str], *how: Any, **more: Any) -> Any:

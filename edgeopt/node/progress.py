@@ -291,6 +291,7 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
     columns: dict[str, Any] = dict(fit.columns) | {
         "features": fit.parameters or fit.columns.features,
         "target": fit.columns.target or None,
+        "units": fit.columns.units or {},
     }
     options, largest = read_options(job, None), sys.float_info.max  # JSON has no infinity
     rules: dict[str, Any] = {

@@ -81,7 +81,7 @@ def _unpacked(payload: bytes) -> bytes:
 class Schema(Extended):
     """The columns of the data: its features, target, labels and levels."""
 
-    later = ("recipe",)
+    later = ("recipe", "units")
 
     features: list[str]
     target: str | None  # None for LIBSVM, "" for a custom objective that takes none
@@ -89,6 +89,7 @@ class Schema(Extended):
     decimal_seen: Literal[".", ","] | None = None
     categories: dict[str, list[str]] = {}  # by column, its levels
     recipe: dict[str, str | list[str]] | None = None  # as model.json holds it
+    units: dict[str, str] | None = None  # of the columns whose cells had one
 
     @property
     def plain(self) -> list[str]:
@@ -102,6 +103,7 @@ def schema_of(data: Dataset) -> Schema:
         classes=data.classes,
         decimal_seen=data.decimal_seen,
         categories=data.categories,
+        units=data.units or None,
         recipe=data.recipe.as_table() if data.recipe else None,
     )
 

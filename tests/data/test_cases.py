@@ -120,6 +120,17 @@ def test_predict_takes_rules_for_one_file():
     assert (bool(first), second) == (True, "")
 
 
+def test_units_must_agree_with_the_model_and_within_a_folder():
+    fit("grafana_units.csv")
+    Path("days").mkdir()
+    Path("days/2.csv").write_text(
+        Path("grafana_units.csv").read_text().replace("°C", "°F").replace("03-01", "03-02")
+    )
+    assert "in °C in the model, and in °F" in edgeopt("predict out/model.json days/2.csv", 2).stderr
+    shutil.copy("grafana_units.csv", "days/1.csv")
+    assert "in °C in days/1.csv, and in °F in days/2.csv" in fit("days", 2)
+
+
 def test_a_stored_model_keeps_its_rules():
     model = load_model(CASES.parents[1] / "samples" / "model_with_rules.json")
     predicted = model.predict({"Temp (7)": [10, 85, 10], "hum": [85, 50, 101]})

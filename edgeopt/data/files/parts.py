@@ -46,6 +46,7 @@ class Part:
     marks: set[Mark]
     aside: dict[str, str]
     times: Array | None  # if its source gives them apart
+    units: dict[str, str]
     places: list[int] = field(default_factory=list)  # of its columns in the joined table
 
     @classmethod
@@ -58,7 +59,15 @@ class Part:
         marks = sheet.marks.in_file if "," in marks else marks
         names = list(map(sys.intern, sheet.header.names))
         return cls(
-            sheet.source, names, chunks, sheet.size, sheet.header.numbered, marks, sheet.aside, sheet.times
+            sheet.source,
+            names,
+            chunks,
+            sheet.size,
+            sheet.header.numbered,
+            marks,
+            sheet.aside,
+            sheet.times,
+            sheet.units,
         )
 
     def rows(self, number: int) -> Iterator[tuple[slice, Array, dict[int, Column]]]:

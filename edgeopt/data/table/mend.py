@@ -7,7 +7,7 @@ from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.table.cells import Cells, quote
 from edgeopt.data.table.numbers import is_number
 from edgeopt.data.table.sheet import Sheet
-from edgeopt.data.table.units import strip_unit
+from edgeopt.data.table.units import strip_unit, two_units
 from edgeopt.errors import InputError, listed
 
 NEARLY_EMPTY = 0.2  # a column with values in no more than this share of the rows
@@ -29,6 +29,10 @@ def mend(sheet: Sheet, options: ReadOptions) -> None:
         by_default = options.features is None and position not in at_target
         if not by_default or cells.present().sum() > NEARLY_EMPTY * sheet.size:
             strays[cells] = found
+    for name, unit in options.units.items():
+        for cells in (sheet.columns[at] for at in sheet.header.matches(name)):
+            if cells.unit not in (None, unit):
+                raise two_units(name, {unit: "the model", cells.unit or "": sheet.path})
     if strays:
         _skip(sheet, strays, options.bad_rows)
 
@@ -36,6 +40,9 @@ def mend(sheet: Sheet, options: ReadOptions) -> None:
 def _candidates(sheet: Sheet, options: ReadOptions) -> list[tuple[int, Cells]]:
     aside = sheet.aside if options.features is None else ()
     unused = sheet.header.excluded((*options.exclude, *aside))
+    if options.features is not None:  # one of several files keeps its other columns too
+        named = {at for name in options.named for at in sheet.header.matches(name)}
+        unused |= set(range(len(sheet.columns))) - named
     unused -= set(sheet.header.matches(options.target) if options.target else ())
     return [
         (position, cells)

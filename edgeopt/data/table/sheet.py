@@ -104,6 +104,15 @@ class Sheet:
         self._blanks.append(Piece(lines, np.broadcast_to(np.nan, count)))
         self.size += count
 
+    @property
+    def units(self) -> dict[str, str]:
+        """By column, the unit that its cells had."""
+        return {
+            name: cells.unit
+            for name, cells in zip(self.header.names, self.columns, strict=True)
+            if cells.unit
+        }
+
     def column(self, name: str, key: str) -> Cells:
         return self.columns[self.header.find(name, key)]
 

@@ -2,9 +2,11 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from itertools import islice
 
 from edgeopt.data.table.cells import Cells
+from edgeopt.data.table.header import fold
 from edgeopt.data.table.numbers import is_gap, is_number, tidy
 from edgeopt.errors import InputError
 
@@ -43,8 +45,28 @@ def strip_unit(cells: Cells) -> None:
             f"{cells.where(examples[rest[0][0]])} is in {rest[0][0]}, and other cells are in {unit}. "
             "Export the column in one unit, or without formatting, or add it to data.exclude."
         )
-    cells.unit = unit
+    cells.unit = unit.replace(" ", "")
     cells.rewrite(lambda cell: cell if cell in cells.missing else (_split(cell) or (cell,))[0])
+
+
+def shared_units(tables: Iterable[tuple[object, Mapping[str, str]]]) -> dict[str, str]:
+    """Merge the units of several files or nodes, each given by column. They must agree."""
+    units: dict[str, str] = {}
+    places: dict[str, dict[str, object]] = {}
+    for place, own in tables:
+        for name, unit in own.items():
+            found = places.setdefault(fold(name), {})
+            if not found:
+                units[name] = unit
+            found.setdefault(unit, place)
+            if len(found) > 1:
+                raise two_units(name, found)
+    return units
+
+
+def two_units(name: str, places: Mapping[str, object]) -> InputError:
+    where = ", and ".join(f"in {unit} in {place}" for unit, place in places.items())
+    return InputError(f'"{name}" is {where}. Export it in one unit.')
 
 
 def is_quantity(cell: str) -> bool:

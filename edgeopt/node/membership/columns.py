@@ -9,6 +9,7 @@ from edgeopt.data import MAX_LEVELS
 from edgeopt.data.assemble import sort_labels
 from edgeopt.data.categories import level_names
 from edgeopt.data.table.header import fold
+from edgeopt.data.table.units import shared_units
 from edgeopt.errors import InputError, listed
 from edgeopt.job.shards import suits
 from edgeopt.protocol.messages import MAX_WEIGHTS, Offer, Schema
@@ -84,6 +85,8 @@ def shared_columns(offers: Mapping[str, Offer], loss: str) -> Schema:
         decimal_seen=next(iter(marks), None),
         categories=categories,
         recipe=own[0].recipe,
+        units=shared_units((f"the data of {node}", o.columns.units or {}) for node, o in offers.items())
+        or None,
     )
 
 
