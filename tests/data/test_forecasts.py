@@ -107,6 +107,7 @@ def test_python_warns_of_what_it_skipped(log):
 
 
 @pytest.mark.parametrize("keys", ["--every 1h", "--set 'features.lags=[\"1h\"]'"])
+@pytest.mark.slow
 def test_without_ahead_predicting_needs_no_target(log, keys):
     edgeopt(f"fit log.csv --target power --set time.zone={ZONE} --set model.l2=0 {keys}")
     save(log[["temp"]][::-1], "new.csv")
@@ -129,6 +130,7 @@ def test_a_model_that_makes_no_features_of_time_stays_format_1(log):
     assert list(predicted("out/model.json log.csv")) == ["time", "prediction"]
 
 
+@pytest.mark.slow
 def test_labels_are_forecast_for_each_group(log):
     states = {"hall": ["off", "on"], "attic": ["on", "off"]}
     rooms = [log.assign(room=room, heater=np.take(own, log.index.hour % 2)) for room, own in states.items()]
@@ -179,6 +181,7 @@ def test_ozone_six_hours_ahead(public_data):
 
 
 @pytest.mark.parametrize("keys", ["--every 1h", "--set 'features.lags=[\"90min\"]'"])
+@pytest.mark.slow
 def test_a_recorders_values_hold_for_its_lags_and_up_to_its_end(keys):
     rng = np.random.default_rng(0)
     temp = pd.Series(rng.normal(size=20).round(3), 7200 * np.arange(20))
