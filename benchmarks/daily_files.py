@@ -1,6 +1,6 @@
 """Read a folder of daily files: a year, ten years, and ten years with time.last = "30d".
 
-    python benchmarks/daily_files.py [--rows 288]
+    python benchmarks/daily_files.py [--rows 48]
 
 Each is read as a node reads it, in a process of its own. CPU time is given over that of the same rows in one file,
 and a peak is the growth of resident memory.
@@ -56,14 +56,17 @@ def measured(path: Path, last: str = "") -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("--rows", type=int, default=288, help="in a day")
+    parser.add_argument("--rows", type=int, default=48, help="in a day")
     parser.add_argument("--measure", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--last", default="", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
         measure(arguments.measure, arguments.last)
         return
-    print("| files | `time.last` | hours | CPU, s | over one file | peak, MB | one file's |\n|---:|---|---:|---:|---:|---:|---:|")
+    print(
+        "| files | `time.last` | hours | CPU, s | over one file | peak, MB | one file's |"
+        "\n|---:|---|---:|---:|---:|---:|---:|"
+    )
     with tempfile.TemporaryDirectory() as temporary:
         for days in (365, 3650):
             folder = Path(temporary, str(days))
@@ -72,7 +75,8 @@ def main() -> None:
             for last in ("", "30d"):
                 seconds, peak_mb, rows = measured(folder, last)
                 print(
-                    f"| {days:,} | {last} | {rows:,} | {seconds:.2f} | {seconds / one_s:.2f} | {peak_mb:.0f} | {one_mb:.0f} |",
+                    f"| {days:,} | {last} | {rows:,} | {seconds:.2f} | "
+                    f"{seconds / one_s:.2f} | {peak_mb:.0f} | {one_mb:.0f} |",
                     flush=True,
                 )
 

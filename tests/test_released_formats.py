@@ -19,6 +19,7 @@ from edgeopt.node.settings import load_settings
 from edgeopt.output.result import Result
 from edgeopt.output.spreadsheet import as_csv
 from edgeopt.protocol import messages
+from edgeopt_deploy.inventory import load_inventory
 
 SAMPLES = Path(__file__).parent / "samples"
 ROWS = np.array([[10, 420], [480, 900], [35, 610], [300, 450], [520, 700], [90, 950], [410, 480], [5, 800]])
@@ -130,3 +131,10 @@ def test_node_file_format_1():
         ("127.0.0.1", "cook"),
         ("localhost", "ann"),
     ]
+
+
+def test_node_file_and_inventory_format_2():
+    settings, nodes = load_settings(SAMPLES / "node-2.toml"), load_inventory(SAMPLES / "fleet-2.toml").nodes
+    assert settings.data.entries == [SAMPLES / "rooms.csv", SAMPLES / "logs/*.csv"]
+    assert settings.rename == nodes["hall"].rename == {"T (*)": "temp"}
+    assert (nodes["hall"].data, nodes["kitchen"].rename) == ("/srv/logs/", {"RH": "hum", "T (*)": "temp"})

@@ -63,6 +63,7 @@ class ReadOptions:
         None  # in predicting: the model's target, whose readings give the rows if a log has them
     )
     whole: bool = False  # unused columns are kept too: files are joined by all that their rows hold
+    layouts: dict[str, Any] | None = None  # shared by a table's files, so that each layout is found only once
 
     @property
     def named(self) -> list[str]:

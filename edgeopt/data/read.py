@@ -36,7 +36,9 @@ def read_training(paths: Sequence[Place], options: ReadOptions) -> Dataset:
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
     with _within_memory(paths):
-        files = [_for_job(file, options) for file in read_tables(paths, options)]
+        files = read_tables(paths, options)
+        of_series = any(isinstance(file, Readings) for file in files)
+        files = [_for_job(file, options) for file in files]
         sheets = [file for file in files if not isinstance(file, Sparse)]
         sparse = [file for file in files if isinstance(file, Sparse)]
         if sheets and sparse:
@@ -44,7 +46,7 @@ def read_training(paths: Sequence[Place], options: ReadOptions) -> Dataset:
                 f"{sparse[0].path} is in LIBSVM format, but {sheets[0].source.path} is a table. Use one format for all."
             )
         if sheets:
-            return dataset_of(sheets, options)
+            return replace(dataset_of(sheets, options), of_series=of_series)
         if options.time:
             raise InputError(f"{sparse[0].path} is in LIBSVM format, which has no times. Give a table.")
         choice = choose_indices(sparse, options)

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -97,7 +98,7 @@ def prepare_rows(
         dataset=replace(dataset, tables=[]),
         files=paths,
         rows_skipped=sum(table.skipped for table in dataset.tables),
-        warnings=dataset.warnings + _exposed(plan.names, own) + _cautions(plan),
+        warnings=dataset.warnings + _one_log(dataset) + _exposed(plan.names, own) + _cautions(plan),
         skipped_on=sharing.skipped,
         terms=terms,
         spans={name: own.measures for name, own in zip(names, dataset.tables, strict=True) if own.measures},
@@ -176,6 +177,16 @@ def _cautions(plan: Plan) -> list[str]:
     weaker = remedy is not None and plan.on_loss not in (remedy, "resend")
     caution = f'With method.on_loss = "{plan.on_loss}", lost messages can bias the model. The default is "{remedy}".'
     return plan.method.check(plan) + [caution] * weaker
+
+
+def _one_log(dataset: Dataset) -> list[str]:
+    """Warn if the nodes' files look like the days of one log, since no lag reaches from one node to the next."""
+    spans = sorted((own.first, own.newest) for table in dataset.tables if (own := table.measures))
+    if len(spans) < 3 or any(later[0] < earlier[1] for earlier, later in pairwise(spans)):
+        return []
+    return [
+        "The files follow each other in time, and each is a node. If they are one log, give their folder instead."
+    ]
 
 
 def _exposed(names: tuple[str, ...], shards: list[Shard]) -> list[str]:

@@ -20,7 +20,7 @@ from edgeopt.data.assemble import MOSTLY_SKIPPED
 from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.files.listing import SLACK
 from edgeopt.data.rows import extremes
-from edgeopt.data.stream.compression import stem
+from edgeopt.data.stream.compression import open_bytes, start_of, stem
 from edgeopt.data.time.spans import span_seconds
 from edgeopt.errors import InputError, listed
 from edgeopt.job.objectives import classifies, fits_counts, has_own_objective
@@ -104,11 +104,19 @@ def read_from(paths: list[Path], options: ReadOptions) -> Dataset:
     dataset = read_training(paths, options)
     if not (dataset.time and dataset.time.last and (end := dataset.time.end) is not None):
         return dataset
-    # Each folder was read back from its own newest reading. For one that is ahead of the fleet, that is too little.
-    ahead = (table for table in dataset.tables if table.measures and table.measures.newest > end + SLACK)
-    if any(table.path.is_dir() for table in ahead):
-        return read_training(paths, replace(options, time=dataset.time))
+    # A folder or a database is read back from its own newest reading: too little, if that is ahead of the fleet.
+    for table in dataset.tables:
+        lead = table.measures.newest - end if table.measures else 0
+        if lead > SLACK if table.path.is_dir() else lead > 0 and _is_database(table.path):
+            return read_training(paths, replace(options, time=dataset.time))
     return dataset
+
+
+def _is_database(path: Path) -> bool:
+    if not path.is_file():  # a pipe cannot be read again
+        return False
+    with open_bytes(path) as stream:
+        return start_of(stream).startswith(b"SQLite format 3")
 
 
 def read_for(job: Job, read: Callable[[ReadOptions], Dataset]) -> Dataset:

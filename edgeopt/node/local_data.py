@@ -102,14 +102,16 @@ class _Source:
             time = time_options(with_terms(self.job, terms))
             dataset = replace(dataset, time=time and replace(time, end=terms.end))
         else:
-            why = dict.fromkeys(own, "not usable on every node") | dataset.left_out
-            dataset = self._dataset(terms)
-            lost = [f'"{name}"' for name in own if name not in source_columns(dataset)]
+            left_out, dataset = dataset.left_out, self._dataset(terms)
+            used = set(map(fold, source_columns(dataset)))
+            lost = [name for name in own if fold(name) not in used]
+            why = dataset.left_out | left_out | dict.fromkeys(lost, "not usable on every node")
+            quoted = listed(f'"{name}"' for name in lost)
             dataset = replace(
                 dataset,
-                left_out={name: why.get(name, reason) for name, reason in dataset.left_out.items()},
+                left_out={name: reason for name, reason in why.items() if fold(name) not in used},
                 warnings=dataset.warnings
-                + [f"Left out, as not every node can use it: {listed(lost)}."] * bool(lost),
+                + [f"Left out, as not every node can use it: {quoted}."] * bool(lost),
             )
             reading = reading_of(dataset, dataset.tables[0].skipped)
         return self._local_data(dataset, earlier.offer.survey, terms, reading)

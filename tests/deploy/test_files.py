@@ -315,8 +315,14 @@ def test_data_and_rename_at_the_top_serve_all_nodes_each_in_its_lowest_format(tm
     hall = {"ssh": "pi@localhost"}
     kitchen = hall | {"data": ["/home/ann/old/", "/tmp"], "rename": {"T": "outside"}}
     files = render(tmp_path, data="/home/pi/", nodes={"hall": hall, "kitchen": kitchen})
-    assert (node_file("hall")["format"], node_file("hall")["data"], node_file("kitchen")["format"]) == (1, "/home/pi/", 2)
-    units = {name: files[f"nodes/{name}/edgeopt-house.{name}.service"].decode() for name in ("hall", "kitchen")}
+    assert (node_file("hall")["format"], node_file("hall")["data"], node_file("kitchen")["format"]) == (
+        1,
+        "/home/pi/",
+        2,
+    )
+    units = {
+        name: files[f"nodes/{name}/edgeopt-house.{name}.service"].decode() for name in ("hall", "kitchen")
+    }
     assert "User=pi\n" in units["hall"] and "PrivateTmp=yes" in units["hall"]
     assert "User=ann\n" in units["kitchen"] and "PrivateTmp=no" in units["kitchen"]
     files = render(tmp_path, rename={"*": "x*", "T": "temp"}, nodes={"hall": NODE, "kitchen": kitchen})

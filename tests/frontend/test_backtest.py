@@ -45,7 +45,9 @@ def command(line, status=0):
     return " ".join((done.stderr + done.stdout).split())
 
 
-@pytest.mark.parametrize("engine", ["array", "sim", pytest.param("mqtt", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "engine", ["array", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sim", "mqtt"))]
+)
 @pytest.mark.parametrize("method", ["newton", "admm"])
 def test_the_scores_are_of_a_fit_without_the_last_stretch(engine, method):
     logs = LOGS if method == "newton" or engine == "array" else {name: LOGS[name] for name in "ad"}
@@ -57,7 +59,7 @@ def test_the_scores_are_of_a_fit_without_the_last_stretch(engine, method):
 @pytest.mark.filterwarnings("ignore::edgeopt.errors.EdgeoptWarning")
 @pytest.mark.parametrize("method", METHODS)
 def test_any_method_ends_with_the_model_of_a_job_without_a_test(method):
-    keys = {"method": {"name": method}, "stop": {"rounds": 6, "tolerance": 0}}
+    keys = {"path": "[acd].csv", "method": {"name": method}, "stop": {"rounds": 6, "tolerance": 0}}
     tested, plain = run(**keys), run(time={"test": "0s"}, **keys)
     assert (tested.model, tested.rounds, tested.history) == (plain.model, 6, plain.history)
     assert tested.details["scores"]["test"]["rmse"] > 0 and plain.details["scores"] is None
@@ -109,9 +111,13 @@ def test_a_classifier_has_accuracy_and_log_loss(labels, ahead):
     rows = pd.get_dummies(log, dtype=float)[: -ahead or None] if ahead else log[["temp", "hum"]]
     true, scores = log["power"].to_numpy()[ahead:], result.details["scores"]["test"]
     scaled = StandardScaler().fit(rows[:-48]).transform(rows)
-    model = logistic_regression(0.001, len(rows) - 48, tol=1e-10, max_iter=10_000).fit(scaled[:-48], true[:-48])
+    model = logistic_regression(0.001, len(rows) - 48, tol=1e-10, max_iter=10_000).fit(
+        scaled[:-48], true[:-48]
+    )
     assert scores["accuracy"] == pytest.approx(model.score(scaled[-48:], true[-48:]))
-    assert scores["log_loss"] == pytest.approx(metrics.log_loss(true[-48:], model.predict_proba(scaled[-48:])), 1e-4)
+    assert scores["log_loss"] == pytest.approx(
+        metrics.log_loss(true[-48:], model.predict_proba(scaled[-48:])), 1e-4
+    )
     shares = pd.Series(true[:-48]).value_counts(normalize=True).sort_index()
     guesses = log["power"][-50:-2] if ahead else [shares.idxmax()] * 48
     assert scores["baseline"]["accuracy"] == pytest.approx(metrics.accuracy_score(true[-48:], guesses))
@@ -134,10 +140,13 @@ def test_the_status_is_that_of_the_final_fit():
 
 def test_a_holdout_goes_with_a_test():
     details = run(data={"holdout": 0.2}).details
-    assert details["rows_used"] + details["holdout"]["rows"] == sum(len(rows_of(log)) for log in LOGS.values())
+    assert details["rows_used"] + details["holdout"]["rows"] == sum(
+        len(rows_of(log)) for log in LOGS.values()
+    )
     assert details["scores"]["test"]["r2"] > 0.5
 
 
+@pytest.mark.slow
 def test_fit_chooses_says_so_and_writes_a_job_that_gives_the_same():
     said = command("fit a.csv b.csv --target power --ahead 2h --l2 0.01")
     assert "chosen every = 1h; lags = 1h, 2h, 22h; calendar = hour; test = " in said and "l2 = 0.01" in said
@@ -179,7 +188,9 @@ def test_ozone_six_hours_ahead_needs_no_other_key(public_data):
     for path in files:
         log = pd.read_csv(path).rename(columns={"O3": "power"})
         logs[path.stem] = log.set_index(pd.to_datetime(log[["year", "month", "day", "hour"]])).iloc[:, 5:]
-    rows = pd.concat(rows_of(log.select_dtypes("number"), "6h", lags=["1h", "2h", "18h"]) for log in logs.values())
+    rows = pd.concat(
+        rows_of(log.select_dtypes("number"), "6h", lags=["1h", "2h", "18h"]) for log in logs.values()
+    )
     seconds = (rows.index - pd.Timestamp(0)).total_seconds()
     for days in (1, 7, 365.2425):  # the fit does not depend on the waves' phase, but for their scaling
         angle = 2 * np.pi * seconds / (86_400 * days)

@@ -115,7 +115,9 @@ def a_solver_that_needs_no_message_runs_ahead_of_the_period(folder):
 def nodes_make_their_rows_again_under_the_fleets_terms(folder):
     folder.mkdir()
     for node in range(2):
-        (folder / f"n{node}.csv").write_text("time,x,y\n" + "".join(f"2024-03-{day:02},{day % 3},{day % 5}\n" for day in range(1, 20 + node)))
+        (folder / f"n{node}.csv").write_text(
+            "time,x,y\n" + "".join(f"2024-03-{day:02},{day % 3},{day % 5}\n" for day in range(1, 20 + node))
+        )
     (folder / "fit.toml").write_text("data.target = 'y'\nmodel.loss = 'squared'\ntime.last = '9d'\n")
     assert World(folder / "fit.toml").run().verdict.rows_used == 19
 

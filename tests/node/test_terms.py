@@ -53,7 +53,11 @@ def is_at(world, name, is_final, rounds=5):
 def test_the_nodes_choose_what_one_machine_would(tmp_path, last):
     result, model = finished(world_of(tmp_path, time={"ahead": "2h"} | last, features={}))
     alone = edgeopt.run(edgeopt.load_job(tmp_path / "fit.toml"))
-    assert (model["format"], model["recipe"], model["features"]) == (2, alone.model.recipe, alone.model.features)
+    assert (model["format"], model["recipe"], model["features"]) == (
+        2,
+        alone.model.recipe,
+        alone.model.features,
+    )
     assert model["recipe"]["every"] == "1h" and model["weights"] == pytest.approx(alone.model.weights)
     assert result["scores"]["test"]["rmse"] == pytest.approx(alone.details["scores"]["test"]["rmse"])
     assert result["sums"] == alone.details["sums"]
@@ -61,10 +65,13 @@ def test_the_nodes_choose_what_one_machine_would(tmp_path, last):
 
 def test_the_terms_get_through_although_messages_are_lost(tmp_path):
     count = iter(range(10**9))
-    world = world_of(tmp_path, fate=lambda *_: [0.01] * bool(next(count) % 3), time=KEYS["time"] | {"last": "6d"})
+    world = world_of(
+        tmp_path, fate=lambda *_: [0.01] * bool(next(count) % 3), time=KEYS["time"] | {"last": "6d"}
+    )
     assert_forecast(*finished(world), LOGS, last="6d")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_final", [False, True])
 @pytest.mark.parametrize("names", [["n0"], ["n0", "n1", "n2"]])
 def test_a_restart_changes_neither_the_stretch_nor_the_scores(tmp_path, names, is_final):
@@ -75,7 +82,9 @@ def test_a_restart_changes_neither_the_stretch_nor_the_scores(tmp_path, names, i
             world.stores[name].perform(world.devices[name].shut_down())
             world.kill(name)
             world.at(world.now + 1, world.start, name)
-        logs["n0"] = pd.concat([LOGS["n0"], made_up_log(9, 100, "2024-03-10 14:00")])  # it would move the median
+        logs["n0"] = pd.concat(
+            [LOGS["n0"], made_up_log(9, 100, "2024-03-10 14:00")]
+        )  # it would move the median
         logs["n0"].to_csv(tmp_path / "n0.csv")
 
     logs = dict(LOGS)
@@ -85,6 +94,7 @@ def test_a_restart_changes_neither_the_stretch_nor_the_scores(tmp_path, names, i
     assert_forecast(result, model, logs, end=LOGS["n1"].index.max(), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keeps_checkpoint", [False, True])
 def test_a_restart_in_the_final_fit_does_not_repeat_the_first(tmp_path, keeps_checkpoint):
     world, stages = world_of(tmp_path, **PACED), []
@@ -106,9 +116,12 @@ def test_when_the_leader_dies_the_scores_are_of_those_that_are_left(tmp_path, is
     when(world, lambda: is_at(world, "n0", is_final), lambda: world.kill("n0"))
     result, model = finished(world)
     assert result["status"] == "partial"
-    assert_forecast(result, model, {name: LOGS[name] for name in ("n1", "n2")}, end=LOGS["n1"].index.max(), rel=1e-5)
+    assert_forecast(
+        result, model, {name: LOGS[name] for name in ("n1", "n2")}, end=LOGS["n1"].index.max(), rel=1e-5
+    )
 
 
+@pytest.mark.slow
 def test_a_node_that_comes_late_takes_the_terms_as_they_are(tmp_path):
     world = world_of(tmp_path, **PACED)
     world.kill("n0")
@@ -127,7 +140,9 @@ def write_recorder(path, log):
     path.unlink()
     with contextlib.closing(sqlite3.connect(path)) as db, db:
         db.execute("create table states_meta (metadata_id integer primary key, entity_id text)")
-        db.execute("create table states (state_id integer primary key, metadata_id, state text, last_updated_ts real)")
+        db.execute(
+            "create table states (state_id integer primary key, metadata_id, state text, last_updated_ts real)"
+        )
         for number, name in enumerate(log):
             db.execute("insert into states_meta values (?, ?)", (number, name))
             states = [(number, str(value), time.timestamp()) for time, value in log[name].items()]

@@ -51,7 +51,10 @@ def assert_forecast(result, model, logs, test="2d", last=None, end=None, rel=1e-
 
     def assert_scores(scores, own):
         assert scores["rows"] == len(own)
-        for found, predicted in [(scores, trial.predict(own.drop(columns="due"))), (scores["baseline"], own["power"])]:
+        for found, predicted in [
+            (scores, trial.predict(own.drop(columns="due"))),
+            (scores["baseline"], own["power"]),
+        ]:
             for key, value in scores_of(own["due"], predicted).items():
                 np.testing.assert_allclose(found[key], value, rel, rel)
 

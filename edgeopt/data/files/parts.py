@@ -10,7 +10,7 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Mark
-from edgeopt.data.source import Source
+from edgeopt.data.source import NAMED_LINES, Source
 from edgeopt.data.table.sheet import Sheet
 
 Column = list[str] | Array  # as `Sheet.add_rows` takes it
@@ -31,6 +31,12 @@ class Joined(Source):
             guessed_encoding=any(file.guessed_encoding for file in files),
             files=files,
         )
+
+    def skipped(self, lines: Sequence[int], count: int) -> str:
+        if count == 1:
+            return super().skipped(lines, count)
+        more = f"; and {count - NAMED_LINES:,} more" * (count > NAMED_LINES)
+        return f"{count:,} damaged rows were skipped: {'; '.join(map(self.at, lines[:NAMED_LINES]))}{more}."
 
     def at(self, line: int) -> str:
         return self.files[line // _FILE].at(line % _FILE)

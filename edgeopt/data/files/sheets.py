@@ -13,6 +13,7 @@ from edgeopt.data.files.parts import Column, Joined, Part
 from edgeopt.data.files.repeats import first_copies, overlap
 from edgeopt.data.files.times import times_of
 from edgeopt.data.table.header import fold
+from edgeopt.data.table.mend import mend
 from edgeopt.data.table.numbers import Missing, value_of, values_of, written
 from edgeopt.data.table.sheet import Sheet, chunk_rows
 from edgeopt.data.time.stamps import is_stamp
@@ -55,7 +56,9 @@ class Joiner:
             ).tolist()
             self._drop_copies(plan, times)
         self._warn_of_columns(plan)
-        return self._build(plan, self._options)
+        sheet = self._build(plan, self._options)
+        mend(sheet, self._options)
+        return sheet
 
     def _build(self, plan: _Plan, options: ReadOptions) -> Sheet:
         sheet = Sheet(self._source, options, [], self._like.marks.separator)
@@ -63,6 +66,8 @@ class Joiner:
         sheet.row_names = self._like.row_names
         for name in self._names:
             sheet.add_column(name)
+        if self._names == self._like.header.names:
+            sheet.header.repeats = self._like.header.repeats
         sheet.aside = {name: why for part in self._parts for name, why in part.aside.items()}
         for lines, columns in _gathered(self._chunks(plan), chunk_rows(len(self._names))):
             sheet.add_rows(lines, columns)

@@ -51,6 +51,7 @@ def _reach(time: TimeOptions) -> float:
 class _Reader:
     def __init__(self, options: ReadOptions, key: str) -> None:
         self._options, self._key = options, key
+        self._of_one = replace(options, whole=True, layouts={})
         self._found: dict[Path, Part | Readings | InputError] = {}
         self._newest: dict[Path, Newest | None] = {}
         self._order: str | None = None  # of day and month
@@ -66,7 +67,7 @@ class _Reader:
         if path in self._found:
             return None
         try:
-            file = read_file(path, replace(self._options, whole=True), self._key)
+            file = read_file(path, self._of_one, self._key)
             if isinstance(file, Sparse):
                 raise InputError(
                     f"{path} is in LIBSVM format, and such files are not joined. Name one, or join them with cat."

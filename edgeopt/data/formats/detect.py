@@ -39,7 +39,7 @@ def read_file(path: Path, options: ReadOptions, key: str = "data.features") -> F
     if not file.size:
         but = " but the last line, which is cut short" if source.cut_short else ""
         raise NoRowsError(f"{path} has no rows of data{but}. Export or copy it again.")
-    if isinstance(file, Sheet):
+    if isinstance(file, Sheet) and not options.whole:  # else it is mended with the rest of its table
         mend(file, options)
     return file
 

@@ -9,7 +9,7 @@ from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.bulk import Bulk
 from edgeopt.data.formats.csv.fields import SPACES, Feed, Record, filled, records, split, well_quoted
 from edgeopt.data.formats.csv.footer import is_unfinished, without_notes, without_totals
-from edgeopt.data.formats.csv.layout import find_layout
+from edgeopt.data.formats.csv.layout import Layout, find_layout
 from edgeopt.data.formats.csv.names import numbered
 from edgeopt.data.formats.csv.restarts import Restarts
 from edgeopt.data.formats.csv.rownames import check_row_names, check_trailing_field
@@ -23,6 +23,7 @@ from edgeopt.errors import InputError, listed
 _RECENT_ROWS = 200
 _BULK_CHUNKS = 4  # a line takes far less memory than its cells
 _MAX_REMARKS = 50  # in a row
+_NUMBER = re.compile(r"-?\d+")
 _NULS_IN_NUMBER = re.compile(r"[-+\d.,]+\0\0[-+\d.,eE]+")
 
 
@@ -38,11 +39,22 @@ def read_delimited(lines: Lines, options: ReadOptions, separator: str | None = N
     return _Cutter(lines, options, separator).read()
 
 
+def _layout(head: list[str], options: ReadOptions, missing: Missing, separator: str | None) -> Layout:
+    """The search costs more than a day's rows, so files that start alike share a plain layout."""
+    if options.layouts is None or len(head) < 2:
+        return find_layout(head, options, missing, separator)
+    start = f"{head[0]}\n{_NUMBER.sub('0', head[1])}"
+    layout = options.layouts.get(start) or find_layout(head, options, missing, separator)
+    if layout.header and layout.start == 1 and layout.width == len(layout.header) and not layout.row_names:
+        options.layouts[start] = layout
+    return layout
+
+
 class _Cutter:
     def __init__(self, lines: Lines, options: ReadOptions, separator: str | None) -> None:
         self.lines, self.source, self.options = lines, lines.source, options
         self.missing = Missing([*options.missing, *chain(*options.missing_by_column.values())])
-        self.layout = layout = find_layout(lines.head, options, self.missing, separator)
+        self.layout = layout = _layout(lines.head, options, self.missing, separator)
         numbers = [str(column + 1) for column in range(layout.width)]
         self.names = numbers if layout.header is None else [""] * layout.row_names + layout.header
         self.first_text = ""
