@@ -46,6 +46,7 @@ class Sheet:
         self.marks = Marks(self.columns, separator, options.decimal)
         self.size = 0
         self.times: Array | None = None  # each row's, in Unix seconds, if its source gives them apart
+        self.logs_changes = False  # it was joined from series whose values hold until the next
         self.row_names = False  # the first column holds them
         self.aside: dict[str, str] = {}  # what the file holds that is not a feature by default, and why
         self._options, self._rules = options, ColumnRules(options)
@@ -103,6 +104,15 @@ class Sheet:
             cells.pieces.append(Piece(lines, block, place))
         self._blanks.append(Piece(lines, np.broadcast_to(np.nan, count)))
         self.size += count
+
+    @property
+    def units(self) -> dict[str, str]:
+        """By column, the unit that its cells had."""
+        return {
+            name: cells.unit
+            for name, cells in zip(self.header.names, self.columns, strict=True)
+            if cells.unit
+        }
 
     def column(self, name: str, key: str) -> Cells:
         return self.columns[self.header.find(name, key)]
