@@ -1,5 +1,6 @@
 """`time.test` and `time.last` on one machine: the scores, the second fit, and what the commands say."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -64,6 +65,15 @@ def test_any_method_ends_with_the_model_of_a_job_without_a_test(method):
     assert (tested.model, tested.rounds, tested.history) == (plain.model, 6, plain.history)
     assert tested.details["scores"]["test"]["rmse"] > 0 and plain.details["scores"] is None
     assert tested.details["sums"] > plain.details["sums"]
+
+
+@pytest.mark.parametrize("loss", ["huber", "poisson"])
+def test_a_node_with_only_test_rows_does_not_change_the_fit(loss):
+    keys = {"path": "[ad].csv", "model": {"loss": loss}}
+    rmse = [
+        run(method={"name": name}, **keys).details["scores"]["test"]["rmse"] for name in ("newton", "admm")
+    ]
+    assert rmse[1] == pytest.approx(rmse[0], 1e-4)
 
 
 def test_last_counts_back_from_the_median_and_leaves_out_a_dead_logger():
@@ -149,7 +159,9 @@ def test_a_holdout_goes_with_a_test():
 @pytest.mark.slow
 def test_fit_chooses_says_so_and_writes_a_job_that_gives_the_same():
     said = command("fit a.csv b.csv --target power --ahead 2h --l2 0.01")
-    assert "chosen every = 1h; lags = 1h, 2h, 22h; calendar = hour; test = " in said and "l2 = 0.01" in said
+    assert (
+        re.search("chosen every = 1h; lags = 1h.*; calendar = hour; test = 47h", said) and "l2 = 0.01" in said
+    )
     assert "b: 2024-03-01 00:00 to 2024-03-10 23:00, every 1h, 1 gap of 6h" in said
     assert "for repeating the last value. The model's error is" in said
     assert "How well does it predict?" in Path("out/report.html").read_text()

@@ -157,7 +157,11 @@ class _AdmmConsensus(Consensus):
         if not loss.robust:
             return loss.best_constant(mean)
         # One wild target can put the mean anywhere. Then a node takes the median of its own.
-        medians = np.array([[np.sort(shard.targets)[len(shard.targets) // 2]] for shard in self.block.shards])
+        # A node whose rows are all kept for a test has none, and starts from the fleet's mean.
+        targets = (
+            own.targets if len(own.targets) else [nodes.scaling.mean_target] for own in self.block.shards
+        )
+        medians = np.array([[np.sort(own)[len(own) // 2]] for own in targets])
         return np.where(abs(mean) > 1e6 * (loss.delta + np.abs(medians)), medians, mean)
 
 
