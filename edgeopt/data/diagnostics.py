@@ -67,7 +67,8 @@ def missing_codes(
     ]
     likely = may_have_codes(np.concatenate(dense) if dense else low[None], low, high)[:_MAX_SUSPECTS]
     columns = ((features[at], np.concatenate([column_of(t.rows, at) for t in tables])) for at in likely)
-    targets = [(target, np.concatenate([table.targets for table in tables]))] if target else []
+    pooled = np.concatenate([table.targets for table in tables]) if len(tables) > 1 else tables[0].targets
+    targets = [(target, pooled)] if target else []
     return code_warnings(chain(columns, targets), options)
 
 

@@ -68,7 +68,7 @@ def may_have_codes(sample: Array, low: Array, high: Array) -> list[int]:
 
 def codes_in(values: Array) -> list[float]:
     """Return the values of one column that look like codes. NaN is passed over."""
-    values = values[~np.isnan(values)]
+    values = values[~gaps] if (gaps := np.isnan(values)).any() else values
     if not len(values):
         return []
     ends = {float(values.min()), float(values.max())}
@@ -115,6 +115,9 @@ def code_warnings(columns: Iterable[tuple[str, Array]], options: ReadOptions) ->
 
 def _key(suspects: Mapping[str, Sequence[float]], options: ReadOptions) -> str:
     """Return the job's data.missing with these codes added. A column's own list takes the place of the default."""
+    kinds = {tuple(codes) for codes in suspects.values()}
+    if len(suspects) > 3 and len(kinds) == 1 and not options.missing_by_column and set(*kinds) <= set(_USUAL):
+        return f"[{', '.join(map(_toml, [*options.missing, *kinds.pop()]))}]"  # one code for the whole logger
     table = {name: list(marks) for name, marks in options.missing_by_column.items()}
     for name, codes in list(suspects.items())[:_MAX_NAMED]:
         own = key_for(name, options.missing_by_column)

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 from edgeopt.cli import fitting
 from edgeopt.cli.app import app
-from edgeopt.data import read
+from edgeopt.data.files import places
 from edgeopt.job.files import load_job, read_toml
 from edgeopt.job.prepare import prepare
 from edgeopt.model import FittedModel, load_model
@@ -90,7 +90,7 @@ def test_fit_reads_once_and_takes_flags_for_a_softmax_of_categories():
     ]
     Path("a.csv").write_text(text_of("n,a,room,y", [*rows, [40, -200, "x", "low"]]))
     with (
-        patch.object(read, "read_file", wraps=read.read_file) as reader,
+        patch.object(places, "read_file", wraps=places.read_file) as reader,
         patch.object(fitting, "_run") as run,
     ):
         edgeopt(

@@ -50,6 +50,8 @@ def check_stamps(sheet: Sheet, found: RowTimes, options: ReadOptions) -> None:
             f"{where} is not a time that edgeopt can read ({count:,} of {sheet.size:,} rows). It needs a date with "
             'its year, such as "2024-03-01 12:00". Check time.column and time.order, or raise data.bad_rows.'
         )
+    if not faulty.any() and count <= sheet.source.damaged:
+        return  # damaged lines, which the reader has named
     why = "is not a time"
     if stamps.never and not damaged:
         why = (

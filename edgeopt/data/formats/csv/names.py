@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from itertools import count, zip_longest
-from statistics import median
 
 from edgeopt.data.table.header import clean, fold
 from edgeopt.data.table.numbers import is_number, readings
@@ -70,8 +69,8 @@ def _value(cell: str) -> float:
 
 def _typical(cells: Sequence[str]) -> tuple[float, float] | None:
     """Return a numeric column's median and range."""
-    values = [_value(cell) for cell in cells if is_number(cell)]
-    return (median(values), max(values) - min(values)) if len(values) > len(cells) / 2 else None
+    values = sorted(_value(cell) for cell in cells if is_number(cell))
+    return (values[len(values) // 2], values[-1] - values[0]) if len(values) > len(cells) / 2 else None
 
 
 def _distance(own: tuple[float, float] | None, other: tuple[float, float] | None) -> float:
