@@ -31,5 +31,6 @@ def test_the_nodes_choose_by_their_width_and_check_their_counts(site):
     site.ask("stop")
 
     for seed, name in enumerate(site.names):
-        write_csv(site.folder / f"{name}.csv", *made_up(count=10, features=2001, seed=seed))
-    assert submit("wide", model={"loss": "squared", "l2": 100}) == ("admm", "admm", 1)
+        rows, _ = made_up(count=9, features=700, seed=seed)
+        write_csv(site.folder / f"{name}.csv", rows, [0, 1, 2] * 3)  # 2,100 weights
+    assert submit("wide", model={"loss": "softmax", "l2": 5}) == ("admm", "admm", 1)

@@ -16,6 +16,16 @@ from edgeopt.studies.trace import trace
 from edgeopt.studies.variants import variants
 
 
+def test_newton_beside_admm_with_all_its_sums_counted(tmp_path):
+    job = write_job(tmp_path, *made_up(), format=1)
+    done = edgeopt("compare", job, "--methods", "newton,admm", "--runs", 1, "--workers", 1, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    edgeopt("run", job, "--set", "method.name=newton", "--engine", "array", cwd=tmp_path)
+    sent = sum(node["bytes_sent"] for node in read_json(tmp_path / "out/result.json")["nodes"].values())
+    _, newton, *_ = map(str.split, done.stdout.splitlines())
+    assert (newton[:2], newton[-1]) == (["newton", "converged"], f"{sent:,}")
+
+
 def test_methods_seeds_and_a_sweep(tmp_path):
     rows, targets = made_up()
     job = write_job(tmp_path, rows, targets, faults={"link_failure": 0.2}, stop={"rounds": 40})

@@ -2,7 +2,6 @@
 
 import tomllib
 
-import numpy as np
 import pytest
 from support.fleets import assert_right, fleet_of, made_up, pooled_fit, run, write_csv, write_job
 from support.processes import edgeopt as command
@@ -152,6 +151,6 @@ def test_a_plugged_method_keeps_its_name_in_format_1(tmp_path, early_plugins, na
 
 
 def test_a_plugged_objective_keeps_its_name_in_format_1(early_plugins):
-    targets = np.arange(-10.0, 30)
+    targets = made_up()[1]
     model = edgeopt.run(edgeopt.Job(model={"loss": "poisson"}), {"y": targets}).model
     assert (model.format, model.predicts, model.weights) == (1, False, pytest.approx([targets.mean()]))
