@@ -5,7 +5,7 @@ import sys
 
 import pytest
 from support.fleets import distance, fleet_of, made_up, pooled_fit, run, write_job
-from support.processes import edgeopt
+from support.processes import edgeopt, read_json
 
 from edgeopt.errors import EdgeoptError, InputError
 from edgeopt.job.files import load_job
