@@ -32,7 +32,9 @@ CASES = {
 
 def rounds(folder: Path, name: str, settings: list[str]) -> str:
     loss, data = DATA[name]
-    job = build_job({"data": {"path": name, **data}, "model": {"loss": loss}, "method": {"name": "admm"}}, settings)
+    job = build_job(
+        {"data": {"path": name, **data}, "model": {"loss": loss}, "method": {"name": "admm"}}, settings
+    )
     outcome = array.run(prepare(JobFile(job, folder)), Controls())
     return str(outcome.verdict.rounds if outcome.status == "converged" else outcome.status)
 
