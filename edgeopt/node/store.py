@@ -89,7 +89,9 @@ class DiskStore(Store):
     def save(self, checkpoint: Checkpoint) -> None:
         body = checkpoint.model_dump_json().encode()
         version = checkpoint.order.job.format
-        header = json.dumps({"format": version, "sha256": hashlib.sha256(body).hexdigest()}).encode()
+        header = json.dumps(
+            {"format": version, _digest_key(version): hashlib.sha256(body).hexdigest()}
+        ).encode()
         self._replace(CURRENT, header + b"\n" + body, keep_as=PREVIOUS if self._current_is_whole else None)
         self._current_is_whole = True
 
@@ -119,7 +121,7 @@ class DiskStore(Store):
         first_line, _, body = (content or b"").partition(b"\n")
         try:
             header = json.loads(first_line)
-            if header["sha256"] != hashlib.sha256(body).hexdigest():
+            if header[_digest_key(header["format"])] != hashlib.sha256(body).hexdigest():
                 return None
             if header["format"] > FORMAT:
                 raise InputError(
@@ -129,3 +131,8 @@ class DiskStore(Store):
             return Checkpoint.model_validate_json(body)
         except (ValueError, KeyError, TypeError):
             return None
+
+
+def _digest_key(version: int) -> str:
+    """The first release refuses to start on a newer checkpoint that has its key. So a rollback needs another."""
+    return "digest" if version == 2 else "sha256"

@@ -406,4 +406,6 @@ def test_a_method_equals_its_formula(tmp_path, name, keys, setting):
 
 
 def test_every_method_has_a_formula():
-    assert {name for name, *_ in CASES} == set(METHODS)
+    assert {name for name, *_ in CASES} == set(METHODS) - {
+        "newton"
+    }  # which has no neighbours: see test_newton.py

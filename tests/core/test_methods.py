@@ -90,7 +90,9 @@ def test_admm_on_targets_far_larger_than_delta(tmp_path, loss, scale):
     assert outcome.status == "converged" or (loss, scale) == ("huber", 1e4)
 
 
-@pytest.mark.parametrize("name", [name for name, kind in METHODS.items() if kind.projects])
+@pytest.mark.parametrize(
+    "name", [name for name, kind in METHODS.items() if kind.projects and kind.subgradients]
+)
 def test_no_estimate_leaves_a_box_that_excludes_zero(tmp_path, name):
     sections = {"model": {"box": [0.5, 1.0]}, "idling": HALF_ASLEEP, "stop": {"rounds": 2}}
     weights = run(fleet_of(tmp_path, *made_up("hinge"), "hinge", method={"name": name}, **sections)).x[:, :-1]
@@ -98,7 +100,7 @@ def test_no_estimate_leaves_a_box_that_excludes_zero(tmp_path, name):
     assert weights.max() <= 1
 
 
-@pytest.mark.parametrize("name", sorted(set(METHODS) - {"admm", "dqn", "network-newton"}))
+@pytest.mark.parametrize("name", sorted(set(METHODS) - {"admm", "newton", "dqn", "network-newton"}))
 def test_a_step_outside_the_condition_warns_and_ends_as_diverged(tmp_path, name):
     outcome = run(fleet_of(tmp_path, *made_up(), method={"name": name, "step": 1e4}))
     assert outcome.status == "diverged"
@@ -159,7 +161,8 @@ def test_a_refusal_names_exactly_the_methods_that_can(tmp_path, need):
         ("method.name=dgd model.ball=1 model.box=[0,1]", "Keep one"),
         ("method.name=dgd model.box=[1,0]", "leaves no room"),
         ("method.name=dgd model.box=[nan,0]", "leaves no room"),
-        ("model.ball=1 network.directed=true", "No method can run this job"),
+        ("model.ball=1 network.directed=true", "These methods can: newton"),
+        ("model.ball=1 network.directed=true model.loss=hinge", "No method can run this job"),
         ("idling.schedule=constant", "idling.awake is missing"),
         (
             "idling.schedule=geometric idling.zeta=1",

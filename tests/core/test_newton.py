@@ -116,6 +116,22 @@ def test_nists_certified_weights(public_data, name, degree, digits, nodes):
     assert [result.model.intercept, *result.model.weights] == pytest.approx(certified, rel=10**-digits, abs=0)
 
 
+def test_its_iterates_are_newtons(tmp_path):
+    """After a first step under the Hessian bound, which for counts weighs each row by 1 + y."""
+    rows, _ = made_up()
+    a, y, ridge = design(rows), counts(rows), np.diag([0.001] * 4 + [0])
+    x, curvatures = np.append(np.zeros(4), np.log(y.mean())), 1 + y
+    for rounds in (1, 2, 3):
+        gradient = a.T @ (np.exp(a @ x) - y) / len(y) + ridge @ x
+        x = x - np.linalg.solve(a.T * curvatures @ a / len(y) + ridge, gradient)
+        curvatures = np.exp(a @ x)
+        outcome = run(
+            fleet_of(tmp_path, rows, y, "poisson", stop={"rounds": rounds, "tolerance": 0}, **NEWTON)
+        )
+        assert (outcome.status, outcome.verdict.rounds) == ("completed", rounds)
+        assert distance(outcome.x, x) < 1e-12
+
+
 def test_l1_gives_exact_zeros(tmp_path):
     rows, targets = made_up("logistic", 400, 8)
     verdict = run(

@@ -56,7 +56,9 @@ def test_engines_agree_over_amqtt(tmp_path, amqtt, name):
     assert_engines_agree(tmp_path, amqtt, name, TROUBLE)
 
 
-@pytest.mark.parametrize("name", sorted(set(METHODS) - {"central-sgd"}))  # whose rounds are fleet-wide sums
+@pytest.mark.parametrize(
+    "name", sorted(set(METHODS) - {"central-sgd", "newton"})
+)  # whose rounds are fleet-wide sums
 def test_a_sleeping_node_computes_and_sends_nothing(tmp_path, monkeypatch, name):
     """One node's solver, as a device runs it, with a spy on every pass over its rows."""
     sections = {"idling": {"schedule": "constant", "awake": 0.5}, "stop": {"rounds": 7, "tolerance": 0}}

@@ -221,3 +221,15 @@ def test_an_old_node_that_comes_up_late_is_named_as_too_old(release, site):
     assert "The edgeopt on n2 is too old" in site.log("submit")
     assert "ACL" not in site.log("submit")
     site.assert_right(site.names[:2])
+
+
+def test_a_fleet_that_is_rolled_back_after_a_job_of_format_2_works(release, site):
+    site.names = site.names[:2]
+    site.start_broker()
+    for install, version in ((TODAY, 2), (release, 1)):
+        for name in site.names:
+            start_node(site, install, name)
+        site.wait_until_up(site.names)
+        ask(site, TODAY, "submit", site.job(format=version), "--out", f"out{version}")
+        site.assert_right(model=f"out{version}/model.json")
+        stop_nodes(site, site.names)

@@ -17,6 +17,7 @@ from edgeopt.core.newton.sums import LENGTHS, NOTHING, Derivatives, Matrix, Outc
 from edgeopt.core.objective.cost import Cost
 from edgeopt.core.requests import Steps
 
+SMALL_STEP = 1e-6
 # Called with the number of steps so far, the model, and the step from it. Returns whether to end there.
 Report = Callable[[int, Array, Step], Steps[bool]]
 
@@ -66,8 +67,8 @@ class DampedNewton(NewtonIteration[Step]):
             step = step._replace(length=answer.length)
 
     def _model(self, point: Array, step: Step) -> Array:
-        """A converged model takes its last step too, which costs nothing and brings any exact zeros."""
-        if step.outcome == Outcome.CONVERGED:
+        """A converged model takes its last step too, unless that would outdate the figures measured before it."""
+        if step.outcome == Outcome.CONVERGED and step.estimate <= SMALL_STEP:
             point = self._cost.nonsmooth.project(point - step.step)
         return point + self._offset
 
