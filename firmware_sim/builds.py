@@ -36,6 +36,8 @@ def cautions(fleet: PreparedJob, builds: list[Build]) -> list[str]:
                 raise InputError(
                     f"scenario {number}: the graph has no link from {a} to {b}. Name one that it has."
                 )
+    if not plan.method.uses_graph and any(incident.links for incident in job.scenario):
+        warnings.append("The method sends only fleet-wide sums, to which cut_links does not apply.")
     batch_s = max(build.settings.sensor_every_s or 0 for build in builds) * getattr(plan.method, "batch", 0)
     if batch_s > job.timing.period_s:
         warnings.append(

@@ -126,7 +126,9 @@ class World:
         follow_options = operations.FollowOptions(every_s=max(LOOK_EVERY_S, 10 * job.timing.period_s))
         async with open_console(FLEET, self._connect_operator, seed=job.seed) as console:
             order = await operations.give_order(console, for_nodes(job, self._fleet.plan))
-            scenario.schedule(job.scenario, self.machines, self._broker)
+            has_links = self._fleet.plan.method.uses_graph
+            incidents = [incident for incident in job.scenario if has_links or not incident.links]
+            scenario.schedule(incidents, self.machines, self._broker)
             while True:
                 with suppress(operations.FleetSilent, TransportError):  # they may be waiting for the sun
                     return await operations.follow(console, order, follow_options)

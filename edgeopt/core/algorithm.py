@@ -38,6 +38,7 @@ class Algorithm(ABC):
     # The default of `on_loss`: what stands in for a neighbour's lost message. None: it needs nothing.
     remedy: ClassVar[Remedy | None] = None
     idling_floor: ClassVar[float] = 0.1  # the default of idling.floor
+    uses_graph: ClassVar[bool] = True  # False: it asks only for sums
     # What it can work with. A job that needs more is refused.
     subgradients: ClassVar[bool] = False  # the hinge loss
     projects: ClassVar[bool] = False  # a ball or a box

@@ -52,7 +52,9 @@ def _plan(
     job = Job.model_validate_json(job_json)
     whole = len(members) == len(job.names) and not cut
     try:
-        plan = build_plan(job if whole else _narrowed(job, members, cut), members, features, classes)
+        plan = build_plan(job if whole else _narrowed(job, members, None), members, features, classes)
+        if not whole and plan.method.uses_graph:
+            plan = build_plan(_narrowed(job, members, _edges(job, members, cut)), members, features, classes)
         plan.method.check(plan)
     except InputError as error:
         raise (
@@ -63,10 +65,9 @@ def _plan(
     return plan
 
 
-def _narrowed(job: Job, members: tuple[str, ...], cut: Cut) -> Job:
-    """Restrict a job to its members. A named topology is rebuilt over them, and explicit edges are kept."""
+def _narrowed(job: Job, members: tuple[str, ...], edges: list[list[str]] | None) -> Job:
+    """Restrict a job to its members and these edges. With None, the graph is the default one."""
     table, present = job.model_dump(), {*members, "default"}
-    edges = _edges(job, members, cut)
     weights = job.network.weights if job.network.weights == "metropolis" else "lazy-metropolis"
     table["network"] = {
         "nodes": list(members),
@@ -74,7 +75,7 @@ def _narrowed(job: Job, members: tuple[str, ...], cut: Cut) -> Job:
         "directed": job.network.directed,
         "weights": weights,
     }
-    linked = {frozenset(edge) for edge in edges}
+    linked = {frozenset(edge) for edge in edges or ()}
     faults: dict[str, Any] = table["faults"]
     for key in ("link_failure", "message_loss", "gradient_failure"):
         if isinstance(faults[key], dict):
@@ -92,6 +93,7 @@ def _narrowed(job: Job, members: tuple[str, ...], cut: Cut) -> Job:
 
 
 def _edges(job: Job, members: tuple[str, ...], cut: Cut) -> list[list[str]]:
+    """Return the links that are left. A named topology is rebuilt over the members, and explicit edges are kept."""
     edges = job.network.edges
     if edges is None:
         # The degree and the radius were chosen for the whole fleet, and may not suit fewer nodes.

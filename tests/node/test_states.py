@@ -101,7 +101,7 @@ def a_solver_that_needs_no_message_runs_ahead_of_the_period(folder):
     requests = iter([NEXT_ROUND] * 3)
     solver = SimpleNamespace(
         block=range(1),
-        plan=SimpleNamespace(graph=SimpleNamespace(size=1, neighbours=lambda node: [])),
+        plan=SimpleNamespace(graph=SimpleNamespace(size=1), method=SimpleNamespace(uses_graph=False)),
         effort=Effort(),
         resume=lambda answer: next(requests, None),
     )

@@ -25,6 +25,7 @@ class Newton(Algorithm):
     """
 
     exact = True
+    uses_graph = False
     projects = True
     proximal = True
     directed = True

@@ -53,6 +53,7 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         self._doubts: Counter[tuple[str, str]] = Counter()  # by link: ticks for which it has been suspect
         self._newest = view.id if view else -1
         self._tick, self._echoed = 0, 0
+        self._doubted_at = 0  # the tick in which it last counted its doubts
         self._grace = 0  # ticks that it must still listen for before it forgets anyone
         for name in view.missing if view else ():
             self._peers[name].silence = forget_ticks - FIRST_TICKS
@@ -107,7 +108,14 @@ class Leader(StateMachine[LeaderState, LeaderEvent]):
         for peer in self._peers.values():
             peer.silence += not (self._grace and peer.silence == self._forget_ticks - 1)
             peer.reading += peer.offer is None
-        # Suspect a link if both of its ends answer the leader, while one never hears the other.
+        if lead.tick > self._doubted_at:
+            # Echoes that queued behind long parts come all at once, as do the pings that it could not answer
+            # meanwhile. They count as one.
+            self._doubted_at = self._tick
+            self._count_doubts(view)
+
+    def _count_doubts(self, view: View | None) -> None:
+        """Suspect a link if both of its ends answer the leader, while one never hears the other."""
         present = {name: peer.beat for name, peer in self._peers.items() if peer.beat and peer.silence <= 3}
         in_view = {name: beat for name, beat in present.items() if view and beat.view == view.id}
         pairs = [(name, other) for name, beat in in_view.items() for other in beat.silent if other in in_view]

@@ -62,9 +62,16 @@ class Inbox:
 
     def close(self, slot: Slot) -> dict[int, Array]:
         """Return a slot's values by sender, and forget it and all before it."""
+        return {sender: _joined(pieces) for sender, pieces in self.close_in_pieces(slot).items()}
+
+    def close_in_pieces(self, slot: Slot) -> dict[int, list[Array]]:
+        """Like `close`, but leave each value in its pieces, which spares a copy of it."""
         self._closed[slot.kind] = slot
         frames = self._frames[slot]
-        values = {sender: _joined(frames[sender]) for sender in self._whole[slot]}
+        values = {
+            sender: [frames[sender][piece].values for piece in sorted(frames[sender])]
+            for sender in self._whole[slot]
+        }
         for old in [old for old in self._frames if old.kind is slot.kind and old <= slot]:
             self._whole.pop(old, None)
             for sender, pieces in self._frames.pop(old).items():
@@ -72,9 +79,8 @@ class Inbox:
         return values
 
 
-def _joined(pieces: dict[int, Frame]) -> Array:
-    values = [pieces[piece].values for piece in sorted(pieces)]
-    return values[0] if len(values) == 1 else np.concatenate(values)
+def _joined(pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def _size(frame: Frame) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import count
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from edgeopt.protocol import wire
 from edgeopt.protocol.topics import ViewTopics
 from edgeopt.protocol.wire import Kind, Slot
 from edgeopt.transport.port import Message
+
+# With their topics and headers, a ping and its answer take as many bytes as a copy of so many values.
+SHORT_VALUES = 32
 
 
 @dataclass
@@ -22,12 +26,20 @@ class Traffic:
 
 
 class Outbox:
+    """A long value may be asked for many times while it is still on its way over a slow link, and a copy for each
+    ask would swamp that link. So the first ask is answered with a numbered ping, which queues behind the value.
+    An ask that follows the ping's answer was made after the value should have come, and only that gets a copy.
+    """
+
     def __init__(self, node: int, topics: ViewTopics, traffic: Traffic) -> None:
         self._node = node
         self._topics = topics
         self._traffic = traffic
         self._topic_for = cache(lambda kind, receiver: topics.topic(node, kind.name.lower(), receiver))
         self._sent: dict[tuple[Slot, int | None], Array] = {}
+        self._pings = count(1)  # a liveness probe is number 0
+        self._ping_behind: dict[tuple[Slot, int], int] = {}  # by slot and asker
+        self._last_answered: dict[int, int] = {}  # by asker
 
     def send(self, slot: Slot, values: Array, receiver: int | None = None) -> list[Message]:
         self._sent[slot, receiver] = values
@@ -39,18 +51,33 @@ class Outbox:
 
     def copy(self, slot: Slot, receiver: int) -> list[Message]:
         """Send a value again, to one node. One that is not computed yet goes out when it is."""
-        values = self._sent.get((slot, receiver), self._sent.get((slot, None)))
+        values = self._kept(slot, receiver)
         return [] if values is None else self._encode(slot, values, receiver)
 
     def ask(self, slot: Slot, sender: int) -> list[Message]:
         return self._counted([wire.encode_ask(self._topics.topic(self._node, "ask", sender), slot)])
 
     def answer(self, slot: Slot, asker: int) -> list[Message]:
-        alive = slot.kind is Kind.ALIVE
-        return self._counted(self._encode(slot, np.zeros(0), asker) if alive else self.copy(slot, asker))
+        if slot.kind is Kind.ALIVE:
+            return self._counted(self._encode(slot, np.zeros(0), asker))
+        values = self._kept(slot, asker)
+        # An exchange has a deadline, and so no time for a ping.
+        if values is not None and len(values) > SHORT_VALUES and slot.kind is not Kind.ROUND:
+            ping = self._ping_behind.setdefault((slot, asker), next(self._pings))
+            if self._last_answered.get(asker, 0) < ping:
+                return self.ask(Slot(Kind.ALIVE, 0, ping), asker)
+            del self._ping_behind[slot, asker]
+        return self._counted(self.copy(slot, asker))
+
+    def note_ping_answered(self, ping: int, sender: int) -> None:
+        self._last_answered[sender] = max(ping, self._last_answered.get(sender, 0))
 
     def clear(self) -> None:
         self._sent.clear()
+        self._ping_behind.clear()
+
+    def _kept(self, slot: Slot, receiver: int) -> Array | None:
+        return self._sent.get((slot, receiver), self._sent.get((slot, None)))
 
     def _encode(self, slot: Slot, values: Array, receiver: int | None) -> list[Message]:
         return wire.encode(self._topic_for(slot.kind, receiver), slot, values)

@@ -31,7 +31,7 @@ from edgeopt.core.stopping.rule import LONGEST_GAP
 from edgeopt.node.effects import Poll, Work
 from edgeopt.node.rounds.inbox import Inbox
 from edgeopt.node.rounds.outbox import Outbox, Traffic
-from edgeopt.node.rounds.retry import RetryTimer
+from edgeopt.node.rounds.retry import LONGEST_BACK_OFF_S, RetryTimer
 from edgeopt.node.rounds.states import AWAITING, ROUND_TRANSITIONS, RoundEvent, RoundState
 from edgeopt.node.state_machine import StateMachine
 from edgeopt.protocol import wire
@@ -79,7 +79,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         super().__init__(ROUND_TRANSITIONS, RoundState.STARTING)
         self.solver = solver
         self._node = solver.block.start
-        self._neighbours = solver.plan.graph.neighbours(self._node)
+        self._neighbours = solver.plan.graph.neighbours(self._node) if solver.plan.method.uses_graph else []
         self._parent, self._children = tree.parent(self._node), tree.children(self._node)
         self.filters = tuple(topics.broadcasts(self._neighbours))
         self._neighbour_on = {
@@ -131,7 +131,9 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         if sender in self._awaited and frame.slot.kind in (Kind.ALIVE, self._awaited[sender]):
             del self._awaited[sender]
             self.silent.discard(sender)
-        if sender != self._node and frame.slot != ALIVE and not self._inbox.add(sender, frame):
+        if frame.slot.kind is Kind.ALIVE:
+            self._outbox.note_ping_answered(frame.slot.step, sender)
+        elif sender != self._node and not self._inbox.add(sender, frame):
             self._traffic.messages_rejected += 1
         return []
 
@@ -174,19 +176,23 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         assert wait is not None
         if poll := self._keep_waiting(wait, now):
             return poll
-        self._wait, came = None, self._inbox.close(wait.slot)
+        self._wait = None
         if self.state is RoundState.AWAITING_NEIGHBOURS:
             assert isinstance(request, Exchange)
-            arrivals = self._arrivals(request, wait.slot, came)
+            arrivals = self._arrivals(request, wait.slot, self._inbox.close(wait.slot))
             return self._step(RoundEvent.STEP_BEGUN, lambda: arrivals)
         if self.state is RoundState.AWAITING_ROWS:
-            return self._step(RoundEvent.STEP_BEGUN, lambda: [came])
+            rows = self._inbox.close(wait.slot)
+            return self._step(RoundEvent.STEP_BEGUN, lambda: [rows])
         # A sum ends for all at once, so the period counts from there, and clocks cannot drift apart for long.
         if self._round_at > -math.inf:
             self._round_at = now
         assert isinstance(request, Sum)
+        assert wait.since is not None
+        self._retry.note_sum(now - wait.since)
         if self.state is RoundState.AWAITING_TOTAL:
-            return self._use_total(wait.slot, came)
+            return self._use_total(wait.slot, self._inbox.close(wait.slot))
+        came = self._inbox.close_in_pieces(wait.slot)
         if self._parent is None:
             return self._add_at_root(request, wait.slot, came)
         return self._add_branch(request, wait.slot, came)
@@ -202,7 +208,7 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         if now >= wait.ask_at:
             asks = [ask for sender in sorted(missing) for ask in self._outbox.ask(wait.slot, sender)]
             self._retry.note_asks(wait.slot, missing)
-            wait.ask_at = now + max(wait.retry_s, min((now - wait.since) / 2, 2.0))
+            wait.ask_at = now + max(wait.retry_s, min((now - wait.since) / 2, LONGEST_BACK_OFF_S))
         return Poll(asks, wake_at=min(wait.ask_at, deadline))
 
     def _worth_waiting_for(self, wait: Wait) -> set[int]:
@@ -247,19 +253,23 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
             self._outbox.keep(slot, total.copy())  # the solver may change its own
         return self._step(RoundEvent.STEP_BEGUN, lambda: total)
 
-    def _add_at_root(self, request: Sum, slot: Slot, came: dict[int, Array]) -> Poll:
+    def _add_at_root(self, request: Sum, slot: Slot, came: dict[int, list[Array]]) -> Poll:
         self._outbox.clear()
         publish_in = slot._replace(kind=Kind.TOTAL) if self._children else None
         return self._step(RoundEvent.STEP_BEGUN, lambda: request.then(self._added(request, came)), publish_in)
 
-    def _add_branch(self, request: Sum, slot: Slot, came: dict[int, Array]) -> Poll:
+    def _add_branch(self, request: Sum, slot: Slot, came: dict[int, list[Array]]) -> Poll:
         self._fire(RoundEvent.ADDITION_BEGUN)
         add, pass_up = partial(self._added, request, came), partial(self._pass_up, slot)
         return Poll(work=Work(add, pass_up, self._pace.heavy, self.solver.effort))
 
-    def _added(self, request: Sum, came: dict[int, Array]) -> Array:
+    def _added(self, request: Sum, came: dict[int, list[Array]]) -> Array:
+        """Add the children's parts in their order, and let each go: together they may fill much of the memory."""
+        total = request.parts[0].astype(float)
         with np.errstate(all="ignore"):
-            return request.add.reduce([request.parts[0], *(came[child] for child in self._children)])
+            for child in self._children:
+                request.add(total, np.concatenate(came.pop(child)).reshape(total.shape), out=total)
+        return total
 
     def _send_request(self) -> list[Message]:
         match self._request:
@@ -305,7 +315,9 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         return self._outbox.send(slot, part, self._parent)
 
     def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> Slot:
-        self._wait = Wait(slot, senders, self._retry.for_wait(size), optional)
+        of_sum = slot.kind in (Kind.PART, Kind.TOTAL)
+        retry_s = self._retry.for_sum(size) if of_sum else self._retry.for_wait(size)
+        self._wait = Wait(slot, senders, retry_s, optional)
         return slot
 
     def _arrivals(self, exchange: Exchange, slot: Slot, came: dict[int, Array]) -> Arrivals:

@@ -1,5 +1,6 @@
 """The retry timeout: how long a node waits before it asks for a value again."""
 
+from collections import deque
 from dataclasses import dataclass
 
 from edgeopt.protocol.wire import Frame, Slot
@@ -7,6 +8,9 @@ from edgeopt.protocol.wire import Frame, Slot
 MIN_S = 0.02
 TRANSIT_S_PER_VALUE = 4e-6
 FORGETTING = 0.99
+LONGEST_BACK_OFF_S = 2.0
+FIRST_SUM_S = 1.0  # what a sum is taken to last, until one has been timed
+SUMS_TIMED = 5
 
 
 @dataclass
@@ -19,6 +23,7 @@ class RetryTimer:
     """An adaptive timeout, which doubles after a needless retry and decays slowly.
 
     A value that comes twice was only slow, not lost. So on a slow radio the node learns to wait.
+    A sum lasts as long as its slowest node takes, so its timeout is also twice the median of the last few.
     """
 
     def __init__(self, deadline_s: float, fleet_size: int) -> None:
@@ -27,10 +32,18 @@ class RetryTimer:
         self._most_s = max(deadline_s / 2, self._least_s)
         self._now_s = self._least_s
         self._asked: dict[int, Asked] = {}  # by sender: the last ask
+        self._sums_s: deque[float] = deque(maxlen=SUMS_TIMED)
 
     def for_wait(self, values: int) -> float:
         self._now_s = max(FORGETTING * self._now_s, self._least_s)
         return self._now_s + values * TRANSIT_S_PER_VALUE
+
+    def for_sum(self, values: int) -> float:
+        usual_s = sorted(self._sums_s)[len(self._sums_s) // 2] if self._sums_s else FIRST_SUM_S
+        return max(self.for_wait(values), min(2 * usual_s, LONGEST_BACK_OFF_S))
+
+    def note_sum(self, seconds: float) -> None:
+        self._sums_s.append(seconds)
 
     def note_asks(self, slot: Slot, senders: set[int]) -> None:
         self._asked |= {sender: Asked(slot) for sender in senders}
