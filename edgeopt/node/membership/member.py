@@ -230,9 +230,13 @@ class Membership(StateMachine[MemberState, MemberEvent]):
         return len(self._numbers) - len(verdict.missing) < members
 
     def _binds(self, verdict: Verdict) -> bool:
-        """Whether another node's verdict ends this one's run. A smaller group's, which left it out, does not."""
+        """Whether another node's verdict ends this one's run. A smaller group's, which left it out, does not.
+
+        But if the verdict names this node's own fault, its makers were not cut off from it: its view is just old.
+        """
         return (
             self._name not in verdict.missing
+            or verdict.missing[self._name] == self._beat(False).fault
             or not self.view
             or not self._gives_way(verdict, len(self.view.members))
         )
