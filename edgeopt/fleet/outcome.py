@@ -57,6 +57,7 @@ def fullest(verdicts: Iterable[Verdict]) -> Verdict:
             v.rows_used,
             len(v.history),
             -v.rounds,
+            v.sums or 0,  # a node that restarted has lost count of some
         ),
     )
 

@@ -11,6 +11,8 @@ import tomli_w
 BOARDS = ["pi-zero-w", "pi-zero-2w", "pi-3b", "pi-4b", "pi-5"]
 RADIOS = ["ideal", "ethernet", "wifi", "wifi-powersave", "lte-m"]
 METHODS = ["admm"] * 5 + ["nids", "extra", "codgrad", "dgd"]
+# Earlier seeds draw the neighbour methods alone, so that each keeps the case for which a test names it.
+FIRST_SEED_WITH_NEWTON = 2000
 EVENTS = (
     ["power_cut"] * 3 + ["torn_write"] * 2 + ["radio_outage", "broker_restart", "cut_links", "clock_drift"]
 )
@@ -21,14 +23,18 @@ def write_case(seed: int, folder: Path) -> Path:
     rng = random.Random(seed)
     names = [f"n{node}" for node in range(rng.randint(1, 6))]
     loss, method = rng.choice(["squared", "logistic"]), rng.choice(METHODS)
+    if seed >= FIRST_SEED_WITH_NEWTON and rng.random() < 0.7:
+        method = "newton"
     # Harsh fleets may lose nodes. Mild ones must not, and some of those are on timers.
     mild, on_timers = rng.random() < 0.4, False
     period_s, forget_after_s = (
         rng.choice([0.2, 0.5, 1.0, 4.0]),
         900 if mild else rng.choice([30, 60, 300]),
     )
-    if mild and method == "admm" and (on_timers := rng.random() < 0.25):
+    if mild and method in ("admm", "newton") and (on_timers := rng.random() < 0.25):
         period_s, forget_after_s = 120, 6000
+    # Incidents must come while the run lasts, and newton's is over in a few rounds.
+    span_s = ((0.1 if loss == "squared" else 5) * period_s + 2) if method == "newton" else 40 * period_s
     network = _network(rng, names)
     links = network.get("edges") or [
         [names[0] if network.get("topology") == "star" else before, name] for before, name in pairwise(names)
@@ -47,7 +53,7 @@ def write_case(seed: int, folder: Path) -> Path:
             "power": "timer" if on_timers else "on",
             "nodes": {name: _device(rng, mild) for name in names},
         },
-        "scenario": [_incident(rng, names, links, 40 * period_s, mild) for _ in range(rng.randint(0, 5))],
+        "scenario": [_incident(rng, names, links, span_s, mild) for _ in range(rng.randint(0, 5))],
     }
     if method == "admm" and rng.random() < 0.2:
         job["idling"] = {"schedule": "constant", "awake": 0.7}

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import pytest
 
+from firmware_sim.soak.draw import FIRST_SEED_WITH_NEWTON
 from firmware_sim.soak.trial import trial
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", [*range(36), *range(FIRST_SEED_WITH_NEWTON, FIRST_SEED_WITH_NEWTON + 36)])
 def test_the_invariants_hold(tmp_path, seed):
     assert trial(seed, tmp_path)[1] == []
 

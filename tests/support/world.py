@@ -68,10 +68,13 @@ class World:
     def run(self, limit_s=3000):
         """Go on until every device that is up has a verdict."""
         while not self.devices or not all(device.report() for device in self.devices.values()):
-            self.now, _, action = heapq.heappop(self.events)
-            assert self.now < limit_s, {name: device.presence() for name, device in self.devices.items()}
-            action()
+            self.step(limit_s)
         return outcome_of(list(self.stores), {name: device.report() for name, device in self.devices.items()})
+
+    def step(self, limit_s=3000):
+        self.now, _, action = heapq.heappop(self.events)
+        assert self.now < limit_s, {name: device.presence() for name, device in self.devices.items()}
+        action()
 
     def visit(self, device, message=None, finish=None):
         name = device.who.name
