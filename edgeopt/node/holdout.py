@@ -7,6 +7,7 @@ import numpy as np
 from edgeopt.core.arrays import Array, distinct
 from edgeopt.core.newton.pooled import fit_pooled
 from edgeopt.core.objective.custom import CustomLoss
+from edgeopt.core.objective.losses import Poisson
 from edgeopt.core.objective.problem import Effort, Problem, Shard
 from edgeopt.job.problem import build_problem
 from edgeopt.job.schema import Job
@@ -25,6 +26,8 @@ def with_own_fit(local_data: LocalData, job: Job, effort: Effort) -> LocalData:
     if len(columns.classes or ()) == 1:  # it would always answer with the one label that it knows
         return replace(local_data, errors_alone=np.zeros(len(local_data.kept_out.targets)))
     problem = build_problem(job, columns.classes)
+    if isinstance(problem.loss, Poisson) and not local_data.own.targets.any():  # it would always expect 0
+        return replace(local_data, errors_alone=local_data.kept_out.targets**2)
     fit = fit_pooled(problem, alone.in_terms_of(columns, problem.loss), NEWTON_STEPS, effort)
     kept_out = alone.in_terms_of(columns, problem.loss, alone.kept_out)
     weights, intercepts = fit.scaling.in_data_units(fit.x)
@@ -76,6 +79,8 @@ def _errors(problem: Problem, shard: Shard, weights: Array, intercepts: Array) -
         if isinstance(loss, CustomLoss):
             return np.full(count, loss.objective.value(weights[0], loss.rows_of(shard)) / count)
         scores = shard.rows @ weights.T + intercepts
+        if isinstance(loss, Poisson):
+            scores = np.exp(scores)
         if not loss.classifies:
             return (scores[:, 0] - shard.targets) ** 2
     answers = scores.argmax(axis=1) if loss.outputs > 1 else scores[:, 0] > 0

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 from support.fleets import distance, fleet_of, made_up, pooled_fit, run, write_job
-from support.processes import edgeopt
+from support.processes import edgeopt, read_json
 
 from edgeopt.errors import EdgeoptError, InputError
 from edgeopt.job.files import load_job
@@ -14,6 +14,16 @@ from edgeopt.output.folder import job_as_toml
 from edgeopt.studies import cluster
 from edgeopt.studies.trace import trace
 from edgeopt.studies.variants import variants
+
+
+def test_newton_beside_admm_with_all_its_sums_counted(tmp_path):
+    job = write_job(tmp_path, *made_up(), format=1)
+    done = edgeopt("compare", job, "--methods", "newton,admm", "--runs", 1, "--workers", 1, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    edgeopt("run", job, "--set", "method.name=newton", "--engine", "array", cwd=tmp_path)
+    sent = sum(node["bytes_sent"] for node in read_json(tmp_path / "out/result.json")["nodes"].values())
+    _, newton, *_ = map(str.split, done.stdout.splitlines())
+    assert (newton[:2], newton[-1]) == (["newton", "converged"], f"{sent:,}")
 
 
 def test_methods_seeds_and_a_sweep(tmp_path):
