@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -61,6 +62,7 @@ class CustomCost(Cost):
         super().__init__(problem, shards, effort)
         self._objective, self._row_weight = loss.objective, row_weight
         self._rows = [loss.rows_of(shard) for shard in shards]
+        self._rows_by_node = self._rows
         self._check()
 
     def pooled(self) -> Self:
@@ -104,6 +106,14 @@ class CustomCost(Cost):
         hessians = self.convex_hessian(self.origin())
         diagonal = np.einsum("nii->ni", hessians)
         return hessians + 1e-6 * np.where(diagonal > 0, diagonal, 1)[..., None] * np.eye(self.width)
+
+    def bound_in(self, basis: Array | None) -> Array:
+        """The mean of the nodes' own bounds, as a real fleet sums it. That of their pooled rows is another."""
+        nodes = copy(self)
+        nodes.count, nodes._rows = len(self._rows_by_node), self._rows_by_node
+        nodes._row_weight = self._row_weight * nodes.count / self.count
+        bound: Array = nodes.hessian_bound().mean(axis=0)
+        return bound if basis is None else basis.T @ bound @ basis
 
     def _each(self, name: str, x: Array, rows: Sequence[Array]) -> Array:
         self.effort.flops += ROW_FLOPS * sum(own.size for own in rows)
