@@ -106,6 +106,13 @@ class RunState(Record):
         }
         return Resume(view.round, (weights, np.atleast_1d(estimate.intercept)), link_state)
 
+    def caught_up(self, verdict: Verdict) -> "RunState":
+        """If all nodes hold one model, give it to this node too, though it missed the last sum's total."""
+        last = verdict.history[-1:]
+        if not (verdict.fit and last) or last[0].disagreement != 0 or last == self.history[-1:]:
+            return self
+        return self.model_copy(update={"node": self.node.model_copy(update={"x": verdict.fit.x})})
+
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
         facts = {"trouble": self.trouble, "method": self.method} | facts

@@ -172,6 +172,8 @@ class NodeRun(StateMachine[NodeRunState, NodeRunEvent]):
         self._drop_protocol()
         self._fire(NodeRunEvent.ENDED)
         self.verdict = verdict
+        if self._who.name not in verdict.missing:
+            self._progress = self._progress.caught_up(verdict)
         if self._local_data and verdict.fit and self._who.name not in verdict.missing:
             holdout = tallies(self._local_data, self.order.job, verdict.fit)
             self._progress = self._progress.model_copy(update={"holdout": holdout})

@@ -160,6 +160,17 @@ def test_a_node_that_loses_all_touch_with_the_root_is_left_out(tmp_path, network
     assert_fit(world, ["n2"])
 
 
+def test_a_node_that_misses_the_last_total_reports_the_fleets_model(tmp_path):
+    last = world_of(tmp_path, "squared").run().verdict.sums
+
+    def fate(sender, receiver, message):
+        missed = receiver == "n2" and "/total" in message.topic and message.payload[6] == last  # the sum's number
+        return [] if missed else [DELAY_S]
+
+    outcome = assert_fit(world_of(tmp_path, "squared", fate))
+    assert (outcome.x == outcome.verdict.fit.x).all()
+
+
 def test_two_halves_never_both_converge(tmp_path):
     west = {"n0", "n4"}  # each half has both labels
     world = world_of(tmp_path, fate=lambda a, b, _: [DELAY_S] * ((a in west) == (b in west) or world.now < 1))
