@@ -19,7 +19,11 @@ JOB = {
     "stop": {"rounds": 1200, "tolerance": 0.01},
 }
 DGD = ["method.name=dgd", "method.step=0.1"]
-METHODS = {"`admm`": [], "`dgd`": DGD, "`dgd`, geometric idling": [*DGD, "idling.schedule=geometric"]}
+METHODS = {
+    "`admm`": ["method.name=admm"],
+    "`dgd`": DGD,
+    "`dgd`, geometric idling": [*DGD, "idling.schedule=geometric"],
+}
 POWER = {"stays on": "on", "switches off": "timer"}
 
 

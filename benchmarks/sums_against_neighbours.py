@@ -17,7 +17,7 @@ from edgeopt.engines.engine import Controls
 from edgeopt.job.files import JobFile, build_job
 from edgeopt.job.prepare import prepare
 
-SEEDS = range(5)
+SEEDS = range(3)
 SORTED = {"split": "sorted"}
 DATA = {
     "housing_scale": ("squared", SORTED),

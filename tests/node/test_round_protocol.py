@@ -82,7 +82,7 @@ def test_foreign_and_malformed_messages_are_counted(tmp_path):
         *wire.encode(good.topic, slot._replace(round=10**6), np.ones(5)),
         good._replace(topic=f"{TOPICS.root}/n1/00000000/lead"),
         good._replace(
-            topic=TOPICS.job, payload=world.order.model_dump_json().replace(":1,", ":2,", 1).encode()
+            topic=TOPICS.job, payload=world.order.model_dump_json().replace(":1,", ":3,", 1).encode()
         ),
     ]
     for message in bad:
