@@ -24,7 +24,10 @@ from edgeopt.transport.address import Address
 ROWS, IDLE_S, SETTLE_S = 10_000, 30, 2
 IDLE_LIMIT_MB, PEAK_LIMIT_MB = 65, 85
 NAMES = ["n0", "n1", "n2"]
-FOUR = "import numpy, aiomqtt, structlog; from pydantic import BaseModel"  # pydantic imports lazily
+# As on a device: with no rich for structlog to load, and with pydantic's lazy import carried out.
+FOUR = (
+    "import sys; sys.modules['rich'] = None; import numpy, aiomqtt, structlog; from pydantic import BaseModel"
+)
 IMPORTS = [sys.executable, "-c", FOUR]
 JOB = {"data": {"target": "y"}, "model": {"loss": "logistic"}, "network": {"nodes": NAMES}}
 

@@ -47,7 +47,8 @@ def _serve(path: Path) -> None:
 
     import asyncio
 
-    import structlog
+    with _Without("rich"):
+        import structlog
 
     from edgeopt.node.service import serve
     from edgeopt.node.settings import load_settings
@@ -66,6 +67,27 @@ def _serve(path: Path) -> None:
         logger_factory=lambda *_: _Stderr(),
     )
     asyncio.run(serve(settings))
+
+
+class _Without:
+    """An import hook under which a package counts as not installed.
+
+    structlog imports rich wherever it finds it, as beside the workstation's commands. A node logs without
+    colours, so that would be 3.5 MB for nothing, and structlog has no setting against it.
+    """
+
+    def __init__(self, package: str) -> None:
+        self._package = package
+
+    def __enter__(self) -> None:
+        sys.meta_path.insert(0, self)
+
+    def __exit__(self, *_: object) -> None:
+        sys.meta_path.remove(self)
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == self._package:
+            raise ModuleNotFoundError(name=name)
 
 
 class _Stderr:

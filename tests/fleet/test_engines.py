@@ -34,8 +34,10 @@ def assert_engines_agree(folder, broker, name, trouble):
     array = run(fleet)
     assert array.status == "completed"
     assert array.x.any()
-    assert (array.count("activations") == rounds).all() == (not trouble and name != "gossip")
-    assert array.count("messages_lost").any() == (bool(trouble) and name != "central-sgd")
+    assert (array.count("activations") == rounds).all() == (
+        name == "newton" or (not trouble and name != "gossip")
+    )
+    assert array.count("messages_lost").any() == (bool(trouble) and name not in ("central-sgd", "newton"))
     for engine in sorted(set(ENGINES) - {"array"}):
         other = run(fleet, engine, broker if engine == "mqtt" else None)
         assert other.status == "completed"

@@ -164,7 +164,9 @@ def test_a_node_that_misses_the_last_total_reports_the_fleets_model(tmp_path):
     last = world_of(tmp_path, "squared").run().verdict.sums
 
     def fate(sender, receiver, message):
-        missed = receiver == "n2" and "/total" in message.topic and message.payload[6] == last  # the sum's number
+        missed = (
+            receiver == "n2" and "/total" in message.topic and message.payload[6] == last
+        )  # the sum's number
         return [] if missed else [DELAY_S]
 
     outcome = assert_fit(world_of(tmp_path, "squared", fate))
