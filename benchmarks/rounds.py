@@ -1,4 +1,4 @@
-"""Rounds until `admm` converges, on public data. Prints a table of docs/choosing.md.
+"""Sums of `newton` and rounds of `admm` until they converge, on public data. Prints two tables of docs/choosing.md.
 
 python benchmarks/rounds.py DATA_FOLDER
 """
@@ -30,21 +30,31 @@ CASES = {
 }
 
 
-def rounds(folder: Path, name: str, settings: list[str]) -> str:
+def cost(folder: Path, name: str, settings: list[str], method: str = "admm") -> str:
+    """Return the sums of `newton`, or the rounds of another method."""
     loss, data = DATA[name]
-    job = build_job(
-        {"data": {"path": name, **data}, "model": {"loss": loss}, "method": {"name": "admm"}}, settings
-    )
-    outcome = array.run(prepare(JobFile(job, folder)), Controls())
-    return str(outcome.verdict.rounds if outcome.status == "converged" else outcome.status)
+    table = {"data": {"path": name, **data}, "model": {"loss": loss}, "method": {"name": method}}
+    verdict = array.run(prepare(JobFile(build_job(table, settings), folder)), Controls()).verdict
+    if verdict.status != "converged":
+        return f"`{verdict.status}`"
+    return f"{verdict.sums if method == 'newton' else verdict.rounds:,}"
+
+
+def by_fleet_size(folder: Path) -> None:
+    sizes = [("newton", 8), ("newton", 200), ("admm", 30), ("admm", 100)]
+    print(f"| data | loss | {' | '.join(f'`{m}`, {n}' for m, n in sizes)} |\n|---|---|{'---:|' * len(sizes)}")
+    for name, (loss, data) in DATA.items():
+        if "split" in data:
+            costs = (cost(folder, name, [f"network.nodes={nodes}"], method) for method, nodes in sizes)
+            print(f"| `{name}` | `{loss}` | {' | '.join(costs)} |", flush=True)
+    print()
 
 
 def main(folder: Path) -> None:
+    by_fleet_size(folder)
     print(f"| data | {' | '.join(CASES)} |\n|---|{'---:|' * len(CASES)}")
     for name in DATA:
-        print(
-            f"| `{name}` | {' | '.join(rounds(folder, name, case) for case in CASES.values())} |", flush=True
-        )
+        print(f"| `{name}` | {' | '.join(cost(folder, name, case) for case in CASES.values())} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ class NodeBlock:
     def agree_on_units(self) -> Steps[tuple[Scaling, Array | None]]:
         """The set-up of every algorithm. Choosing a δ takes a fit, which is returned too."""
         problem, size = self.plan.problem, self.plan.graph.size
-        scaling = yield from agree_on_scaling(problem, self.shards)
+        scaling = yield from agree_on_scaling(problem, self.shards, merged=not self.plan.method.uses_graph)
         return (yield from agree_on_delta(problem, self.shards, scaling, size, self.effort, self.warnings))
 
 

@@ -54,7 +54,9 @@ class Scaling:
 class _Counts(NamedTuple):
     rows: float
     target_sum: float
-    perfect_fit: Array  # one number for `poisson`, and none for the losses of wire format 1
+    # Empty in a job of format 1:
+    column_sums: Array
+    perfect_fit: Array  # one number for `poisson`
 
 
 class _Moments(NamedTuple):
@@ -69,18 +71,23 @@ class _Standardising(NamedTuple):
     factor: Array
 
 
-def agree_on_scaling(problem: Problem, shards: Sequence[Shard]) -> Steps[Scaling]:
+def agree_on_scaling(problem: Problem, shards: Sequence[Shard], merged: bool = False) -> Steps[Scaling]:
+    """`merged` sends the columns' sums with the row count, where nodes of format 1 expect a sum of their own."""
     loss, targets = problem.loss, [shard.targets for shard in shards]
     perfect = np.array([sum(map(loss.perfect_fit, targets))] if isinstance(loss, Poisson) else [])
-    own = _Counts(sum(map(len, targets)), sum(own.sum() for own in targets), perfect)
-    row_count, target_sum, perfect = yield from total_of(own)
+    columns = sum(_column_sums(shard.rows) for shard in shards) if problem.standardize else np.zeros(0)
+    early = np.asarray(columns) if merged else np.zeros(0)
+    own = _Counts(sum(map(len, targets)), sum(own.sum() for own in targets), early, perfect)
+    row_count, target_sum, column_sums, perfect = yield from total_of(own)
     if isinstance(loss, Poisson) and not target_sum > 0:
         raise InputError('No count is above 0, so no model is the best for "poisson". Check data.target.')
     outputs = problem.loss.outputs
     features = problem.loss.weight_count(shards[0].rows.shape[1]) // outputs
     centre, factor = np.zeros(features), np.ones(features)
     if problem.standardize:
-        mean, factor = yield from _mean_and_factor(shards, row_count)
+        if not merged:
+            column_sums = yield Sum(np.array([columns]))
+        mean, factor = yield from _mean_and_factor(shards, column_sums / row_count, row_count)
         centre = mean if problem.intercept else centre
     class_weights = yield from _class_weights(problem, shards)
     return Scaling(
@@ -103,9 +110,8 @@ def _class_weights(problem: Problem, shards: Sequence[Shard]) -> Steps[Array | N
     return counts.sum() / (np.count_nonzero(counts) * np.maximum(counts, 1))
 
 
-def _mean_and_factor(shards: Sequence[Shard], row_count: float) -> Steps[_Standardising]:
-    # Two passes: in one, a column of timestamps loses its spread to rounding.
-    rough = (yield Sum(np.array([_column_sums(shard.rows) for shard in shards]))) / row_count
+def _mean_and_factor(shards: Sequence[Shard], rough: Array, row_count: float) -> Steps[_Standardising]:
+    """A second pass, around the rough means: in one, a column of timestamps loses its spread to rounding."""
 
     def finish(total: _Moments) -> _Standardising:
         shift = total.offsets / row_count
