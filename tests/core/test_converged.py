@@ -199,3 +199,14 @@ def test_a_year_of_daily_files():
     result = edgeopt.run(job, shards=[(rows[days == day], targets[days == day]) for day in range(365)])
     assert result.status == "converged"
     assert off(result, rows, targets, "squared", 0.001) <= 1e-7
+
+
+@BOTH
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("l2", [1e20, 1e24])
+def test_an_l2_that_outweighs_the_rows_is_not_taken_for_rounding(method, loss, l2):
+    rows, targets = made_up(loss, 80, 3, 0)
+    result = fit(rows, targets, method, loss=loss, l2=l2)
+    assert result.converged, result.message
+    signed = np.where(targets > 0, 1.0, -1.0) if loss == "logistic" else targets
+    assert off(result, rows, signed, loss, l2) <= 1e-7

@@ -72,12 +72,21 @@ class NewtonSystem:
         share = np.abs(np.diag(whitened)).min(initial=1)  # of the bound, where the Hessian is weakest
         of_residuals = size * self.distance.gradient_scale * spread * length(spread * scale) / share
         shift = of_residuals + size * spread * length(scale * (point - step))
+        shift, of_residuals = self._share_of_rows() * np.array([shift, of_residuals])
         if not self.cost.nonsmooth or self.distance.relative(shift, point - step) < 1e-12:
             return shift
         # A nonsmooth term holds some weights fast. So try an error in the gradient, enlarged to be measurable.
         noise = 1e4 * size * self.distance.gradient_scale * scale * np.cos(np.arange(len(point)) ** 2.0)
         moved = np.abs(self.solve(point, gradient + noise, whitened)[0] - step) / 1e4
         return np.minimum(shift, 3 * moved + (shift - of_residuals) * (moved > 0))
+
+    def _share_of_rows(self) -> Array:
+        """Where l2 outweighs all the rows, their rounding moves the weights by ‖A‖ / l2, and not by 1 / √l2."""
+        ridge, diagonal = self.cost.ridge, self.curvature.diagonal
+        of_rows = (np.abs(diagonal - ridge) + 4 * EPSILON * diagonal)[ridge > 0].sum()
+        return np.sqrt(
+            np.divide(of_rows, ridge, out=np.ones_like(ridge), where=(ridge > of_rows) & (ridge > 0))
+        )
 
     def _definite(self, whitened: Array) -> tuple[Array, bool]:
         # A robust loss has little curvature wherever residuals are large. Only its shape must be sound.
