@@ -210,3 +210,12 @@ def test_an_l2_that_outweighs_the_rows_is_not_taken_for_rounding(method, loss, l
     assert result.converged, result.message
     signed = np.where(targets > 0, 1.0, -1.0) if loss == "logistic" else targets
     assert off(result, rows, signed, loss, l2) <= 1e-7
+
+
+@BOTH
+@pytest.mark.parametrize("count", [1.0, 2.0, 5.0, 1e6])
+def test_a_constant_count_is_fitted_by_the_intercept(method, count):
+    rows, _ = made_up("squared", 200, 3, 0)
+    result = fit(rows, np.full(200, count), method, loss="poisson")
+    assert result.converged, result.message
+    assert result.model.predict(rows) == pytest.approx(count, rel=1e-7)

@@ -1,5 +1,6 @@
 """The root's side of the damped Newton iteration: from a sum's total to its answer."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -102,8 +103,9 @@ class Root:
 
     def distance(self, objective: float) -> Distance:
         scale = self.cost.loss.gradient_scale(objective - self.scaling.perfect_fit)
+        distance = Distance(np.sqrt(self.curvature.diagonal), self.cost.weight_count, scale)
         # With the intercept in the offset, the scores resolve far less than its last digit.
-        return Distance(np.sqrt(self.curvature.diagonal), self.cost.weight_count, scale, EPSILON / 100)
+        return replace(distance, resolution=EPSILON / 100) if self.cost.loss.of_residuals else distance
 
     def progress(self, estimate: float, near: bool, curved: bool) -> Outcome:
         """Near the optimum each step is far shorter than the last, until rounding decides its length."""
