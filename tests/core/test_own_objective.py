@@ -120,3 +120,47 @@ def test_a_maximum_is_not_called_converged():
     )
     with pytest.warns(edgeopt.EdgeoptWarning):
         assert not edgeopt.run(Job(objective=hill, stop={"rounds": 30}), made_up(features=2)[0]).converged
+
+
+class OfParameters(edgeopt.Objective):
+    """Every row has the same loss, a function of the two parameters."""
+
+    def __init__(self, loss, gradient, start):
+        self._loss, self._gradient, self.start = loss, gradient, dict(zip("ab", start, strict=True))
+
+    def value(self, x, rows):
+        return len(rows) * self._loss(*x)
+
+    def gradient(self, x, rows):
+        return len(rows) * np.array(self._gradient(*x))
+
+    def minimised(self, method="newton", **model):
+        job = edgeopt.Job(
+            objective=self, model=model, method={"name": method}, network={"nodes": 2}, stop={"rounds": 200}
+        )
+        return edgeopt.run(job, np.arange(8.0)[:, None])
+
+
+def two_wells(start, ridge=0.0, tilt=0.0):
+    return OfParameters(
+        lambda a, b: (a - 1) ** 2 + ((b - ridge) ** 2 - 1) ** 2 - tilt * b,
+        lambda a, b: [2 * (a - 1), 4 * (b - ridge) * ((b - ridge) ** 2 - 1) - tilt],
+        start,
+    )
+
+
+@pytest.mark.filterwarnings("ignore::edgeopt.EdgeoptWarning")
+@pytest.mark.parametrize("method", ["newton", "admm"])
+def test_a_saddle_does_not_pass_for_a_minimum_under_l1_or_on_a_bound(method):
+    under_l1 = two_wells([0.0, 3.0], ridge=3.0, tilt=0.1).minimised(method, l1=0.1)
+    assert not under_l1.converged or abs(under_l1.model.weights[1] - 3) == pytest.approx(1)
+    on_a_bound = two_wells([0.0, 0.0]).minimised(method, box=[0.0, 5.0])
+    assert not on_a_bound.converged or on_a_bound.model.weights[1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", ["newton", "admm"])
+@pytest.mark.parametrize(("model", "least"), [({"box": [-0.3, 0.3]}, [0.3, 0.3]), ({"l1": 1.6}, [0.2, 0.0])])
+def test_an_entry_that_is_held_in_place_needs_no_curvature(method, model, least):
+    result = two_wells([0.0, 0.1]).minimised(method, **model)
+    assert result.converged, result.message
+    assert result.model.weights == pytest.approx(least, abs=1e-7)

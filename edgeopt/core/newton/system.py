@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgeopt.core.arrays import EPSILON, Array, length, solve
+from edgeopt.core.arrays import EPSILON, Array, Mask, length, solve
 from edgeopt.core.newton.curvature import NEGLIGIBLE, Curvature
 from edgeopt.core.newton.distance import Distance
 from edgeopt.core.objective.cost import Cost
@@ -15,6 +15,8 @@ from edgeopt.core.objective.scaling import Scaling
 TRUSTED_REACH = 0.1
 # The curvature given to flat directions under a nonsmooth term, which may need x to move along them.
 FLAT_CURVATURE = 1e-7
+# The curvature added to entries that are held in place, as a multiple of the largest in the Hessian.
+STIFFNESS = 1e4
 
 
 @dataclass(frozen=True)
@@ -29,18 +31,38 @@ class NewtonSystem:
 
         `whitened` is the Hessian in the basis that whitens its bound. Without curvature the step only descends.
         """
-        whitened, curved = self._definite(whitened)
+        definite, curved = self._definite(whitened)
+        nonsmooth, convex = self.cost.nonsmooth, self.cost.loss.convex
+        if nonsmooth and not curved and not convex:
+            # Curvature is needed only along the entries that a bound or the l1 term does not hold.
+            held = self._held(point, gradient)
+            rows = (self.curvature.directions.whitening * self.curvature.scale[:, None])[held]
+            stiff, curved = self._definite(
+                whitened + STIFFNESS * np.abs(whitened).max(initial=1) * rows.T @ rows
+            )
+            if curved and not (step := self._step(point, gradient, stiff))[held].any():
+                return step, True
+            curved = False
+        # Beside the l1 term's gradient, a direction without curvature cannot pass for a convex objective's minimum.
+        return self._step(point, gradient, definite), curved or (convex and bool(nonsmooth.l1))
+
+    def _held(self, point: Array, gradient: Array) -> Mask:
+        """The entries at a bound, or at 0 under l1, that would stay there if the gradient were slightly different."""
+        margin = 1e-8 * self.distance.gradient_scale * self.curvature.scale
+        _, free_above, _, _ = self.cost.nonsmooth.face(gradient - margin, point)
+        _, free_below, _, _ = self.cost.nonsmooth.face(gradient + margin, point)
+        return ~(free_above | free_below)
+
+    def _step(self, point: Array, gradient: Array, whitened: Array) -> Array:
         whitening, flat = self.curvature.directions
         if not self.cost.nonsmooth or not np.isfinite(whitened).all():
-            return whitening @ solve(whitened, gradient @ whitening), curved
+            return whitening @ solve(whitened, gradient @ whitening)
         rows = self.curvature.unwhitening
         root = np.vstack([np.linalg.cholesky(whitened).T @ rows.whitening, FLAT_CURVATURE**0.5 * rows.flat])
         gradient = gradient - gradient @ flat @ rows.flat  # which is rounding
         benign = not flat.size and not self.curvature.ill_conditioned
         hessians = Hessians((root.T @ root)[None]) if benign else FactoredHessians(root[None])
-        step = point - self.cost.nonsmooth.newton_point(hessians, gradient[None], point[None])[0]
-        # Beside the l1 term's gradient, a direction without curvature cannot pass for a minimum.
-        return step, curved or bool(self.cost.nonsmooth.l1)
+        return point - self.cost.nonsmooth.newton_point(hessians, gradient[None], point[None])[0]
 
     def is_short(self, step: Array) -> bool:
         """Whether the Hessian holds along the whole step, but for any jumps in it."""
