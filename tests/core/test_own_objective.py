@@ -164,3 +164,19 @@ def test_an_entry_that_is_held_in_place_needs_no_curvature(method, model, least)
     result = two_wells([0.0, 0.1]).minimised(method, **model)
     assert result.converged, result.message
     assert result.model.weights == pytest.approx(least, abs=1e-7)
+
+
+def test_newton_follows_rosenbrocks_valley_to_its_end():
+    result = OfParameters(
+        lambda a, b: 100 * (b - a**2) ** 2 + (1 - a) ** 2,
+        lambda a, b: [-400 * a * (b - a**2) - 2 * (1 - a), 200 * (b - a**2)],
+        [-1.2, 1.0],
+    ).minimised()
+    assert result.converged, result.message
+    assert result.model.weights == pytest.approx([1, 1], rel=1e-7)
+
+
+def test_newton_gives_up_on_an_objective_that_falls_for_ever():
+    with pytest.warns(edgeopt.EdgeoptWarning, match="no clear minimum"):
+        result = OfParameters(lambda a, b: a + b**2, lambda a, b: [1, 2 * b], [0.0, 1.0]).minimised()
+    assert result.rounds < 100

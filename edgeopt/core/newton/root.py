@@ -17,6 +17,7 @@ SUFFICIENT_DECREASE = 0.1  # a step must gain this share of what the best of `LE
 MAX_TRIALS = 8
 MAX_WHITENINGS = 5
 MAX_IDLE_STEPS = 5  # in a row
+MAX_STEPS_WITHOUT_CURVATURE = 50  # in a row, while a non-convex objective still falls
 # Far from its targets a robust loss has no curvature. Its secant's gives iteratively reweighted least squares,
 # which always descends, so the first steps take that, and the later ones an ever smaller share of it.
 MIN_SECANT_SHARE = 1e-6
@@ -43,7 +44,7 @@ class Root:
         self._all_flat = True  # the directions taken for flat are known to be
         self._hessian = NOTHING  # whitened
         self._hessian_at: Array | None = None  # None while the bound stands in for it
-        self._trials = self._idle_steps = 0
+        self._trials = self._idle_steps = self._steps_without_curvature = 0
         self._last_estimate = self._least_estimate = np.inf
 
     def answer(self, point: Point, asked: Step, total: Derivatives) -> Step:
@@ -80,6 +81,8 @@ class Root:
             step, x, min(self._last_estimate, self.tolerance), rounding
         ):
             outcome = Outcome.CONVERGED
+        elif self._descends(asked, total, curved):
+            outcome, self._idle_steps, self._least_estimate = Outcome.GO_ON, 0, np.inf
         else:
             outcome = self.progress(estimate, (exact and short) or asked.length < 1e-12, curved)
         self._last_estimate = estimate
@@ -115,6 +118,13 @@ class Root:
         if self._idle_steps <= MAX_IDLE_STEPS:
             return Outcome.GO_ON
         return Outcome.ROUNDING if curved else Outcome.NO_CURVATURE
+
+    def _descends(self, asked: Step, total: Derivatives, curved: bool) -> bool:
+        """A non-convex objective may take many steps of one length, as along a valley. Its fall shows the progress."""
+        self._steps_without_curvature = 0 if curved else self._steps_without_curvature + 1
+        if self.cost.loss.convex or self._steps_without_curvature > MAX_STEPS_WITHOUT_CURVATURE:
+            return False
+        return bool(total.objective < asked.objective - 1e-12 * abs(asked.objective))
 
     def _better_length(self, point: Point, asked: Step, total: Derivatives) -> float | None:
         """The line search. Return None if the length that was tried is good, or if no other is worth trying."""
