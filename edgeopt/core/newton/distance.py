@@ -18,7 +18,7 @@ class Distance:
     resolution: float = 2 * EPSILON  # of the scores, as a share of the intercept
 
     def relative(self, offset: Array, x: Array) -> float:
-        """Judge the weights apart from the intercept, whose size would hide their error."""
+        """Measure the weights apart from the intercept, whose size would hide their error."""
         weights, intercepts = slice(self.weight_count), slice(self.weight_count, None)
         # Weights that move the scores by no more than rounding does are zero, and have no relative error.
         rounding = 1e-14 * self.gradient_scale + self.resolution * length((self.reach * x)[intercepts])

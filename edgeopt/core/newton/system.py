@@ -1,4 +1,4 @@
-"""What the root does with the pooled derivatives: solve for the Newton step, and judge how far to trust it."""
+"""What the root does with the pooled derivatives: solve for the Newton step, and estimate how far to trust it."""
 
 from dataclasses import dataclass
 
@@ -74,7 +74,7 @@ class NewtonSystem:
         return bool(all_rows / loss.curvature_bound <= (TRUSTED_REACH * loss.delta) ** 2)
 
     def confirms(self, step: Array, point: Array, error: float, rounding: float) -> bool:
-        """The shortest step can take a row over a jump in the curvature, so a far shorter one must follow it."""
+        """Whether to trust `error`. Any step may cross a jump in the curvature, so a far shorter one must follow."""
         if not self.cost.loss.curvature_jumps:
             return True
         reach = self.distance.reach

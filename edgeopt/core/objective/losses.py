@@ -17,7 +17,7 @@ class Loss:
     smooth: ClassVar[bool] = True
     convex: ClassVar[bool] = True  # known to be, as every loss of a linear score here is
     of_residuals: ClassVar[bool] = False  # it depends on t − y alone
-    robust: ClassVar[bool] = False  # it is straight but for a bend of width `delta`
+    robust: ClassVar[bool] = False  # nearly linear in residuals beyond `delta`, and quadratic near 0
     bounded: ClassVar[bool] = True  # its curvature never exceeds `curvature_bound`
     curvature_jumps: ClassVar[bool] = False
     curvature_bound: ClassVar[float] = 1.0
@@ -218,7 +218,7 @@ class Hinge(ScoreLoss):
 class SoftHinge(ScoreLoss):
     """The hinge with its kink smoothed over a width of `delta`, as a log barrier would smooth it.
 
-    Its curvature falls off slowly, so a Newton step sees a row coming before it reaches the kink.
+    Its curvature falls off slowly, so a row enters the Hessian before its margin reaches 1.
     """
 
     classifies = True

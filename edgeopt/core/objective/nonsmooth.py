@@ -42,6 +42,7 @@ class Nonsmooth:
         return x - self.prox(x - gradient, 1.0) if self else gradient
 
     def at_kink(self, x: Array) -> Mask:
+        """Which entries lie where h is not differentiable: on a bound of the box, or at 0 under l1."""
         lower, upper = self._piece(x, np.ones_like(x))
         return (x == lower) | (x == upper)
 

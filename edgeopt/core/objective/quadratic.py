@@ -1,4 +1,4 @@
-"""The Hessians of a stack of quadratic models, held as matrices or as their square roots."""
+"""The Hessians of quadratic models, one for each node, held as matrices or as their square roots."""
 
 from dataclasses import dataclass
 from typing import Self
