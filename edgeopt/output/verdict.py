@@ -5,7 +5,7 @@ from functools import partial
 from edgeopt.core.status import Status
 from edgeopt.fleet.outcome import why_missing
 from edgeopt.job.methods import find_method, method_keys, uses_graph
-from edgeopt.job.objectives import has_own_objective
+from edgeopt.job.objectives import classifies, has_own_objective
 from edgeopt.job.schema import Job
 from edgeopt.output.page import counted
 from edgeopt.protocol.messages import CheckRecord, Verdict
@@ -89,7 +89,8 @@ def _advice(job: Job, verdict: Verdict) -> str:
         return "The objective has no clear minimum here. Try another method.start, or raise stop.rounds."
     if last.error is None:
         standardize = "" if job.model.standardize else ", or set model.standardize = true"
-        return f"The rows may not settle one best model. Raise model.l2{standardize}."
+        why = ", as when the labels are separable" * classifies(job.model.loss)
+        return f"The rows may not settle one best model{why}. Raise model.l2{standardize}."
     gradients = [check.gradient_norm or 0 for check in history]
     if gradients[-1] <= 1e-14 * gradients[0]:
         return (

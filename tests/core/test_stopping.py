@@ -32,7 +32,7 @@ def test_separable_labels_without_l2_have_no_optimum(tmp_path, tolerance, nodes)
     fleet = fleet_of(tmp_path, rows, np.sign(rows[:, 0]), "logistic", **sections)
     outcome = run(fleet)
     assert outcome.status == "round_limit"
-    assert "Raise model.l2" in explain(fleet.job, outcome.verdict)
+    assert "separable. Raise model.l2" in explain(fleet.job, outcome.verdict)
 
 
 def test_a_direction_lost_to_rounding_is_not_taken_for_flat(tmp_path):
