@@ -40,6 +40,7 @@ class Algorithm(ABC):
     # The default of `on_loss`: what stands in for a neighbour's lost message. None: it needs nothing.
     remedy: ClassVar[Remedy | None] = None
     idling_floor: ClassVar[float] = 0.1  # the default of idling.floor
+    uses_graph: ClassVar[bool] = True  # False: it asks only for sums
     # What it can work with. A job that needs more is refused.
     subgradients: ClassVar[bool] = False  # the hinge loss
     projects: ClassVar[bool] = False  # a ball or a box
@@ -120,7 +121,7 @@ class NodeBlock:
     def agree_on_units(self) -> Steps[tuple[Scaling, Array | None]]:
         """The set-up of every algorithm. Choosing a δ takes a fit, which is returned too."""
         problem, size = self.plan.problem, self.plan.graph.size
-        scaling = yield from agree_on_scaling(problem, self.shards)
+        scaling = yield from agree_on_scaling(problem, self.shards, merged=not self.plan.method.uses_graph)
         return (yield from agree_on_delta(problem, self.shards, scaling, size, self.effort, self.warnings))
 
 
