@@ -23,6 +23,7 @@ from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.labels import Targets, read_targets
 from edgeopt.data.readings import Readings
 from edgeopt.data.table.sheet import Sheet
+from edgeopt.data.table.units import shared_units
 from edgeopt.errors import InputError, listed
 
 if TYPE_CHECKING:
@@ -36,7 +37,9 @@ def read_training(paths: Sequence[Place], options: ReadOptions) -> Dataset:
     if not paths:
         raise InputError("data.path names no file. Give at least one.")
     with _within_memory(paths):
-        files = [_for_job(file, options) for file in read_tables(paths, options)]
+        files = read_tables(paths, options)
+        of_series = any(isinstance(file, Readings) for file in files)
+        files = [_for_job(file, options) for file in files]
         sheets = [file for file in files if not isinstance(file, Sparse)]
         sparse = [file for file in files if isinstance(file, Sparse)]
         if sheets and sparse:
@@ -44,7 +47,7 @@ def read_training(paths: Sequence[Place], options: ReadOptions) -> Dataset:
                 f"{sparse[0].path} is in LIBSVM format, but {sheets[0].source.path} is a table. Use one format for all."
             )
         if sheets:
-            return dataset_of(sheets, options)
+            return replace(dataset_of(sheets, options), of_series=of_series)
         if options.time:
             raise InputError(f"{sparse[0].path} is in LIBSVM format, which has no times. Give a table.")
         choice = choose_indices(sparse, options)
@@ -75,7 +78,9 @@ def dataset_of(files: Sequence[Sheet | Readings], options: ReadOptions) -> Datas
 
         dataset = dataset_of_logs(files, options, options.time, _raw_sheet)
     marks = {mark for sheet in sheets for mark in sheet.marks.in_file}
-    return replace(dataset, decimal_seen=marks.pop() if len(marks) == 1 else None)
+    units = shared_units((sheet.path, sheet.units) for sheet in sheets)
+    units = {name: unit for name, unit in units.items() if name not in dataset.left_out}
+    return replace(dataset, decimal_seen=marks.pop() if len(marks) == 1 else None, units=units)
 
 
 def read_features(path: Path, features: Sequence[str], *how: Any, **more: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from edgeopt.core.arrays import Array
 from edgeopt.data.dataset import Mark
-from edgeopt.data.source import Source
+from edgeopt.data.source import NAMED_LINES, Source
 from edgeopt.data.table.sheet import Sheet
 
 Column = list[str] | Array  # as `Sheet.add_rows` takes it
@@ -32,6 +32,12 @@ class Joined(Source):
             files=files,
         )
 
+    def skipped(self, lines: Sequence[int], count: int) -> str:
+        if count == 1:
+            return super().skipped(lines, count)
+        more = f"; and {count - NAMED_LINES:,} more" * (count > NAMED_LINES)
+        return f"{count:,} damaged rows were skipped: {'; '.join(map(self.at, lines[:NAMED_LINES]))}{more}."
+
     def at(self, line: int) -> str:
         return self.files[line // _FILE].at(line % _FILE)
 
@@ -46,6 +52,7 @@ class Part:
     marks: set[Mark]
     aside: dict[str, str]
     times: Array | None  # if its source gives them apart
+    units: dict[str, str]
     places: list[int] = field(default_factory=list)  # of its columns in the joined table
 
     @classmethod
@@ -58,7 +65,15 @@ class Part:
         marks = sheet.marks.in_file if "," in marks else marks
         names = list(map(sys.intern, sheet.header.names))
         return cls(
-            sheet.source, names, chunks, sheet.size, sheet.header.numbered, marks, sheet.aside, sheet.times
+            sheet.source,
+            names,
+            chunks,
+            sheet.size,
+            sheet.header.numbered,
+            marks,
+            sheet.aside,
+            sheet.times,
+            sheet.units,
         )
 
     def rows(self, number: int) -> Iterator[tuple[slice, Array, dict[int, Column]]]:
