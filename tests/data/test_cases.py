@@ -128,7 +128,7 @@ def test_units_must_agree_with_the_model_and_within_a_folder():
     )
     assert "in °C in the model, and in °F" in edgeopt("predict out/model.json days/2.csv", 2).stderr
     shutil.copy("grafana_units.csv", "days/1.csv")
-    assert "in °C in days/1.csv, and in °F in days/2.csv" in fit("days", 2)
+    assert 'days/2.csv, line 2, column "temp": "13.2 °F" is in °F' in fit("days", 2)
 
 
 def test_a_stored_model_keeps_its_rules():

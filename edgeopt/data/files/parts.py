@@ -52,7 +52,6 @@ class Part:
     marks: set[Mark]
     aside: dict[str, str]
     times: Array | None  # if its source gives them apart
-    units: dict[str, str]
     places: list[int] = field(default_factory=list)  # of its columns in the joined table
 
     @classmethod
@@ -73,7 +72,6 @@ class Part:
             marks,
             sheet.aside,
             sheet.times,
-            sheet.units,
         )
 
     def rows(self, number: int) -> Iterator[tuple[slice, Array, dict[int, Column]]]:

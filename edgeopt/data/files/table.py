@@ -16,9 +16,7 @@ from edgeopt.data.formats.libsvm import Sparse
 from edgeopt.data.readings import Readings
 from edgeopt.data.source import NoRowsError
 from edgeopt.data.table.header import fold
-from edgeopt.data.table.mend import mend
 from edgeopt.data.table.sheet import Sheet
-from edgeopt.data.table.units import shared_units
 from edgeopt.data.time.zones import DAY
 from edgeopt.errors import InputError, listed
 
@@ -119,12 +117,7 @@ class _Reader:
         if logs:
             return join_readings(source, logs)
         assert self._like is not None
-        sheet = Joiner(source, parts, self._like, self._options).sheet()
-        for column, unit in shared_units((part.source.path, part.units) for part in parts).items():
-            for at in sheet.header.matches(column):
-                sheet.columns[at].unit = unit
-        mend(sheet, self._options)  # in a file of its own, a column with only stray words passes for text
-        return sheet
+        return Joiner(source, parts, self._like, self._options).sheet()
 
     def _has_target(self, part: Part) -> bool:
         target = fold(self._options.target or "")

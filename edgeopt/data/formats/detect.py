@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import IO
 
 from edgeopt.data.dataset import ReadOptions
-from edgeopt.data.formats.csv.reader import read_delimited
 from edgeopt.data.formats.jsonlines import is_json_lines, is_topic_log, line_messages
 from edgeopt.data.formats.libsvm import Sparse, is_libsvm
 from edgeopt.data.readings import Readings
@@ -110,6 +109,8 @@ def _read_lines(lines: Lines, again: Callable[[], Lines], options: ReadOptions, 
             return messages.read_messages(source, line_messages(lines, options), options)
         if (log := delimited.read_if_long(lines, options)) is not None:
             return log
+    from edgeopt.data.formats.csv.reader import read_delimited
+
     return read_delimited(lines, options)
 
 

@@ -40,7 +40,7 @@ def mend(sheet: Sheet, options: ReadOptions) -> None:
 def _candidates(sheet: Sheet, options: ReadOptions) -> list[tuple[int, Cells]]:
     aside = sheet.aside if options.features is None else ()
     unused = sheet.header.excluded((*options.exclude, *aside))
-    if options.features is not None:  # one of several files keeps its other columns too
+    if options.features is not None:  # a job that uses time keeps the other columns too
         named = {at for name in options.named for at in sheet.header.matches(name)}
         unused |= set(range(len(sheet.columns))) - named
     unused -= set(sheet.header.matches(options.target) if options.target else ())
