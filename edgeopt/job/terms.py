@@ -4,12 +4,12 @@ Every node sends a `Survey`, the leader makes the `Terms` of them, and they hold
 A run on one machine makes the same choices, as it reads all the tables.
 """
 
-import statistics
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from edgeopt.data import Dataset
@@ -76,7 +76,7 @@ def settle(job: Job, surveys: Sequence[Survey]) -> Terms:
         raise InputError(
             "The nodes measure their logs in different ways. Give all the same edgeopt."
         ) from None
-    end = statistics.median(own.newest for own in measures)
+    end = float(np.median([own.newest for own in measures]))
     return terms_of(job, choose(asked, measures)).model_copy(update={"columns": columns, "end": end})
 
 
