@@ -5,7 +5,7 @@ ON_IMAGES := CI=true EDGEOPT_IMAGES=$(abspath $(IMAGES))
 OLD_NUMPY := $(IMAGES)/numpy-1.24
 NODE_TESTS := tests/node tests/protocol tests/transport tests/test_released_formats.py \
 	$(patsubst %,tests/core/test_%.py,formulas gradient_codes methods models stopping wide) \
-	$(patsubst %,tests/data/test_%.py,categories formats libsvm loggers sparse streaming tables text) \
+	$(patsubst %,tests/data/test_%.py,categories formats libsvm loggers sparse sqlite streaming tables text) \
 	$(patsubst %,tests/fleet/test_%.py,fleet security)
 
 .PHONY: demo test test-slow test-devices test-old-numpy lint bench clean

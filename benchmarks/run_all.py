@@ -23,6 +23,7 @@ RUNS = [
     ["install_size"],
     ["node_large"],
     ["daily_files"],
+    ["recorder"],
     ["many_nodes"],
     ["mqtt_scale"],
     ["compare_cores"],

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from edgeopt.data.time.recipe import Recipe
 
 FORMAT = 2  # the newest. Only a model that format 1 would misapply has it, such as one of counts
-COLUMN_RULES = ("missing_by_column", "valid", "rename")  # these need format 2, and are written only if set
+COLUMN_RULES = ("missing_by_column", "valid", "rename", "table", "long")  # format 2; written only if set
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
 
@@ -65,6 +65,8 @@ class FittedModel:
     missing_by_column: dict[str, list[float | str]] = field(default_factory=dict)
     valid: dict[str, list[float]] = field(default_factory=dict)
     rename: dict[str, str] = field(default_factory=dict)
+    table: str | None = None  # of a database
+    long: list[str] | None = None  # the columns with each reading's name and value
     recipe: dict[str, Any] | None = None  # from a raw log to the features, as `Recipe.as_table` gives it
 
     def __post_init__(self) -> None:
@@ -99,7 +101,7 @@ class FittedModel:
 
     @property
     def column_rules(self) -> dict[str, Any]:
-        """The fields of ReadOptions that concern single columns."""
+        """The fields of ReadOptions that say which columns to read, and how."""
         return {key: getattr(self, key) for key in COLUMN_RULES}
 
     def as_json(self) -> str:
@@ -256,6 +258,8 @@ def _kinds(model: FittedModel) -> dict[str, bool]:
         "target": isinstance(model.target, str | None),
         "encoding": isinstance(model.encoding, str | None),
         "sheet": isinstance(model.sheet, str | None),
+        "table": isinstance(model.table, str | None),
+        "long": model.long is None or (all_of(model.long, str) and len(model.long) == 2),
         "missing": all_of(model.missing, Label),
         "missing_by_column": isinstance(model.missing_by_column, dict)
         and all(all_of(marks, Label) for marks in model.missing_by_column.values()),

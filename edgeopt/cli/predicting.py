@@ -28,6 +28,8 @@ _KEYS = (
     "data.rename",
     "data.row_names",
     "data.sheet",
+    "data.table",
+    "data.long",
     "data.valid",
     "data.bad_rows",
     "time.column",
@@ -57,7 +59,7 @@ def _with_rules(model: FittedModel, reading: dict[str, Any]) -> FittedModel:
     marks = reading.pop("missing", [])
     marks = dict(marks) if isinstance(marks, dict) else {"default": marks}
     for_all, own = marks.pop("default", []), model.missing_by_column
-    rename = reading.pop("rename", None) or {}
+    rename, long = reading.pop("rename", None) or {}, reading.pop("long", None)
     return replace(
         model,
         missing=[*model.missing, *for_all],
@@ -67,6 +69,7 @@ def _with_rules(model: FittedModel, reading: dict[str, Any]) -> FittedModel:
         valid=model.valid | (reading.pop("valid", None) or {}),
         rename=rename | {old: new for old, new in model.rename.items() if old not in rename},
         decimal=reading.pop("decimal", model.decimal),
+        long=[long.name, long.value] if long else model.long,
     )
 
 

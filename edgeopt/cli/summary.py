@@ -1,5 +1,6 @@
 """The summaries that the commands print: of a job before it runs, and of the result after."""
 
+import re
 import sys
 from collections import Counter
 from functools import partial
@@ -37,10 +38,21 @@ def describe_prepared(prepared: PreparedJob) -> str:
         "tested": _tested(prepared),
         "target": f"{data.target or 'the first field'}{labels}",
         "features": listed(data.features, most=MAX_WEIGHTS),
-        "left out": listed((f"{name} ({why})" for name, why in data.left_out.items()), most=MAX_WEIGHTS),
+        "left out": _left_out(data.left_out),
     }
     job = describe_job(prepared.job, prepared.warnings, prepared.why_method, prepared.terms)
     return "\n".join([*_labelled(lines), *_spans(prepared), job])
+
+
+def _left_out(reasons: dict[str, str]) -> str:
+    """Many columns, as a recorder has, are listed by their reason, with a few names for each."""
+    if len(reasons) <= MAX_WEIGHTS:
+        return listed((f"{name} ({why})" for name, why in reasons.items()), most=MAX_WEIGHTS)
+    names: dict[str, list[str]] = {}
+    for name, why in reasons.items():
+        kind = re.sub(r', such as ".*"', "", re.sub(r"^covers \d+%", "covers too little", why))
+        names.setdefault(kind, []).append(name)
+    return listed((f"{listed(own, most=3)} ({why})" for why, own in names.items()), most=MAX_WEIGHTS)
 
 
 def _tested(prepared: PreparedJob) -> str:

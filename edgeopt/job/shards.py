@@ -104,9 +104,9 @@ def read_from(paths: list[Path], options: ReadOptions) -> Dataset:
     dataset = read_training(paths, options)
     if not (dataset.time and dataset.time.last and (end := dataset.time.end) is not None):
         return dataset
-    # Each folder was read back from its own newest reading. For one that is ahead of the fleet, that is too little.
+    # A folder or a database is read back from its own newest reading: too little, if that is ahead of the fleet.
     ahead = (table for table in dataset.tables if table.measures and table.measures.newest > end + SLACK)
-    if any(table.path.is_dir() for table in ahead):
+    if any(ahead):
         return read_training(paths, replace(options, time=dataset.time))
     return dataset
 

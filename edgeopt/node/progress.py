@@ -299,6 +299,8 @@ def model_of(job: Job, verdict: Verdict) -> FittedModel | None:
             name: [max(low, -largest), min(high, largest)] for name, (low, high) in options.valid.items()
         },
         "rename": dict(options.rename),
+        "table": options.table,
+        "long": options.long and list(options.long),
     }
     try:
         return FittedModel(

@@ -85,7 +85,10 @@ def test_rows_that_differ_at_one_time_are_both_kept_with_a_warning():
     save("a.csv", LOG)
     save("b.csv", made_up_log(1, 96))
     dataset = read()
-    assert len(dataset.tables[0].targets) == 192 and "at 96 times, two files have different" in dataset.warnings[0]
+    assert (
+        len(dataset.tables[0].targets) == 192
+        and "at 96 times, two files have different" in dataset.warnings[0]
+    )
 
 
 def test_with_no_time_only_a_run_of_rows_is_an_overlap():
@@ -103,7 +106,16 @@ def test_a_piece_without_a_header_takes_that_of_the_first():
 def test_stray_files_do_no_harm():
     save("2024/a.csv", LOG[:50])
     save("2025/b.csv", LOG[50:])
-    for name in (".a.csv.swp", "README", "README.md", "log.lock", "db-wal", "a.csv~", "out/history.csv", ".git/x"):
+    for name in (
+        ".a.csv.swp",
+        "README",
+        "README.md",
+        "log.lock",
+        "db-wal",
+        "a.csv~",
+        "out/history.csv",
+        ".git/x",
+    ):
         save(name, made_up_log(1, 9))
     Path("logs/out/result.json").touch()
     Path("logs/empty.csv").touch()
@@ -144,7 +156,10 @@ def test_what_cannot_be_a_table_is_refused():
         Path(f"logs/{name}.csv").write_text("time,power\n")
     with pytest.raises(InputError, match="its 3 files are empty"):
         read()
-    with patch.object(listing, "MAX_FILES", 2), pytest.raises(InputError, match="more files than the limit of 2"):
+    with (
+        patch.object(listing, "MAX_FILES", 2),
+        pytest.raises(InputError, match="more files than the limit of 2"),
+    ):
         read()
 
 
@@ -181,7 +196,9 @@ def test_each_folder_is_a_node_and_one_that_is_ahead_is_read_far_enough_back():
     for name, log in logs.items():
         for day, rows in log.groupby(log.index.date):
             save(f"{name}/logs/{day}.csv", rows, "sites")
-    result = edgeopt.run(JOB.but(**KEYS).but(data={"path": f"{Path.cwd()}/sites/*/logs/"}, time={"last": "4d"}))
+    result = edgeopt.run(
+        JOB.but(**KEYS).but(data={"path": f"{Path.cwd()}/sites/*/logs/"}, time={"last": "4d"})
+    )
     assert list(result.details["nodes"]) == ["attic", "hall", "shed"]
     assert_forecast(result.details, vars(result.model), logs, last="4d")
 

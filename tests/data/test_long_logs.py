@@ -21,6 +21,7 @@ from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.formats.long import gather
 from edgeopt.errors import InputError
 
+pytestmark = pytest.mark.filterwarnings("ignore:Nodes with fewer than 3 rows")
 LOGS = Path(__file__).parent / "logs"
 START = 1_709_251_200
 # The file, its target, its rows, and scikit-learn's weights of temp and hum.
@@ -228,11 +229,17 @@ def test_influx_s_csv_may_change_its_header(read):
     assert whole(read(content)) == [[1, 3], [2, 5]]
 
 
-def test_data_long_names_the_columns(read):
+def test_data_long_names_the_columns(read, tmp_path):
     content = lines(
         lambda t, n, v: f"{iso(t)},{n},{v},9", [(0, 7, 1), (0, 8, 2), (60, 7, 3), (60, 8, 4)], "t,k,v,q\n"
     )
     assert whole(read(content, "8", long=("k", "v"))) == [[1, 2], [3, 4]]
+    keys = {"path": str(tmp_path / "log"), "target": "8", "long": {"name": "k", "value": "v"}}
+    job = edgeopt.Job(format=2, data=keys, model={"loss": "squared", "l2": 0}, network={"nodes": 1})
+    edgeopt.run(job, engine="array").model.save(tmp_path / "model.json")
+    model = edgeopt.load_model(tmp_path / "model.json")
+    assert_allclose(model.predict(tmp_path / "log"), [2, 4])
+    assert (model.format, model.predict({"7": [5]}).round(6).tolist()) == (2, [6])
     with pytest.raises(InputError, match=r'no column "w" \(data.long\)'):
         read(content, "8", long=("k", "w"))
 

@@ -233,15 +233,15 @@ def test_statistics_are_taken_for_whole_hours_and_go_on_with_the_states(tmp_path
 
 
 @pytest.mark.parametrize(
-    ("statistics_days", "drivers"), [(0, {"sensor.outdoor", "switch.timer"}), (40, {"sensor.outdoor"})]
+    ("statistics_days", "drivers"), [(0, {"sensor.outdoor", "switch.timer"}), (25, {"sensor.outdoor"})]
 )
 def test_a_forecast_finds_its_few_entities_among_many(tmp_path, statistics_days, drivers):
-    path = write_house(tmp_path / "home-assistant_v2.db", 120, statistics_days=statistics_days)
+    path = write_house(tmp_path / "home-assistant_v2.db", 80, statistics_days=statistics_days)
     data = read(path, "sensor.power", time=TimeOptions(ahead=HOUR))
     used = {name for name in data.features if "[" not in name and "(" not in name} - {"sensor.power"}
     assert drivers <= used
     assert len(used) <= 4
-    assert len(used) + len(data.left_out) == 122
+    assert len(used) + len(data.left_out) == 82
     table = data.tables[0]
     rows, past = np.column_stack([table.rows, np.ones(len(table.rows))]), len(table.rows) * 4 // 5
     errors = (

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.long.gather import Gatherer
-from edgeopt.data.formats.long.table import Row, gather_table, long_columns, no_long_columns
+from edgeopt.data.formats.long.table import Row, gather_table, has_columns, long_columns, no_long_columns
 from edgeopt.data.readings import Readings
 from edgeopt.data.source import Source
 from edgeopt.data.table.sheet import Sheet
@@ -30,7 +30,7 @@ def read_columns(
         gatherer = Gatherer(source, options)
         gather_table(gatherer, names, columns, _rows(chunks, options))
         return gatherer.result()
-    if options.long:
+    if options.long and not has_columns(names, options):
         raise no_long_columns(source, names, options)
     sheet = Sheet(source, options, names)
     sheet.aside = {

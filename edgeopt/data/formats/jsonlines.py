@@ -8,11 +8,13 @@ from itertools import filterfalse, islice
 from typing import Any
 
 from edgeopt.data.dataset import Mark, ReadOptions
+from edgeopt.data.formats.csv.footer import is_unfinished
 from edgeopt.data.formats.damage import Damage
 from edgeopt.data.formats.message import Message
 from edgeopt.data.source import Source
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.cells import quote
+from edgeopt.data.table.numbers import Missing
 from edgeopt.data.table.typed import as_cell
 from edgeopt.errors import InputError
 
@@ -75,8 +77,10 @@ def line_messages(lines: Lines, options: ReadOptions) -> Iterator[Message]:
                 line, _time_in(stamp[0]) if stamp else "", cells_of(source, line, found, options.decimal)
             )
         elif bare := _bare_message(text):
-            is_whole = not (line == lines.last and lines.unended)  # or a number may have lost its end
-            message = Message(line, bare[0], {"topic": bare[1]}, bare[2] if is_whole else "")
+            if line == lines.last and lines.unended and _ends_early(bare, lines.head):
+                lines.skip_last()
+                continue
+            message = Message(line, bare[0], {"topic": bare[1]}, bare[2])
         elif not count and "{" not in text:
             source.warn(line, "is above the first JSON object, and was passed over.")
             continue
@@ -120,6 +124,11 @@ def _bare_message(text: str) -> tuple[str, str, str] | None:
     if "/" in words and words[0].isalpha():  # "home/Living room/temp 21.5"
         topic, payload = f"{topic} {words}", last
     return _time_in(stamp[0]) if stamp else "", topic, payload.strip('"')
+
+
+def _ends_early(last: tuple[str, str, str], head: Sequence[str]) -> bool:
+    earlier = filter(None, map(_bare_message, head[:-1]))
+    return is_unfinished(last[2], [payload for _, topic, payload in earlier if topic == last[1]], Missing())
 
 
 def _time_in(stamp: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.long.log_stamps import LogStamps, has_date
 from edgeopt.data.formats.long.messages import SAMPLE_MESSAGES, device_keys, read_messages, time_keys
-from edgeopt.data.formats.long.table import long_columns, no_long_columns
+from edgeopt.data.formats.long.table import has_columns, long_columns, no_long_columns
 from edgeopt.data.formats.message import ENVELOPE, Message
 from edgeopt.data.limits import MAX_KEYS
 from edgeopt.data.readings import Readings
@@ -32,7 +32,8 @@ def read_objects(
         cells += len(message.row)
     messages = chain(sample, messages)
     keys = list(dict.fromkeys(key for message in sample for key in message.row))
-    if options.long and not long_columns(keys, options):
+    is_long = bool(options.long and long_columns(keys, options))
+    if options.long and not is_long and not has_columns(keys, options):
         raise no_long_columns(source, keys, options)
     stamped = any(message.stamp for message in sample)
     timed = stamped or bool(time_keys(sample, options))
@@ -40,7 +41,7 @@ def read_objects(
     senders = {tuple(one.row.get(key) for key in ("topic", *devices)) for one in sample if one.row}
     # On a grid, the readings of several devices must not be averaged into one column.
     on_grid = options.time and timed and options.split_by is None and (stamped or len(senders) > 1)
-    if options.long or on_grid:
+    if is_long or on_grid:
         return read_messages(source, messages, options)
     dated = options.time and any(has_date(message.stamp) for message in sample)
     table = _Table(source, messages, options, LogStamps(source, options) if dated else None)

@@ -8,6 +8,7 @@ from itertools import groupby, islice
 
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.fields import SPACES, split
+from edgeopt.data.formats.csv.footer import is_unfinished
 from edgeopt.data.formats.long.gather import Gatherer
 from edgeopt.data.formats.long.log_stamps import looks_like_stamp
 from edgeopt.data.formats.long.table import (
@@ -21,7 +22,7 @@ from edgeopt.data.formats.long.table import (
 from edgeopt.data.readings import Readings
 from edgeopt.data.stream.lines import Lines
 from edgeopt.data.table.header import fold
-from edgeopt.data.table.numbers import is_number
+from edgeopt.data.table.numbers import Missing, is_number
 from edgeopt.data.table.rules import ColumnRules
 from edgeopt.data.table.sheet import Sheet
 from edgeopt.errors import InputError
@@ -48,7 +49,7 @@ def read_if_long(lines: Lines, options: ReadOptions) -> Readings | Sheet | None:
         return None
     layout = _by_header(tops, options) or _by_content(tops, sample, options)
     if layout is None:
-        if options.long:
+        if options.long and not has_header(lines.head, options):
             names = max(_headings(tops) or [[]], key=len)
             raise no_long_columns(lines.source, names, options)
         return None
@@ -156,23 +157,17 @@ def _rows(
             names = [cell.strip() for cell in row]
             value = layout.names[layout.columns[1]]
             header = (names, (names.index(name), names.index(value))) if value in names else header
-        elif line == lines.last and lines.unended and header[1][1] == len(row) - 1:
-            # A power cut may have ended the file inside the number.
-            if _lacks_decimals(row, header[1], lines.head, separator):
-                lines.source.warn(line, "the last line is cut short, and was skipped.")
-            else:
-                yield header, (line, row)
+        elif line == lines.last and lines.unended and _is_cut_short(row, header[1], lines.head, separator):
+            lines.source.warn(line, "the last line is cut short, and was skipped.")
         else:
             yield header, (line, row)
 
 
-def _lacks_decimals(
-    row: Sequence[str], columns: tuple[int, int], head: Sequence[str], separator: str
-) -> bool:
-    def decimals(cell: str) -> int:
-        return len(cell.strip().replace(",", ".").partition(".")[2])
-
+def _is_cut_short(row: Sequence[str], columns: tuple[int, int], head: Sequence[str], separator: str) -> bool:
+    """Tell whether a power cut ended the file inside the last value, or inside a stamp that ends the line."""
     name, value = columns
-    earlier = (split(text, separator) for text in head[:-1])
-    seen = [decimals(own[value]) for own in earlier if len(own) == len(row) and own[name] == row[name]]
-    return len(seen) >= 5 and decimals(row[value]) < min(seen)
+    earlier = [own for text in head[:-1] if len(own := split(text, separator)) == len(row)]
+    if value == len(row) - 1:
+        return is_unfinished(row[value], [own[value] for own in earlier if own[name] == row[name]], Missing())
+    stamps = [len(own[-1]) for own in earlier if looks_like_stamp(own[-1])]
+    return len(stamps) > 1 and len(row[-1]) < min(stamps)

@@ -49,10 +49,10 @@ def _choose(database: Database, options: ReadOptions) -> str:
     columns = {name: database.columns(name) for name in filled}
     wanted, renamed = set(map(fold, options.named)), ColumnRules(options).renamed
     shared = {name: len(wanted & {fold(renamed(own)) for own in columns[name]}) for name in filled}
-    wide = [] if options.long else [name for name in filled if shared[name] == len(wanted)]
+    wide = [name for name in filled if shared[name] == len(wanted)]
     long = [name for name in filled if len(columns[name]) > 2 and long_columns(columns[name], options)]
     nearest = [name for name in filled if shared[name] == max(shared.values())]
-    candidates = wide or long or nearest
+    candidates = (long if options.long else []) or wide or long or nearest
     if "archive" in candidates and "dateTime" in columns["archive"]:
         return "archive"
     if len(candidates) > 1:
