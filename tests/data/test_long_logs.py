@@ -82,6 +82,19 @@ def test_a_logger_s_file_is_fitted_and_predicted_from(name, target, rows, weight
     assert_allclose(predicted[~np.isnan(predicted)], data.tables[0].targets, atol=3)
 
 
+@pytest.mark.slow
+def test_real_nodes_each_read_their_own_format(site):
+    names = [case[0] for case in CASES[-5:]]
+    site.names = [f"n{number}" for number in range(len(names))]
+    site.start_broker()
+    for node, name in zip(site.names, names, strict=True):
+        site.start_node(node, data=str(LOGS / name))
+    site.wait_until_up(site.names)
+    site.submit(period_s=0, data={"target": "power"})
+    site.finish()
+    assert_allclose(edgeopt.load_model(site.folder / "out/model.json").weights, CASES[-1][3], atol=6e-5)
+
+
 def test_what_cannot_be_read_names_the_way_out(monkeypatch):
     with pytest.raises(InputError, match=r"Save it as \.xlsx or CSV"):
         read_training([LOGS / "readings.xls"], ReadOptions("power"))
@@ -254,6 +267,7 @@ WIDE = {
         '{0} a/b {{"a": 1, "y": 2}}\n{1} a/c {{"a": 3, "y": 4}}\n{1} a/up 17\n',
         "y",
     ),
+    "an array under a comment": ('// Export\n[{{"a": 1, "y": 2}}, {{"a": 3, "y": 4}}]', "y"),
     "an array of rows": ('[["a", "y"], [1, 2], [3, 4]]', "y"),
     "an answer of a web service": (
         '{{"channel": {{"id": 1}}, "feeds": [{{"a": "1", "y": 2}}, {{"a": 3, "y": 4}}]}}',

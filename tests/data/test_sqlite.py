@@ -8,7 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -198,6 +198,21 @@ def test_states_hold_until_they_change(tmp_path, indexes):
     ).series
     assert len(recent["sensor.y"].times) < 70
     assert recent["switch.b"].times[0] <= recent["sensor.y"].times[0]
+
+
+def test_a_damaged_recorder_gives_finite_rows_or_an_input_error(tmp_path):
+    rng, path = (
+        np.random.default_rng(0),
+        write_house(tmp_path / "ha.db", 0, days=1, statistics_days=3, step=1800),
+    )
+    content = np.frombuffer(path.read_bytes(), np.uint8)
+    for turn in range(int(os.environ.get("EDGEOPT_FUZZ", 20))):
+        damaged = content.copy()
+        damaged[rng.choice(np.flatnonzero(content[4096:]) + 4096, 3)] = rng.integers(256, size=3)
+        path.write_bytes(damaged.tobytes())
+        with suppress(InputError):
+            time = TimeOptions(ahead=HOUR) if turn % 2 else None
+            assert np.isfinite(whole(read(path, "sensor.power", time=time))).all()
 
 
 def test_no_state_holds_while_home_assistant_is_stopped(tmp_path):

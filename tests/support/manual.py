@@ -26,7 +26,7 @@ class Block:
     @property
     def file(self):
         """The name that a first line such as `# job.toml` gives."""
-        named = re.match(r"# ([\w.-]+\.(?:toml|csv|py))\b", self.text)
+        named = re.match(r"# ([\w.-]+\.(?:toml|log|csv|py))\b", self.text)
         return named and named[1]
 
 

@@ -24,7 +24,7 @@ _OTHER_FORMATS = {
     "Python's notation for a dict": re.compile(r"\s*\{'[^']*': "),
     "XML or HTML": re.compile(r"\s*<(\?xml|!doctype|html|table)", re.IGNORECASE),
 }
-_JSON_ARRAY = re.compile(r'\s*\[[\s\[]*(\{\s*["}]|\[\s*(["\d-]|null))')
+_JSON_ARRAY = re.compile(r'(?:\s|(?:#|//|```).*+)*+\[[\s\[]*(\{\s*["}]|\[\s*(["\d-]|null))')
 
 File = Sheet | Sparse | Readings
 
@@ -74,7 +74,7 @@ def _read_stream(
         source.cut_short = source.damaged = 0
         return text_blocks(source, stream, options.encoding)
 
-    if start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"[", b"{"):
+    if start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"[", b"{", b"#", b"/", b"`"):
         from edgeopt.data.formats.json_array import array_messages, rows_start
         from edgeopt.data.formats.objects import read_objects
 

@@ -16,7 +16,7 @@ from edgeopt.data.table.rules import ColumnRules
 from edgeopt.errors import InputError
 
 # Arrays may be nested, as in Home Assistant's history, or follow each other, as a logger appends them.
-_BETWEEN = re.compile(r"(?:[\s,\]\x1a]|\[(?=\s*[\[{\]]))*+")
+_BETWEEN = re.compile(r"(?:[\s,\]\x1a]|(?:#|//|```).*+(?:\n|(?<=```))|\[(?=\s*[\[{\]]))*+")
 _MEMBER = re.compile(r'\s*[{,]\s*"(?:[^"\\]|\\.)*+"\s*:\s*')
 _OBJECTS = re.compile(r"\[\s*\{")
 _DECODER = json.JSONDecoder()
