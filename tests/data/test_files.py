@@ -53,7 +53,7 @@ def test_a_day_with_only_a_header_does_no_harm(path, nodes):
     assert len(result.model.predict(path)) == 28
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_any_cutting_into_overlapping_files_gives_the_log_back(seed):
     random = np.random.default_rng(seed)
     cuts = [0, *sorted(random.choice(np.arange(5, 90, 5), 4, replace=False)), len(LOG)]

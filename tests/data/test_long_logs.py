@@ -242,6 +242,15 @@ def test_influx_s_csv_may_change_its_header(read):
     assert whole(read(content)) == [[1, 3], [2, 5]]
 
 
+def test_a_series_has_one_name_in_all_of_a_folder_s_files(tmp_path):
+    for day, more in enumerate(["", f'{iso(86400)} z/attic {{"t": 9}}\n']):
+        times = [day * 86400 + 60 * n for n in range(3)]
+        text = "".join(f'{iso(t)} z/hall {{"t": {t}, "h": 1}}\n{iso(t)} z/plug {{"y": 2}}\n' for t in times)
+        (tmp_path / f"{day}.log").write_text(more + text)
+    data = read_training([tmp_path], ReadOptions("y"))
+    assert (data.features, len(whole(data)), list(data.left_out)) == (["z/hall.t", "h"], 6, ["z/attic.t"])
+
+
 def test_data_long_names_the_columns(read, tmp_path):
     content = lines(
         lambda t, n, v: f"{iso(t)},{n},{v},9", [(0, 7, 1), (0, 8, 2), (60, 7, 3), (60, 8, 4)], "t,k,v,q\n"

@@ -1,6 +1,6 @@
 """Join the series of several files."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +17,11 @@ def join_readings(source: Source, logs: Sequence[Readings]) -> Readings:
         for name, series in log.series.items():
             found[name].append(series)
     left_out = {name: why for log in logs for name, why in log.left_out.items() if name not in found}
-    return Readings(source, {name: _joined(parts) for name, parts in found.items()}, left_out)
+    fields = {name: field for log in logs for name, field in log.fields.items()}
+    uses = Counter(fields.get(name, name).casefold() for name in (*found, *left_out))
+    short = {name: field for name, field in fields.items() if uses[field.casefold()] == 1}
+    series = {short.get(name, name): _joined(parts) for name, parts in found.items()}
+    return Readings(source, series, {short.get(name, name): why for name, why in left_out.items()})
 
 
 def _joined(parts: Sequence[Series]) -> Series:

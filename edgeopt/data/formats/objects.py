@@ -103,5 +103,7 @@ class _Table:
             excluded = {at for name in (*options.exclude, *self.sheet.aside) for at in header.matches(name)}
             numeric = (at for at, cells in enumerate(self.sheet.columns) if cells.is_numeric())
             needed |= set(numeric) - excluded
+            if len(needed) == 1 and len(self._kinds) > 1:  # the features can only be other topics
+                return False
         wanted = {self.keys[at] for at in needed}
         return any(wanted <= kind for kind in self._kinds)
