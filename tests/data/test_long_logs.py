@@ -216,6 +216,15 @@ def test_devices_on_one_topic_are_told_apart(read):
         read(RADIO, "t", time=TimeOptions(every=60))
 
 
+def test_a_switch_s_state_is_no_long_table_s_value(read):
+    hall, plug = '{"temp": 1.5, "link": 7}', '{"y": 2, "link": 9, "state": "ON", "type": "plug"}'
+    log = lines(
+        lambda t, n, v: f"{iso(t)} z/{n} {v}",
+        [(0, "hall", hall), (1, "plug", plug), (2, "up/state", "online")],
+    )
+    assert whole(read(log, "z/plug.y", features=["temp", "hall.link", "state"])) == [[1.5, 7, 1, 2]]
+
+
 def test_a_tag_or_a_column_makes_nodes(read):
     points = [(60 * n, room, n + shift) for n in range(3) for room, shift in (("hall", 0), ("shed", 10))]
     protocol = lines(

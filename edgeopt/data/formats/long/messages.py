@@ -12,6 +12,7 @@ from edgeopt.data.formats.message import ENVELOPE, Message
 from edgeopt.data.readings import Readings
 from edgeopt.data.source import Source
 from edgeopt.data.table.header import fold
+from edgeopt.data.table.numbers import is_number
 from edgeopt.data.table.sheet import Sheet
 from edgeopt.errors import InputError
 
@@ -23,9 +24,7 @@ def read_messages(source: Source, messages: Iterable[Message], options: ReadOpti
     messages = iter(messages)
     sample = list(islice(messages, SAMPLE_MESSAGES))
     keys = list(dict.fromkeys(key for message in sample for key in message.row))
-    pair = [keys[at] for at in long_columns(keys, options) or ()]
-    if pair[1:] == ["payload"] and not options.long:
-        pair = []
+    pair = _name_and_value(sample, keys, options)
     clocks, devices = time_keys(sample, options), [key for key in device_keys(sample) if key not in pair]
     chosen = bool(options.time and options.time.column and clocks)
     in_front = not chosen and any(has_date(one.stamp) or (one.stamp and not clocks) for one in sample)
@@ -56,6 +55,23 @@ def read_messages(source: Source, messages: Iterable[Message], options: ReadOpti
                     own = Key(path.removeprefix("payload."), topic, device)
                     gatherer.add(line, stamp, Key(topic) if path == "payload" and topic else own, cell, group)
     return gatherer.result()
+
+
+def _name_and_value(sample: Sequence[Message], keys: Sequence[str], options: ReadOptions) -> list[str]:
+    """Return the two keys of objects such as {"name": "temp", "value": 21.5}, or none.
+
+    A switch has a "state" too, so nearly all objects must have both, and hardly any another number.
+    """
+    pair = [keys[at] for at in long_columns(keys, options) or ()]
+    if options.long or not pair:
+        return pair
+    rows = [message.row for message in sample if message.row]
+    known = {*pair, *time_keys(sample, options), *device_keys(sample), *ENVELOPE, "id"}
+    fitting = (
+        row.keys() >= set(pair) and not any(is_number(row[key]) for key in row.keys() - known) for row in rows
+    )
+    is_state = pair == ["entity_id", "state"]  # whose attributes may be numbers
+    return pair if is_state or (pair[1] != "payload" and sum(fitting) >= 0.9 * len(rows)) else []
 
 
 def time_keys(sample: Sequence[Message], options: ReadOptions) -> list[str]:

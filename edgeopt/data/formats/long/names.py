@@ -54,6 +54,7 @@ class Names:
         for name in self._asked:
             found = called[fold(name)]
             alike = [key for key in found if fold(names[key]) == fold(name)]
+            alike = alike or [key for key in found if fold(key.field) == fold(name)]
             found = [key for key in alike if names[key] == clean(name)] or alike or found
             if len(found) > 1 and name != self._options.rows_at:
                 first, second = (key.spellings()[0] for key in found[:2])
