@@ -156,6 +156,13 @@ class RunState(Extended):
         fit = TrialFit(*model, trial.rounds, trial.converged) if trial and model else None
         return Stage(stage.rows, stage.first_round, stage.restarts, stage.is_final, fit)
 
+    def caught_up(self, verdict: Verdict) -> "RunState":
+        """If all nodes hold one model, give it to this node too, though it missed the last sum's total."""
+        last = verdict.history[-1:]
+        if not (verdict.fit and last) or last[0].disagreement != 0 or last == self.history[-1:]:
+            return self
+        return self.model_copy(update={"node": self.node.model_copy(update={"x": verdict.fit.x})})
+
     def verdict(self, status: Status | None, **facts: Any) -> Verdict:
         fit = None if status in (None, Status.DIVERGED) else self.fit
         facts = {
