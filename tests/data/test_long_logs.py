@@ -278,6 +278,10 @@ def test_data_long_names_the_columns(read, tmp_path):
 WIDE = {
     "a name and a value": ("time,name,value,y\n{0},y,1,2\n{1},a,3,4\n", "y"),
     "under a title": ("name,value,time\n\ntime,a,y\n{0},1,2\n{1},3,4\n", "y"),
+    "under many settings": (
+        "name,value,unit\n" + "gain,high,dB\n" * 40 + "time,a,y\n{0},1,2\n{1},3,4\n",
+        "y",
+    ),
     "the value as the target": ("time,sensor,a,value\n{0},value,1,2\n{1},b,3,4\n", "value"),
     "topics and no header": ("{0} a/b 1 2\n{1} a/c 3 4\n", "4"),
     "paths": ("file a y\n/x/1 1 2\n/x/2 3 4\n", "y"),

@@ -20,8 +20,8 @@ def join_readings(source: Source, logs: Sequence[Readings]) -> Readings:
     fields = {name: field for log in logs for name, field in log.fields.items()}
     uses = Counter(fields.get(name, name).casefold() for name in (*found, *left_out))
     short = {name: field for name, field in fields.items() if uses[field.casefold()] == 1}
-    series = {short.get(name, name): _joined(parts) for name, parts in found.items()}
-    return Readings(source, series, {short.get(name, name): why for name, why in left_out.items()})
+    named = {short.get(name, name): _joined(parts) for name, parts in found.items()}
+    return Readings(source, named, {short.get(name, name): why for name, why in left_out.items()})
 
 
 def _joined(parts: Sequence[Series]) -> Series:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 
 from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.formats.csv.fields import SPACES, split
@@ -47,7 +47,7 @@ def read_if_long(lines: Lines, options: ReadOptions) -> Readings | Sheet | None:
     if not options.long and has_header(lines.head, options):
         _check_unmixed(lines, options, tops[","])
         return None
-    layout = _by_header(tops, options) or _by_content(tops, sample, options)
+    layout = _by_header(tops, sample, options) or _by_content(tops, sample, options)
     if layout is None:
         if options.long and not has_header(lines.head, options):
             names = max(_headings(tops) or [[]], key=len)
@@ -63,7 +63,10 @@ def has_header(head: Sequence[str], options: ReadOptions) -> bool:
     """Tell whether one of the first lines names the job's columns, and is no reading."""
     # numpy.savetxt writes its header as a comment.
     comments = [(0, text.lstrip("# ")) for text in head if text.startswith("#") and len(text) < _MAX_LINE]
-    headings = [*_headings(_tops(_sample(head))), *_headings(_tops(comments[::-1]))]
+    wordy = [(line, text) for line, text in enumerate(head[:SAMPLE_ROWS], 1) if not text[:1].isdecimal()]
+    if any(len(text) >= _MAX_LINE and text[0] != "#" for _, text in wordy):
+        return True
+    headings = chain(_headings(_tops(wordy, SAMPLE_ROWS)), _headings(_tops(comments[::-1])))
     return any(has_columns(names, options) for names in headings if not any(map(is_number, names)))
 
 
@@ -72,9 +75,9 @@ def _sample(head: Sequence[str]) -> list[tuple[int, str]]:
     return [(line, text) for line, text in islice(said, SAMPLE_ROWS) if len(text) < _MAX_LINE]
 
 
-def _tops(sample: Sequence[tuple[int, str]]) -> dict[str, list[Row]]:
+def _tops(sample: Sequence[tuple[int, str]], count: int = _MAX_TITLE_LINES) -> dict[str, list[Row]]:
     """Return the first lines as each separator splits them."""
-    top = sample[:_MAX_TITLE_LINES]
+    top = sample[:count]
     return {separator: [(line, split(text, separator)) for line, text in top] for separator in _SEPARATORS}
 
 
@@ -97,14 +100,31 @@ def _check_unmixed(lines: Lines, options: ReadOptions, top: Sequence[Row]) -> No
         )
 
 
-def _by_header(tops: dict[str, list[Row]], options: ReadOptions) -> _Layout | None:
+def _by_header(
+    tops: dict[str, list[Row]], sample: Sequence[tuple[int, str]], options: ReadOptions
+) -> _Layout | None:
     for separator, top in tops.items():
         for line, names in top:
             if any(map(looks_like_stamp, names)) and len(names) > 2:
                 break
             if len(names) > 2 and (columns := long_columns(names, options)):
-                return _Layout(separator, names, columns, line)
+                below = [split(text, separator) for number, text in sample if number > line]
+                # A list of settings above a wide table may be headed "name, value, unit" too.
+                if options.long or sum(_has_name(row, columns[0]) for row in below) >= 0.8 * len(below):
+                    return _Layout(separator, names, columns, line)
     return None
+
+
+def _has_name(row: Sequence[str], at: int) -> bool:
+    return (
+        len(row) > max(at, 2)
+        and not looks_like_stamp(row[at])
+        and (not is_number(row[at]) or _is_id(row, at))
+    )
+
+
+def _is_id(row: Sequence[str], at: int) -> bool:
+    return row[at].strip().isdecimal() and _is_reading(row)
 
 
 def _by_content(
