@@ -24,12 +24,8 @@ if TYPE_CHECKING:
     from edgeopt.data.time.recipe import Recipe
 
 FORMAT = 2  # the newest. Only a model that format 1 would misapply has it, such as one of counts
-COLUMN_RULES = (
-    "missing_by_column",
-    "valid",
-    "rename",
-    "units",
-)  # written only if set. All but units need format 2
+# Written only if set. All but units need format 2.
+COLUMN_RULES = ("missing_by_column", "valid", "rename", "units", "table", "long")
 MODEL, UNFINISHED_MODEL = "model.json", "model.unfinished.json"
 Label = int | float | str
 
@@ -70,6 +66,8 @@ class FittedModel:
     missing_by_column: dict[str, list[float | str]] = field(default_factory=dict)
     valid: dict[str, list[float]] = field(default_factory=dict)
     rename: dict[str, str] = field(default_factory=dict)
+    table: str | None = None  # of a database
+    long: list[str] | None = None  # the columns with each reading's name and value
     units: dict[str, str] = field(default_factory=dict)
     recipe: dict[str, Any] | None = None  # from a raw log to the features, as `Recipe.as_table` gives it
 
@@ -105,7 +103,7 @@ class FittedModel:
 
     @property
     def column_rules(self) -> dict[str, Any]:
-        """The fields of ReadOptions that concern single columns."""
+        """The fields of ReadOptions that say which columns to read, and how."""
         return {key: getattr(self, key) for key in COLUMN_RULES}
 
     def as_json(self) -> str:
@@ -262,6 +260,8 @@ def _kinds(model: FittedModel) -> dict[str, bool]:
         "target": isinstance(model.target, str | None),
         "encoding": isinstance(model.encoding, str | None),
         "sheet": isinstance(model.sheet, str | None),
+        "table": isinstance(model.table, str | None),
+        "long": model.long is None or (all_of(model.long, str) and len(model.long) == 2),
         "missing": all_of(model.missing, Label),
         "missing_by_column": isinstance(model.missing_by_column, dict)
         and all(all_of(marks, Label) for marks in model.missing_by_column.values()),

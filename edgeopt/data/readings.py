@@ -19,4 +19,6 @@ class Readings:
     source: Source
     series: dict[str, Series]  # by column name, after `rename`, `missing` and `valid`
     left_out: dict[str, str] = field(default_factory=dict)  # the series that were not read, and why
+    # Of one of several files: the shorter name that a series gets if no other, in any of them, would too.
+    fields: dict[str, str] = field(default_factory=dict)
     is_chosen: bool = False  # it has only the series that the job uses

@@ -21,6 +21,7 @@ from edgeopt.data.dataset import TimeOptions
 from edgeopt.data.formats.long import gather
 from edgeopt.errors import InputError
 
+pytestmark = pytest.mark.filterwarnings("ignore:Nodes with fewer than 3 rows")
 LOGS = Path(__file__).parent / "logs"
 START = 1_709_251_200
 # The file, its target, its rows, and scikit-learn's weights of temp and hum.
@@ -79,6 +80,19 @@ def test_a_logger_s_file_is_fitted_and_predicted_from(name, target, rows, weight
     predicted = np.asarray(model.predict(LOGS / name))
     assert len(predicted) == rows + data.tables[0].skipped
     assert_allclose(predicted[~np.isnan(predicted)], data.tables[0].targets, atol=3)
+
+
+@pytest.mark.slow
+def test_real_nodes_each_read_their_own_format(site):
+    names = [case[0] for case in CASES[-5:]]
+    site.names = [f"n{number}" for number in range(len(names))]
+    site.start_broker()
+    for node, name in zip(site.names, names, strict=True):
+        site.start_node(node, data=str(LOGS / name))
+    site.wait_until_up(site.names)
+    site.submit(period_s=0, data={"target": "power"})
+    site.finish()
+    assert_allclose(edgeopt.load_model(site.folder / "out/model.json").weights, CASES[-1][3], atol=6e-5)
 
 
 def test_what_cannot_be_read_names_the_way_out(monkeypatch):
@@ -202,6 +216,15 @@ def test_devices_on_one_topic_are_told_apart(read):
         read(RADIO, "t", time=TimeOptions(every=60))
 
 
+def test_a_switch_s_state_is_no_long_table_s_value(read):
+    hall, plug = '{"temp": 1.5, "link": 7}', '{"y": 2, "link": 9, "state": "ON", "type": "plug"}'
+    log = lines(
+        lambda t, n, v: f"{iso(t)} z/{n} {v}",
+        [(0, "hall", hall), (1, "plug", plug), (2, "up/state", "online")],
+    )
+    assert whole(read(log, "z/plug.y", features=["temp", "hall.link", "state"])) == [[1.5, 7, 1, 2]]
+
+
 def test_a_tag_or_a_column_makes_nodes(read):
     points = [(60 * n, room, n + shift) for n in range(3) for room, shift in (("hall", 0), ("shed", 10))]
     protocol = lines(
@@ -228,11 +251,26 @@ def test_influx_s_csv_may_change_its_header(read):
     assert whole(read(content)) == [[1, 3], [2, 5]]
 
 
-def test_data_long_names_the_columns(read):
+def test_a_series_has_one_name_in_all_of_a_folder_s_files(tmp_path):
+    for day, more in enumerate(["", f'{iso(86400)} z/attic {{"t": 9}}\n']):
+        times = [day * 86400 + 60 * n for n in range(3)]
+        text = "".join(f'{iso(t)} z/hall {{"t": {t}, "h": 1}}\n{iso(t)} z/plug {{"y": 2}}\n' for t in times)
+        (tmp_path / f"{day}.log").write_text(more + text)
+    data = read_training([tmp_path], ReadOptions("y"))
+    assert (data.features, len(whole(data)), list(data.left_out)) == (["z/hall.t", "h"], 6, ["z/attic.t"])
+
+
+def test_data_long_names_the_columns(read, tmp_path):
     content = lines(
         lambda t, n, v: f"{iso(t)},{n},{v},9", [(0, 7, 1), (0, 8, 2), (60, 7, 3), (60, 8, 4)], "t,k,v,q\n"
     )
     assert whole(read(content, "8", long=("k", "v"))) == [[1, 2], [3, 4]]
+    keys = {"path": str(tmp_path / "log"), "target": "8", "long": {"name": "k", "value": "v"}}
+    job = edgeopt.Job(format=2, data=keys, model={"loss": "squared", "l2": 0}, network={"nodes": 1})
+    edgeopt.run(job, engine="array").model.save(tmp_path / "model.json")
+    model = edgeopt.load_model(tmp_path / "model.json")
+    assert_allclose(model.predict(tmp_path / "log"), [2, 4])
+    assert (model.format, model.predict({"7": [5]}).round(6).tolist()) == (2, [6])
     with pytest.raises(InputError, match=r'no column "w" \(data.long\)'):
         read(content, "8", long=("k", "w"))
 
@@ -240,6 +278,10 @@ def test_data_long_names_the_columns(read):
 WIDE = {
     "a name and a value": ("time,name,value,y\n{0},y,1,2\n{1},a,3,4\n", "y"),
     "under a title": ("name,value,time\n\ntime,a,y\n{0},1,2\n{1},3,4\n", "y"),
+    "under many settings": (
+        "name,value,unit\n" + "gain,high,dB\n" * 40 + "time,a,y\n{0},1,2\n{1},3,4\n",
+        "y",
+    ),
     "the value as the target": ("time,sensor,a,value\n{0},value,1,2\n{1},b,3,4\n", "value"),
     "topics and no header": ("{0} a/b 1 2\n{1} a/c 3 4\n", "4"),
     "paths": ("file a y\n/x/1 1 2\n/x/2 3 4\n", "y"),
@@ -247,6 +289,7 @@ WIDE = {
         '{0} a/b {{"a": 1, "y": 2}}\n{1} a/c {{"a": 3, "y": 4}}\n{1} a/up 17\n',
         "y",
     ),
+    "an array under a comment": ('// Export\n[{{"a": 1, "y": 2}}, {{"a": 3, "y": 4}}]', "y"),
     "an array of rows": ('[["a", "y"], [1, 2], [3, 4]]', "y"),
     "an answer of a web service": (
         '{{"channel": {{"id": 1}}, "feeds": [{{"a": "1", "y": 2}}, {{"a": 3, "y": 4}}]}}',

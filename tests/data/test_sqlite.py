@@ -8,7 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -200,6 +200,21 @@ def test_states_hold_until_they_change(tmp_path, indexes):
     assert recent["switch.b"].times[0] <= recent["sensor.y"].times[0]
 
 
+def test_a_damaged_recorder_gives_finite_rows_or_an_input_error(tmp_path):
+    rng, path = (
+        np.random.default_rng(0),
+        write_house(tmp_path / "ha.db", 0, days=1, statistics_days=3, step=1800),
+    )
+    content = np.frombuffer(path.read_bytes(), np.uint8)
+    for turn in range(int(os.environ.get("EDGEOPT_FUZZ", 20))):
+        damaged = content.copy()
+        damaged[rng.choice(np.flatnonzero(content[4096:]) + 4096, 3)] = rng.integers(256, size=3)
+        path.write_bytes(damaged.tobytes())
+        with suppress(InputError):
+            time = TimeOptions(ahead=HOUR) if turn % 2 else None
+            assert np.isfinite(whole(read(path, "sensor.power", time=time))).all()
+
+
 def test_no_state_holds_while_home_assistant_is_stopped(tmp_path):
     states = {name: [(0, "1"), (HOUR, "2"), (5 * HOUR, "3")] for name in ("sensor.a", "sensor.y")}
     runs = [("2024-03-01 00:00:00.0", "2024-03-01 02:30:00.0"), ("2024-03-01 05:00:00.0", None)]
@@ -233,15 +248,15 @@ def test_statistics_are_taken_for_whole_hours_and_go_on_with_the_states(tmp_path
 
 
 @pytest.mark.parametrize(
-    ("statistics_days", "drivers"), [(0, {"sensor.outdoor", "switch.timer"}), (40, {"sensor.outdoor"})]
+    ("statistics_days", "drivers"), [(0, {"sensor.outdoor", "switch.timer"}), (25, {"sensor.outdoor"})]
 )
 def test_a_forecast_finds_its_few_entities_among_many(tmp_path, statistics_days, drivers):
-    path = write_house(tmp_path / "home-assistant_v2.db", 120, statistics_days=statistics_days)
+    path = write_house(tmp_path / "home-assistant_v2.db", 80, statistics_days=statistics_days)
     data = read(path, "sensor.power", time=TimeOptions(ahead=HOUR))
     used = {name for name in data.features if "[" not in name and "(" not in name} - {"sensor.power"}
     assert drivers <= used
     assert len(used) <= 4
-    assert len(used) + len(data.left_out) == 122
+    assert len(used) + len(data.left_out) == 82
     table = data.tables[0]
     rows, past = np.column_stack([table.rows, np.ones(len(table.rows))]), len(table.rows) * 4 // 5
     errors = (

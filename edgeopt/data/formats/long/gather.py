@@ -108,6 +108,8 @@ class Gatherer:
     def _readings(self, gathered: dict[Key, _Gathered | None], times: Array, marks: Marks) -> Readings:
         readings = Readings(self.source, {})
         for key, name in self._names.of(gathered).items():
+            if name == key.spellings()[0] and name not in self._names.asked:
+                readings.fields[name] = key.spellings()[-1]
             if (own := gathered[key]) is None:
                 readings.left_out[name] = "not in data.features"
                 continue

@@ -36,6 +36,7 @@ class Names:
         self._source, self._options, self._rules = source, options, ColumnRules(options)
         named = (*options.named, *options.exclude, options.rows_at)
         self._asked = [name for name in dict.fromkeys(named) if name and name != options.split_by]
+        self.asked = set(self._asked)
         self._folded = set(map(fold, self._asked))
 
     def may_be_used(self, key: Key) -> bool:
@@ -53,6 +54,7 @@ class Names:
         for name in self._asked:
             found = called[fold(name)]
             alike = [key for key in found if fold(names[key]) == fold(name)]
+            alike = alike or [key for key in found if fold(key.field) == fold(name)]
             found = [key for key in alike if names[key] == clean(name)] or alike or found
             if len(found) > 1 and name != self._options.rows_at:
                 first, second = (key.spellings()[0] for key in found[:2])
@@ -71,7 +73,9 @@ class Names:
         for spelling in spellings if unique else spellings[:2]:
             if (renamed := self._rules.renamed(spelling)) != spelling:
                 return renamed
-        return spellings[-1 if unique else 0]
+        return spellings[
+            -1 if unique and not self._options.whole else 0
+        ]  # another file may have the field too
 
     def _aliases(self, key: Key) -> set[str]:
         """A job may give a name in full, renamed, or by its end."""
