@@ -110,7 +110,7 @@ def test_a_restart_in_the_final_fit_does_not_repeat_the_first(tmp_path, keeps_ch
     assert world.devices["n1"].node_run.progress().stage.first_round == stages[0].first_round
 
 
-@pytest.mark.parametrize("is_final", [False, True])
+@pytest.mark.parametrize("is_final", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_when_the_leader_dies_the_scores_are_of_those_that_are_left(tmp_path, is_final):
     world = world_of(tmp_path, **PACED)
     when(world, lambda: is_at(world, "n0", is_final), lambda: world.kill("n0"))
