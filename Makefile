@@ -8,16 +8,20 @@ NODE_TESTS := tests/node tests/protocol tests/transport tests/test_released_form
 	$(patsubst %,tests/data/test_%.py,categories formats libsvm loggers sparse sqlite streaming tables text) \
 	$(patsubst %,tests/fleet/test_%.py,fleet security)
 
-.PHONY: demo test test-slow test-devices test-old-numpy lint bench clean
+.PHONY: demo test test-slow test-devices test-old-numpy bytecode lint bench clean
 
 demo: .venv/.installed
 	$(BIN)/edgeopt demo
 
-test: .venv/.dev-installed
+test: bytecode
 	$(BIN)/pytest -n 4 --dist worksteal -m "not slow and not images"
 
-test-slow: .venv/.dev-installed
+test-slow: bytecode
 	$(BIN)/pytest -n 3 --dist worksteal -m slow
+
+# The tests start hundreds of processes. Where Python is told to write no bytecode, each would compile anew.
+bytecode: .venv/.dev-installed
+	$(BIN)/python -m compileall -q edgeopt firmware_sim deploy
 
 # As root on Debian, with the packages that .ci/run installs, and debootstrap and qemu-user-static.
 test-devices: .venv/.dev-installed test-old-numpy

@@ -33,6 +33,7 @@ LATER_KEYS = {
     "model": ("class_weight",),
     "network": ("fan_in",),
 }
+OPTIONAL_SECTIONS = ("time", "features")  # written only if they hold a key
 MAX_NODES = 1_000_000
 
 
@@ -260,7 +261,7 @@ class Job(Section):
     def _without_empty_sections(self, dump: SerializerFunctionWrapHandler) -> Any:
         """Format 1 has no such sections."""
         table = dump(self)
-        for name in ("time", "features"):
+        for name in OPTIONAL_SECTIONS:
             if name in table and all(value is None for value in table[name].values()):
                 del table[name]
         return table

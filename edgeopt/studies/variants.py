@@ -1,5 +1,6 @@
 """The jobs of `edgeopt compare`: one job file, under each method, each value of a sweep and each seed."""
 
+from edgeopt.job.schema import OPTIONAL_SECTIONS
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
@@ -46,7 +47,7 @@ def variants(
 def _as_chosen(job: Job) -> Table:
     """Return the job's keys without the method defaults that a run wrote out, which suit no other method."""
     table, kind = job.model_dump(exclude_unset=True), _kind(job.method.name, job.format)
-    if table.keys() != Job.model_fields.keys():
+    if Job.model_fields.keys() - table.keys() - set(OPTIONAL_SECTIONS):  # so no run wrote it
         return table
     defaults: dict[str, Table] = {
         "method": {"on_loss": kind.remedy} | {key.name: key.default for key in fields(kind)},

@@ -85,7 +85,7 @@ def test_job_after_job_detached_killed_and_stopped(site):
 def test_faults_in_the_data_are_reported_and_the_nodes_stay_up(site):
     good = {name: (site.folder / f"{name}.csv").read_text() for name in ("n0", "n3")}
     (site.folder / "n0.csv").write_text(good["n0"].replace("c2", "humidity"))
-    (site.folder / "n3.csv").write_text(good["n3"] + "1,2,broken,4,5\n1,2,3,4,5\n")
+    (site.folder / "n3.csv").write_text(good["n3"] + "1,2,broken,4,5\n1,2,3,4,5\n" * 4)  # too many to skip
     site.start_all()
     done = site.ask("submit", site.job())
     assert done.returncode == 3

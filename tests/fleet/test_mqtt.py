@@ -21,6 +21,17 @@ async def test_messages_really_dropped_delayed_and_repeated(tmp_path, broker):
     assert min(proxy.counts[fate] for fate in ("dropped", "delayed", "repeated")) > 50
 
 
+async def test_newton_through_messages_that_are_really_dropped(tmp_path, mosquitto):
+    rows, targets = made_up("logistic")
+    fleet = fleet_of(
+        tmp_path, rows, targets, "logistic", method={"name": "newton"}, timing={"deadline_s": 0.2}
+    )
+    async with proxied(mosquitto, drop=0.2, delay=0.1, repeat=0.1) as proxy:
+        outcome = await asyncio.to_thread(run, fleet, "mqtt", proxy.address)
+    assert_right(outcome, pooled_fit(rows, targets, "logistic"), 4)
+    assert proxy.counts["dropped"] > 10
+
+
 async def test_nodes_reconnect_when_their_connections_are_cut(tmp_path, broker):
     rows, targets = made_up()
     async with proxied(broker) as proxy:

@@ -93,7 +93,9 @@ def test_check_runs_nothing(tmp_path):
 )
 def test_bad_input_gets_one_message_and_status_2(tmp_path, arguments, named):
     write_job(tmp_path, *made_up())
-    (tmp_path / "words.csv").write_text("x,y\n1,2\n2,3\nlow,4\n3,9\n5,1\n")
+    (tmp_path / "words.csv").write_text(
+        "x,y\n1,2\n2,3\n" + "low,4\n3,9\n5,1\n" * 4
+    )  # more than may be skipped
     done = edgeopt(*arguments, cwd=tmp_path)
     (message,) = done.stderr.splitlines()
     assert (done.returncode, done.stdout) == (2, "")

@@ -80,7 +80,7 @@ def test_a_broken_file_is_named(tmp_path, text, message):
 
 def test_one_label_and_huge_values_are_refused(tmp_path):
     rows, targets = made_up()
-    with pytest.raises(InputError, match=r'rows\.csv, column "y": every row has the one label 1'):
+    with pytest.raises(InputError, match=r'rows\.csv, column "y": the target never varies: .* one label 1'):
         fleet_of(tmp_path, rows, np.ones(len(rows)), "logistic")
     with pytest.raises(InputError, match='column "c1": values of size'):
         fleet_of(tmp_path, rows * [1, 1e200, 1, 1], targets)

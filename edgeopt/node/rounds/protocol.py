@@ -315,8 +315,10 @@ class RoundProtocol(StateMachine[RoundState, RoundEvent]):
         return self._outbox.send(slot, part, self._parent)
 
     def _expect(self, slot: Slot, senders: set[int], size: int, optional: bool = False) -> Slot:
-        of_sum = slot.kind in (Kind.PART, Kind.TOTAL)
-        retry_s = self._retry.for_sum(size) if of_sum else self._retry.for_wait(size)
+        # A neighbour method learns the link's speed from its many exchanges. A run of a few sums has no time to.
+        retry_s = (
+            self._retry.for_wait(size) if self.solver.plan.method.uses_graph else self._retry.for_sum(size)
+        )
         self._wait = Wait(slot, senders, retry_s, optional)
         return slot
 

@@ -23,7 +23,7 @@ class RetryTimer:
     """An adaptive timeout, which doubles after a needless retry and decays slowly.
 
     A value that comes twice was only slow, not lost. So on a slow radio the node learns to wait.
-    A sum lasts as long as its slowest node takes, so its timeout is also twice the median of the last few.
+    A sum lasts as long as its slowest node takes, so `for_sum` is also twice the median of the last few.
     """
 
     def __init__(self, deadline_s: float, fleet_size: int) -> None:
@@ -40,7 +40,7 @@ class RetryTimer:
 
     def for_sum(self, values: int) -> float:
         usual_s = sorted(self._sums_s)[len(self._sums_s) // 2] if self._sums_s else FIRST_SUM_S
-        return max(self.for_wait(values), min(2 * usual_s, LONGEST_BACK_OFF_S))
+        return max(self.for_wait(values), min(2 * usual_s, 2 * self._most_s, LONGEST_BACK_OFF_S))
 
     def note_sum(self, seconds: float) -> None:
         self._sums_s.append(seconds)
