@@ -192,7 +192,8 @@ def _node(name: str, keys: Any, file: FleetFile) -> Node:
     _check_destination(f"{key}.ssh", node.ssh)
     for path in node.paths:
         _check_data(f"{key}.data" if "data" in keys else "data", path)
-    if node.push and (isinstance(node.data, list) or node.data.endswith("/") or "*" in node.data):
+    # With `push`, a * is part of the file's name: a path that exists is never taken for a pattern.
+    if node.push and (isinstance(node.data, list) or node.data.endswith("/")):
         raise InputError(f"{key}.push sends one file, so {key}.data must be one file's path.")
     if not node.user and len(node.home_owners) > 1:
         raise InputError(

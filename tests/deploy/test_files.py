@@ -336,7 +336,7 @@ def test_data_and_rename_at_the_top_serve_all_nodes_each_in_its_lowest_format(tm
     [
         ({"format": 1, "rename": {"T": "temp"}}, "Set format = 2"),
         ({"nodes": {"a": NODE | {"data": ["/srv/a", "b"]}}}, "'b' is not a full path"),
-        ({"nodes": {"a": NODE | {"data": "/srv/*.csv", "push": "a.csv"}}}, "push sends one file"),
+        ({"nodes": {"a": NODE | {"data": "/srv/logs/", "push": "a.csv"}}}, "push sends one file"),
         ({"nodes": {"a": NODE | {"data": ["/home/a/x", "/home/b/x"]}}}, "several users' homes"),
         ({"nodes": {"a": NODE | {"data": "/var/lib/edgeopt-house.a"}}}, "`remove` deletes"),
     ],
