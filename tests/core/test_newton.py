@@ -67,6 +67,7 @@ def drawn(seed):
 
 
 @pytest.mark.parametrize("seed", range(200))
+@pytest.mark.slow
 def test_a_sweep_of_problems_on_100_nodes(tmp_path, seed):
     rows, targets, model, pooled = drawn(seed)
     data = {"split": ["sorted", "random", "contiguous"][seed // 6 % 3]}

@@ -16,6 +16,7 @@ from edgeopt.studies.trace import trace
 from edgeopt.studies.variants import variants
 
 
+@pytest.mark.slow
 def test_newton_beside_admm_with_all_its_sums_counted(tmp_path):
     job = write_job(tmp_path, *made_up(), format=1)
     done = edgeopt("compare", job, "--methods", "newton,admm", "--runs", 1, "--workers", 1, cwd=tmp_path)

@@ -298,6 +298,7 @@ def test_the_examples(name, status):
     assert run(prepare(load_job(EXAMPLES / f"{name}.toml")), "sim").status == status
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_files_in_another_process(tmp_path):
     def files(out, *options, hashing="1"):
         done = edgeopt(
@@ -323,6 +324,7 @@ def test_the_same_seed_gives_the_same_files_in_another_process(tmp_path):
     assert all(heading in first["report.html"] for heading in ("Energy", "Who was up", "joules, all nodes"))
 
 
+@pytest.mark.slow
 def test_compare_shows_joules_and_other_engines_warn(tmp_path):
     job = write_job(
         tmp_path, *made_up(), network={"nodes": 3}, stop={"rounds": 20}, devices={"board": "pi-5"}
