@@ -22,13 +22,25 @@ def pieces(values: int) -> int:
 
 
 class Total:
-    """A running sum of arrays."""
+    """A running sum of arrays. Most rounds add the same numbers again, which costs only a comparison."""
 
     def __init__(self, *shape: int) -> None:
-        self.value: Index = np.zeros(shape, np.intp)
+        nothing = np.zeros(shape, np.intp)
+        # One tuple, since a node reads it while a step in another thread adds to it.
+        self._terms: tuple[Index, Index | Mask, int] = nothing, nothing, 0
+        self._last_bytes = b""
 
     def add(self, amounts: Index | Mask) -> None:
-        self.value = self.value + amounts  # not in place: a node reads it while a step runs in another thread
+        earlier, last, times = self._terms
+        if (as_bytes := amounts.tobytes()) == self._last_bytes:
+            self._terms = earlier, last, times + 1
+        else:
+            self._terms, self._last_bytes = (self.value, amounts.copy(), 1), as_bytes
+
+    @property
+    def value(self) -> Index:
+        earlier, last, times = self._terms
+        return earlier + (last if times == 1 else last * times)
 
 
 class Sent(NamedTuple):
@@ -45,7 +57,8 @@ class Counts:
         self._adds, self._contributes = (nodes == ROOT) & (fleet_size > 1), nodes != ROOT
         self.activations, self.gradients = Total(len(block)), Total(len(block))
         self.sums = 0
-        self._sent = Total(3, len(block))
+        self._handovers = Total(3, len(block))
+        self._exchanges: dict[int, Total] = {}  # messages, by their number of values
         # What the sums have cost a node that contributes to them, and the root.
         self._of_parts = self._of_totals = np.zeros((3, 1), np.intp)
         # By link end, of the values that its peer had for it:
@@ -55,16 +68,20 @@ class Counts:
 
     @property
     def sent(self) -> Sent:
-        return Sent(*(self._sent.value + self._of_parts * self._contributes + self._of_totals * self._adds))
+        of_sums = self._of_parts * self._contributes + self._of_totals * self._adds
+        of_exchanges = (_cost(size) * messages.value for size, messages in self._exchanges.items())
+        return Sent(*sum(of_exchanges, self._handovers.value + of_sums))
 
     def count_request(self, request: Request) -> None:
         if isinstance(request, Exchange):
-            self._sent.add(_cost(request.values.shape[1]) * request.messages)
+            if (size := request.values.shape[1]) not in self._exchanges:
+                self._exchanges = self._exchanges | {size: Total(len(request.messages))}
+            self._exchanges[size].add(request.messages)
         elif isinstance(request, Sum):
             self._of_parts = self._of_parts + _cost(request.parts.shape[1], request.for_stopping)
         elif isinstance(request, Handover):
             each = zip(request.values, request.receivers, strict=True)
-            self._sent.add(np.hstack([_cost(len(own)) * len(others) for own, others in each]))
+            self._handovers.add(np.hstack([_cost(len(own)) * len(others) for own, others in each]))
 
     def count_total(self, request: Sum, size: int) -> None:
         self.sums += 1

@@ -12,12 +12,12 @@ from pydantic import Field
 
 from edgeopt.core.algorithm import Resume, Stage, TrialFit
 from edgeopt.core.arrays import Array
-from edgeopt.core.methods import METHODS
 from edgeopt.core.objective.custom import CustomLoss
 from edgeopt.core.objective.problem import Problem
 from edgeopt.core.scores import ErrorSums
 from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
+from edgeopt.job.methods import built_in_methods
 from edgeopt.job.objectives import fits_counts
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import read_options
@@ -44,7 +44,7 @@ from edgeopt.protocol.messages import (
 )
 
 MAX_CHECKS = 1000
-BUILT_IN_NAMES = {kind: name for name, kind in METHODS.items()}
+BUILT_IN_NAMES = {kind: name for name, kind in built_in_methods().items()}
 BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 

@@ -1,6 +1,5 @@
 """The jobs of `edgeopt compare`: one job file, under each method, each value of a sweep and each seed."""
 
-from edgeopt.job.schema import OPTIONAL_SECTIONS
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
@@ -14,7 +13,7 @@ from edgeopt.job.formats import means_plugin, raised_to_hold
 from edgeopt.job.methods import AUTO, find_method, method_keys
 from edgeopt.job.planning import IDLING_KEYS
 from edgeopt.job.plugins import METHOD_PLUGINS
-from edgeopt.job.schema import Job, MethodChoice
+from edgeopt.job.schema import OPTIONAL_SECTIONS, Job, MethodChoice
 
 Table = dict[str, Any]
 

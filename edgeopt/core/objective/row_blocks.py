@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopt.core.arrays import Array, Index, Mask, aligned_zeros, distinct, slices
+from edgeopt.core.arrays import PIECE, Array, Index, Mask, aligned_zeros, distinct, slices
 from edgeopt.core.objective.problem import Problem, Shard
 from edgeopt.core.objective.scaling import Scaling
 from edgeopt.core.sparse import SparseRows
@@ -44,8 +44,16 @@ class RowBlock:
         return (curvatures.swapaxes(1, 2) @ self.rows**2).swapaxes(1, 2)
 
     def gram(self, curvature: Array | float) -> Array:
-        scaled = self.rows * np.sqrt(self.weights * curvature)[..., None]
-        return scaled.swapaxes(1, 2) @ scaled
+        """Return AᵀDA. One node's many rows go in pieces, since fresh memory for all would cost as much again."""
+        roots, (nodes, count, width) = np.sqrt(self.weights * curvature)[..., None], self.rows.shape
+        size = max(TALL, 16 * width, 2 * PIECE // max(width, 1)) if nodes == 1 else max(count, 1)
+        scaled = self.rows[:, :size] * roots[:, :size]
+        total = scaled.swapaxes(1, 2) @ scaled
+        for first in range(size, count, size):
+            rows = self.rows[:, first : first + size]
+            piece = np.multiply(rows, roots[:, first : first + size], out=scaled[:, : rows.shape[1]])
+            total += piece.swapaxes(1, 2) @ piece
+        return total
 
     def pooled(self, count: int) -> "RowBlock":
         """Return the same rows as one node's, each with a `count`-th of its weight."""
