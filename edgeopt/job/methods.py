@@ -23,6 +23,10 @@ def built_in_methods() -> dict[str, type[Algorithm]]:
     return METHODS
 
 
+def built_in_name(method: Algorithm) -> str | None:
+    return next((name for name, kind in built_in_methods().items() if type(method) is kind), None)
+
+
 def find_method(name: str, job_format: int = FORMAT) -> type[Algorithm]:
     if name in built_in_methods() and not means_plugin(METHOD_PLUGINS, name, job_format):
         return built_in_methods()[name]

@@ -17,7 +17,7 @@ from edgeopt.core.objective.problem import Problem
 from edgeopt.core.scores import ErrorSums
 from edgeopt.core.solver import Solver
 from edgeopt.core.status import Status
-from edgeopt.job.methods import built_in_methods
+from edgeopt.job.methods import built_in_name
 from edgeopt.job.objectives import fits_counts
 from edgeopt.job.schema import Job
 from edgeopt.job.shards import read_options
@@ -44,7 +44,6 @@ from edgeopt.protocol.messages import (
 )
 
 MAX_CHECKS = 1000
-BUILT_IN_NAMES = {kind: name for name, kind in built_in_methods().items()}
 BY_LINK = {"heard_from": "heard", "lost_from": "lost", "down_from": "down"}
 
 
@@ -112,7 +111,7 @@ class RunState(Extended):
         return RunState(
             round=solver.round,
             sums=self.sums + solver.counts.sums,
-            method=BUILT_IN_NAMES.get(type(solver.plan.method)),
+            method=built_in_name(solver.plan.method),
             trouble=solver.history[-1].trouble if solver.history else "",
             estimate=_estimate(solver, columns) or earlier.estimate,
             node=self.node_after(solver, traffic),
