@@ -227,7 +227,11 @@ def test_a_column_that_empties_the_table_is_named():
     rows, targets = made_up()
     rows[1:, 2] = np.nan
     with pytest.raises(InputError, match='"3" is missing in 159 of 160 rows'):
-        fit(rows, targets, loss="squared")
+        fit(rows, targets, sections={"data": {"features": ["1", "3"]}}, loss="squared")
+    with pytest.warns(edgeopt.EdgeoptWarning, match='"3"'):
+        result = edgeopt.run(Job(model={"loss": "squared"}), rows, targets)
+    assert result.model.features == ["1", "2", "4"]
+    assert "1 of 160 rows" in result.details["columns_left_out"]["3"]
 
 
 @pytest.mark.parametrize("offset", [3, 1e9])
