@@ -44,7 +44,7 @@ def choose_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
             choice.categorical.append(name)
     if options.time is None:  # or else the target's past and the calendar may be features too
         if options.features is None and len(choice.features) <= MAX_FEATURES:
-            _leave_out_nearly_empty(sheets, choice, options.target)
+            _leave_out_nearly_empty(sheets, choice, options)
         check_count(str(sheets[0].path), len(choice.features) + len(choice.categorical), choice)
     for sheet in sheets:
         check_distinct(sheet, choice.features, options.target, "data.features")
@@ -53,8 +53,8 @@ def choose_columns(sheets: Sequence[Sheet], options: ReadOptions) -> Choice:
     return choice
 
 
-def _leave_out_nearly_empty(sheets: Sequence[Sheet], choice: Choice, target: str | None) -> None:
-    found = nearly_empty(sheets, choice.features, target)
+def _leave_out_nearly_empty(sheets: Sequence[Sheet], choice: Choice, options: ReadOptions) -> None:
+    found = nearly_empty(sheets, choice.features, options)
     if found and (len(found) < len(choice.features) or choice.categorical):
         choice.features = [name for name in choice.features if name not in found]
         choice.left_out |= found

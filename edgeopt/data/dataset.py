@@ -55,6 +55,7 @@ class ReadOptions:
         default_factory=dict
     )  # the lowest and the highest, by column
     rename: Mapping[str, str] = field(default_factory=dict)  # the other options use the new names
+    keeps_sparse_columns: bool = False  # as format 1 does, where they leave enough rows for a fit
     bad_rows: float = 0.01  # the share of damaged rows that may be skipped
     table: str | None = None  # of a database
     units: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # a model's: cells may have no other

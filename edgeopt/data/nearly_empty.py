@@ -4,12 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edgeopt.data.dataset import ReadOptions
 from edgeopt.data.table.mend import NEARLY_EMPTY
 from edgeopt.data.table.sheet import Sheet
 
+MIN_ROWS = 8  # one for each of the default nodes
 
-def nearly_empty(sheets: Sequence[Sheet], features: Sequence[str], target: str | None) -> dict[str, str]:
+
+def nearly_empty(sheets: Sequence[Sheet], features: Sequence[str], options: ReadOptions) -> dict[str, str]:
     """Return those to leave out, each with the reason. One file is enough, as one node is in a fleet."""
+    target = options.target
+    if options.keeps_sparse_columns and all(_can_fit(sheet, features, target) for sheet in sheets):
+        return {}
     found: dict[str, str] = {}
     for sheet in sheets:
         where = f" of {sheet.path}" if len(sheets) > 1 else ""
@@ -18,6 +24,13 @@ def nearly_empty(sheets: Sequence[Sheet], features: Sequence[str], target: str |
         ).items():
             found[name] = f"nearly empty: has values in {count:,} of {rows:,} rows{where}"
     return found
+
+
+def _can_fit(sheet: Sheet, features: Sequence[str], target: str | None) -> bool:
+    complete = np.ones(sheet.size, bool)
+    for name in [*features, *filter(None, [target])]:
+        complete &= sheet.column(name, "data.features").present()
+    return int(complete.sum()) >= MIN_ROWS
 
 
 def _thin(sheet: Sheet, features: Sequence[str], target: str | None) -> dict[str, tuple[int, int]]:

@@ -74,6 +74,7 @@ def read_options(job: Job, labels: bool | None, target_optional: bool = False) -
         valid=data.valid or {},
         rename=data.rename or {},
         bad_rows=ReadOptions.bad_rows if data.bad_rows is None else data.bad_rows,
+        keeps_sparse_columns=job.format == 1,
         table=data.table,
         long=(data.long.name, data.long.value) if data.long else None,
         time=time_options(job),

@@ -223,6 +223,15 @@ def test_a_small_holdout_keeps_a_row_of_each_node_out():
     assert result.details["holdout"]["rows"] == 8
 
 
+def test_a_job_of_format_1_keeps_a_sparse_column_that_leaves_enough_rows():
+    rows, targets = made_up()
+    rows[24:, 2] = np.nan
+    with pytest.warns(edgeopt.EdgeoptWarning):
+        old, new = (edgeopt.run(Job(format=n, model={"loss": "squared"}), rows, targets) for n in (1, 2))
+    assert (old.model.features, old.details["rows_used"]) == (["1", "2", "3", "4"], 24)
+    assert (new.model.features, new.details["rows_used"]) == (["1", "2", "4"], 160)
+
+
 def test_a_column_that_empties_the_table_is_named():
     rows, targets = made_up()
     rows[1:, 2] = np.nan

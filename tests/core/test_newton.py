@@ -18,6 +18,8 @@ from edgeopt.job.files import load_job
 from edgeopt.job.prepare import prepare
 
 NEWTON = {"method": {"name": "newton"}}
+AIR_QUALITY = ["CO(GT)", "PT08.S1(CO)", "NMHC(GT)", "PT08.S2(NMHC)", "NOx(GT)", "PT08.S3(NOx)", "NO2(GT)"]
+AIR_QUALITY += ["PT08.S4(NO2)", "PT08.S5(O3)", "T", "RH", "AH"]
 MAX_SUMS = {"squared": 5, "logistic": 16}
 
 
@@ -82,6 +84,8 @@ def test_a_sweep_of_problems_on_100_nodes(tmp_path, seed):
 @pytest.mark.parametrize(("name", "loss", "data", "read"), PUBLIC, ids=[case[0] for case in PUBLIC])
 def test_public_data_in_a_few_sums(public_data, tmp_path, name, loss, data, read):
     rows, targets = read(public_data, name)
+    if "missing" in data:  # NMHC(GT) is then nearly empty, and the oracle has it
+        data = data | {"features": AIR_QUALITY}
     job = {"data": data | {"path": str(public_data / name)}, "model": {"loss": loss}} | NEWTON
     (tmp_path / "job.toml").write_text(tomli_w.dumps(job))
     verdict = run(prepare(load_job(tmp_path / "job.toml"))).verdict
